@@ -1,0 +1,47 @@
+"""Bayesian inference for stochastic Volterra equations in PyMC: volatility with memory."""
+
+import importlib as _importlib
+import typing as _typing
+
+if _typing.TYPE_CHECKING:
+    from ._api import *  # noqa: F403
+    from ._prices.reader import log_returns, read_prices
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "MultilevelPosterior",
+    "ParticleFilter",
+    "ParticleMetropolis",
+    "PowerKernel",
+    "RoughKernel",
+    "backtest",
+    "combine_levels",
+    "filter_health",
+    "forecast",
+    "log_evidence",
+    "log_returns",
+    "plot_checks",
+    "plot_filter_health",
+    "plot_forecast",
+    "plot_volatility",
+    "predictive_checks",
+    "read_prices",
+    "sample_multilevel",
+    "simulate",
+    "sve_state_space",
+    "sve_stochastic_volatility",
+    "tail_risk",
+]
+
+
+def __getattr__(name: str) -> _typing.Any:
+    # Names load on first use, so that the command line and the reader need not wait for PyMC.
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = "._prices.reader" if name in ("log_returns", "read_prices") else "._api"
+    return getattr(_importlib.import_module(module, __name__), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

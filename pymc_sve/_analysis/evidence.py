@@ -1,0 +1,103 @@
+"""The marginal likelihood of a model, for comparing kernels and priors."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.pytensorf import compile as compile_graph
+from pytensor.graph.replace import clone_replace
+
+from .._checks import Seed, warn, whole_number
+from .._compat import pareto_shape
+from .._multilevel.posterior import Estimate
+from .._step.chain import Chain
+from .._step.proposals import Approximation
+from .._step.warmup import Limits, Warmup, initial_tuning
+from .fit import Fit
+
+_FITTED_DRAWS = 1000
+_TUNING_PASSES = 4
+_LIMITS = Limits(particles=None, max_particles=4096, updates=None)
+_FEWEST_EFFECTIVE = 50
+_HEAVY_TAIL = 0.7
+
+
+def log_evidence(
+    idata: Any, *, draws: int = 4000, model: pm.Model | None = None, random_seed: Seed = None
+) -> Estimate:
+    """The log marginal likelihood of the data, in their own units, with its standard error.
+
+    This is importance sampling on the filter's unbiased estimates, from `draws` draws of a
+    Student t fitted to the posterior. The priors must be proper and lie inside their domains.
+    """
+    draws = whole_number("draws", draws, 100)
+    fit = Fit(idata, model, random_seed)
+    target = fit.target
+    _check_priors(fit)
+    positions = _positions(fit)
+    proposal = Approximation(positions[0], np.zeros((target.size,) * 2)).pooled(positions, 0)
+    if len(np.unique(positions, axis=0)) <= 2 * target.size and target.size:
+        raise ValueError(
+            "The trace has too few distinct draws to fit a proposal. Sample for longer."
+        )
+    tuning = initial_tuning(target, positions[-1], _LIMITS)
+    chain = Chain(target, positions[-1], replace(tuning, approximation=proposal), True, fit.rng)
+    warmup = Warmup(chain, _LIMITS, warm=True)
+    for _ in range(_TUNING_PASSES):
+        warmup.retune_filter(runs=36)
+
+    proposed = [proposal.draw(fit.rng) for _ in range(draws)]
+    log_weights = np.array([chain.log_posterior(x) - proposal.log_density(x) for x in proposed])
+    weights = np.exp(log_weights - log_weights.max())
+    effective = weights.sum() ** 2 / (weights @ weights)
+    # Nearly equal weights have no tail to fit.
+    shape = (
+        pareto_shape(log_weights[weights > 0]) if _FEWEST_EFFECTIVE <= effective < draws / 4 else 0
+    )
+    if not effective >= _FEWEST_EFFECTIVE or shape > _HEAVY_TAIL:
+        tail = f", Pareto k {shape:.2f}" if shape else ""
+        warn(
+            f"The importance weights cannot be trusted ({effective:.0f} effective draws{tail}), so "
+            "the error may exceed mcse. Check that the chains converged, and raise `draws`."
+        )
+    value = log_weights.max() + np.log(weights.mean())
+    return Estimate(float(value), float(weights.std(ddof=1) / weights.mean() / np.sqrt(draws)))
+
+
+def _check_priors(fit: Fit) -> None:
+    if held := [rv.name for rv in fit.target.held]:
+        raise ValueError(
+            f"log_evidence cannot integrate over {held}, which ParticleMetropolis does not move. "
+            "Fit the Volterra model without them."
+        )
+    if improper := [
+        rv.name for rv in fit.target.moved if isinstance(rv.owner.op, pm.Flat | pm.HalfFlat)
+    ]:
+        raise ValueError(
+            f"The priors of {improper} are improper, so there is no evidence. Use proper ones."
+        )
+    potentials = fit.structure.model.potentials
+    if names := [term.name for term in fit.structure.other_terms if term in potentials]:
+        warn(f"The potentials {names} leave the prior unnormalised, and shift the log evidence.")
+
+
+def _positions(fit: Fit) -> np.ndarray:
+    """Posterior draws, on the unconstrained scale that the proposal lives on."""
+    model, moved = fit.structure.model, fit.target.moved
+    if not moved:
+        return np.empty((1, 0))
+    names = [rv.name for rv in moved]
+    fit.require(names)
+    inputs = {rv: rv.type() for rv in moved}
+    transformed = [
+        transform.forward(rv, *rv.owner.inputs)
+        if (transform := model.rvs_to_transforms[rv])
+        else rv
+        for rv in moved
+    ]
+    joined = pt.concatenate([value.ravel() for value in transformed])
+    forward = compile_graph(list(inputs.values()), clone_replace(joined, inputs))
+    positions = np.array([forward(*row.values()) for row in fit.spread(_FITTED_DRAWS, names)])
+    return positions[np.isfinite(positions).all(axis=1)]

@@ -1,0 +1,92 @@
+"""A result of sampling, matched with the model that it came from."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from .._checks import Seed
+from .._compat import Trace, group
+from .._model.structure import Structure
+from .._model.target import Target
+from .._multilevel.posterior import MultilevelPosterior
+from .._multilevel.terms import Term
+from .._record import describe_side, read_record, read_side
+
+_RESAMPLED_DRAWS = 4000
+
+
+def posterior_terms(result: Trace | MultilevelPosterior) -> list[Term]:
+    """The terms of a multilevel result; an ordinary trace is a single term."""
+    if isinstance(result, MultilevelPosterior):
+        return result._terms
+    _refuse_coupled(result)
+    return [Term(result)]
+
+
+def _refuse_coupled(trace: Trace) -> None:
+    if read_record(trace).coupling:
+        raise ValueError(
+            "This is a coupled trace, whose draws are not a posterior. Pass it to combine_levels "
+            "with the other levels' traces, and use the result."
+        )
+
+
+class Fit:
+    """`result` is a trace, a multilevel result, or the Dataset that `expectation` gives a function.
+
+    `draws` are equally weighted posterior draws, and `structure` is the model at their level.
+    """
+
+    def __init__(self, result: Any, model: pm.Model | None, random_seed: Seed) -> None:
+        self.rng = np.random.default_rng(random_seed)
+        is_multilevel = isinstance(result, MultilevelPosterior)
+        if is_multilevel:
+            model = result._model if model is None else model
+            length = -(-_RESAMPLED_DRAWS // result._terms[-1].shape[0])
+            result = result.resample(length, random_seed=self.rng)
+        self.draws = result if isinstance(result, xr.Dataset) else _posterior_draws(result)
+        level, _, identity = read_side(self.draws)
+
+        self.structure = structure = Structure(model)
+        # The level is the draws' own, so the model of any level will do.
+        structure.problem = structure.problem.uncoupled_at(level)
+        self.target = Target(structure)
+        if difference := identity.difference(self.target.identity):
+            raise ValueError(
+                f"The trace comes from another model: they have different {difference}. Pass the "
+                "model that was sampled, or one built in the same way."
+            )
+        self.require(structure.free_names)
+
+    def require(self, names: list[str]) -> None:
+        require(self.draws, names)
+
+    def spread(self, count: int, names: list[str] | None = None) -> list[dict[str, np.ndarray]]:
+        """Up to `count` draws, evenly spread, by default of what the filter needs."""
+        rows = list(each_draw(self.draws, self.structure.free_names if names is None else names))
+        return [rows[i] for i in np.linspace(0, len(rows) - 1, min(count, len(rows))).astype(int)]
+
+
+def require(draws: xr.Dataset, names: list[str]) -> None:
+    if missing := [name for name in names if name not in draws]:
+        raise ValueError(
+            f"The trace lacks {missing}. For a lean trace that has all that is needed, sample "
+            "with var_names=sv.var_names, where sv is what the model function returned."
+        )
+
+
+def each_draw(draws: xr.Dataset, names: list[str]) -> Iterator[dict[str, np.ndarray]]:
+    """The named variables' values, chain after chain."""
+    arrays = {name: draws[name].transpose("chain", "draw", ...).to_numpy() for name in names}
+    for index in np.ndindex(draws.sizes["chain"], draws.sizes["draw"]):
+        yield {name: array[index] for name, array in arrays.items()}
+
+
+def _posterior_draws(trace: Trace) -> xr.Dataset:
+    _refuse_coupled(trace)
+    record = read_record(trace)
+    attributes = describe_side(record.level, record.level, record.identity)
+    return group(trace, "posterior").assign_attrs(attributes)

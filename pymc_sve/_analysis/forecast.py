@@ -1,0 +1,57 @@
+"""Forecasts, and the risk measures that follow from them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from .._checks import Seed, probabilities, warn, whole_number
+from .._record import MEMORY
+from .fit import Fit
+from .replicates import replicate
+
+
+def forecast(
+    idata: Any, horizon: int, *, model: pm.Model | None = None, random_seed: Seed = None
+) -> xr.Dataset:
+    """Continue every posterior draw, with its whole memory, for `horizon` periods.
+
+    `idata` is a trace, a multilevel result, or the Dataset inside `MultilevelPosterior.expectation`.
+    The result has `returns` (or `observations`), `volatility` and `V` over (chain, draw, horizon).
+    """
+    horizon = whole_number("horizon", horizon, 1)
+    fit = Fit(idata, model, random_seed)
+    arrays = replicate(fit.structure, fit.draws, int(fit.rng.integers(2**63)), horizon)
+    started = np.isfinite(fit.draws[MEMORY]).all(fit.draws[MEMORY].dims[-1])
+    if exploded := int(np.sum(np.isnan(arrays["V"][..., -1]) & started.transpose("chain", "draw"))):
+        warn(
+            f"{exploded} forecast paths explode, and are NaN from there on. Use a shorter horizon, "
+            "or fit at a higher level."
+        )
+    coords = {name: fit.draws.get_index(name) for name in ("chain", "draw")}
+    variables = {name: (("chain", "draw", "horizon"), array) for name, array in arrays.items()}
+    return xr.Dataset(variables, coords | {"horizon": np.arange(1, horizon + 1)})
+
+
+def tail_risk(
+    forecasts: xr.Dataset, probability: float | Sequence[float] = (0.01, 0.05)
+) -> xr.Dataset:
+    """`value_at_risk` and `expected_shortfall` of the total log return up to each horizon.
+
+    Both are losses, so positive, and `probability` is the chance of a loss beyond the first.
+    """
+    if not isinstance(forecasts, xr.Dataset) or "returns" not in forecasts:
+        raise TypeError("Pass the Dataset that forecast gives for a model of returns.")
+    levels = probabilities("probability", probability)
+    if levels.max() > 0.5:
+        raise ValueError(f"probability is the tail's: for 99% VaR give 0.01, not {levels.max()}.")
+    losses = -forecasts["returns"].cumsum("horizon", skipna=False)
+    if (count := losses.sizes["chain"] * losses.sizes["draw"]) * levels.min() < 10:
+        warn(f"{count} draws say little about a tail of {levels.min():g}. Sample more draws.")
+    cutoff = losses.quantile(1 - levels, ("chain", "draw"))
+    cutoff = cutoff.rename(quantile="probability").assign_coords(probability=levels)
+    shortfall = losses.where(losses >= cutoff).mean(("chain", "draw")).transpose(*cutoff.dims)
+    risk = xr.Dataset({"value_at_risk": cutoff, "expected_shortfall": shortfall})
+    return risk.squeeze("probability") if np.isscalar(probability) else risk

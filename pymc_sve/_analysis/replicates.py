@@ -1,0 +1,66 @@
+"""Simulating from each posterior draw, onwards from the data's end or afresh from time zero."""
+
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from .._model.kernels import check_size
+from .._model.simulate import observe
+from .._model.structure import Structure
+from .._numerics.kernel_fit import extend_memory
+from .._numerics.scheme import discretise, solve
+from .._record import MEMORY, read_side
+from .fit import each_draw, require
+
+
+def replicate(
+    structure: Structure, draws: xr.Dataset, entropy: int, horizon: int | None = None
+) -> dict[str, np.ndarray]:
+    """Data, V and volatility of shape (chain, draw, period); NaN once a path has exploded.
+
+    With a `horizon` each path continues its draw's memory; without, it is a whole new series.
+    The two sides of a coupled trace get the same Brownian path, so their difference stays small.
+    """
+    level, trace_level, _ = read_side(draws)
+    problem = structure.problem.uncoupled_at(level)
+    grid, shape = problem.grid, (draws.sizes["chain"], draws.sizes["draw"])
+    periods = horizon or grid.periods
+    memories = [None] * (shape[0] * shape[1])
+    if horizon:
+        check_size(grid.periods + horizon, level)
+        require(draws, [MEMORY])
+        memory = draws[MEMORY].transpose("chain", "draw", ...).to_numpy().reshape(len(memories), -1)
+        longer = replace(grid, periods=grid.periods + horizon)
+        with np.errstate(invalid="ignore"):
+            if not grid.constant_kernel:
+                memory = extend_memory(memory, grid.steps, longer.steps)
+        grid, memories = longer, list(memory)
+
+    seeds = np.random.SeedSequence([entropy, trace_level]).spawn(level + 2)
+    noise, *brownian = map(np.random.default_rng, seeds)
+    sampler = structure.observation and structure.observation.sampler(noise)
+    data, V, variance = np.full((3, len(memories), periods), np.nan)
+    for row, values in enumerate(each_draw(draws, structure.free_names)):
+        parameters = structure.setting(values).parameters
+        with np.errstate(invalid="ignore"):
+            path = solve(discretise(grid, parameters), _refined(periods, brownian), memories[row])
+        alive = np.isfinite(path.V)
+        V[row, alive], variance[row, alive] = path.V[alive], path.variance[alive]
+        if sampler:
+            extras = (values[rv.name] for rv in structure.density_variables)
+            data[row, alive] = sampler(path.V[alive], *extras)
+        else:
+            normals = noise.standard_normal(periods)
+            data[row, alive] = observe(path, parameters, problem.leverage, normals)[alive]
+    arrays = {problem.data_name: data, "V": V, "volatility": np.sqrt(variance)}
+    return {name: array.reshape(*shape, periods) for name, array in arrays.items()}
+
+
+def _refined(periods: int, generators: list[np.random.Generator]) -> np.ndarray:
+    """Brownian increments, halved once for each generator after the first."""
+    increments = generators[0].standard_normal(periods)
+    for level, rng in enumerate(generators[1:]):
+        bridge = rng.normal(0.0, 2 ** (-level / 2) / 2, len(increments))
+        increments = np.column_stack([increments / 2 + bridge, increments / 2 - bridge]).ravel()
+    return increments

@@ -1,0 +1,22 @@
+"""The public names that need PyMC. Importing them also offers ParticleMetropolis to pm.sample."""
+
+from ._analysis.backtest import backtest as backtest
+from ._analysis.evidence import log_evidence as log_evidence
+from ._analysis.filter_health import filter_health as filter_health
+from ._analysis.forecast import forecast as forecast
+from ._analysis.forecast import tail_risk as tail_risk
+from ._analysis.plots import plot_checks as plot_checks
+from ._analysis.plots import plot_filter_health as plot_filter_health
+from ._analysis.plots import plot_forecast as plot_forecast
+from ._analysis.plots import plot_volatility as plot_volatility
+from ._analysis.predictive import predictive_checks as predictive_checks
+from ._model.build import sve_state_space as sve_state_space
+from ._model.build import sve_stochastic_volatility as sve_stochastic_volatility
+from ._model.kernels import PowerKernel as PowerKernel
+from ._model.kernels import RoughKernel as RoughKernel
+from ._model.particle_filter import ParticleFilter as ParticleFilter
+from ._model.simulate import simulate as simulate
+from ._multilevel.driver import sample_multilevel as sample_multilevel
+from ._multilevel.posterior import MultilevelPosterior as MultilevelPosterior
+from ._multilevel.posterior import combine_levels as combine_levels
+from ._step.method import ParticleMetropolis as ParticleMetropolis

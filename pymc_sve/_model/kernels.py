@@ -1,0 +1,73 @@
+"""The memory kernels, and the time grids they are laid on."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, TypeAlias
+
+from pytensor.graph.basic import Variable
+
+from .._checks import whole_number
+from .._numerics.scheme import Grid
+from .domains import fixed_value, is_fixed
+
+# A number (fixed), a PyMC variable or expression (its prior), or None (the default prior).
+Parameter: TypeAlias = float | Variable | None
+
+MOST_STEPS = 2**22
+
+
+class _Kernel:
+    _rough: ClassVar[bool]
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if is_fixed(value):
+                fixed_value(name, value, self._rough)
+
+
+@dataclass(frozen=True)
+class PowerKernel(_Kernel):
+    """K(t) = C t^H, with 0 <= H < 1/2. It gives a smooth V; H = 0 is the classical Heston model.
+
+    `H` and `C` are each a number, a PyMC variable or expression, or None for the default prior.
+    """
+
+    H: Parameter = 0.4
+    C: Parameter = 0.7
+    _rough: ClassVar[bool] = False
+
+
+@dataclass(frozen=True)
+class RoughKernel(_Kernel):
+    """K(t) = t^(H - 1/2) / Gamma(H + 1/2), with 0 < H <= 1/2: the rough Heston kernel.
+
+    `H` is a number, a PyMC variable or expression, or None for the default prior.
+    """
+
+    H: Parameter = 0.1
+    _rough: ClassVar[bool] = True
+
+
+Kernel: TypeAlias = PowerKernel | RoughKernel
+
+
+def make_grid(periods: int, level: Any, kernel: Any) -> Grid:
+    if not isinstance(kernel, Kernel):
+        raise TypeError(f"kernel must be PowerKernel(...) or RoughKernel(...), not {kernel!r}.")
+    level = whole_number("level", level, 0)
+    check_size(periods, level)
+    constant = is_fixed(kernel.H) and bool((0.5 if kernel._rough else 0) == kernel.H)
+    return Grid(periods, level, kernel._rough, constant)
+
+
+def finest_level(periods: int) -> int:
+    return (MOST_STEPS // periods).bit_length() - 1
+
+
+def check_size(periods: int, level: int) -> None:
+    finest = finest_level(periods)
+    if level > finest:
+        remedy = f"Use level {finest} or lower" if finest >= 0 else "Use fewer periods"
+        raise ValueError(
+            f"{periods:,} periods of 2**{level} steps exceed the limit of {MOST_STEPS:,} steps. "
+            f"{remedy}."
+        )

@@ -1,0 +1,118 @@
+"""The user's own observation distribution, evaluated for a whole cloud of particles at once."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.logprob.abstract import MeasurableOp
+from pymc.logprob.utils import CheckParameterValue
+from pymc.pytensorf import compile as compile_graph
+from pymc.pytensorf import find_rng_nodes, reseed_rngs
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.replace import graph_replace, vectorize_graph
+from pytensor.graph.traversal import ancestors
+
+from .._numerics.filter import Density
+from .problem import Observation
+
+_EXAMPLE = "such as lambda V: pm.Poisson.dist(pt.exp(V))"
+
+
+def check_observation(observation: Any, values: np.ndarray) -> Variable:
+    """The distribution for one V, if `observation` is a usable function for these data."""
+    if not callable(observation):
+        raise TypeError(f"observation must be a function from V to a distribution, {_EXAMPLE}.")
+    with pm.Model(model=None) as scratch:
+        distribution = observation(pt.dscalar())
+    if scratch.named_vars:
+        raise ValueError(
+            f"The observation function creates {list(scratch.named_vars)}. Create priors before "
+            f"it, and have it return an unnamed distribution, {_EXAMPLE}."
+        )
+    owner = getattr(distribution, "owner", None)
+    if owner is None or not isinstance(owner.op, MeasurableOp):
+        raise TypeError(f"The observation function must return a distribution, {_EXAMPLE}.")
+    if distribution.type.ndim:
+        raise ValueError(
+            "The observation function must give one value for one V, and be the same in every "
+            "period. Give its other arguments as scalars."
+        )
+    fractional = np.flatnonzero(values % 1 > 0)
+    if distribution.type.dtype.startswith(("int", "uint")) and len(fractional):
+        raise ValueError(
+            f"The observation distribution is discrete, but position {fractional[0]} holds "
+            f"{values[fractional[0]]}. Pass whole numbers, or use a continuous distribution."
+        )
+    return distribution
+
+
+def log_densities(observation: Observation, V: Variable, y: Variable) -> Variable:
+    """The log density of each y given its V, and minus infinity where that is undefined.
+
+    PyMC's parameter checks fail a whole vector when one element breaks them, so the graph is built
+    for one V and vectorised afterwards.
+    """
+    one_V, one_y = pt.dscalar(), pt.dscalar()
+    distribution = observation(one_V)
+    logp = pm.logp(distribution, one_y.astype(distribution.type.dtype), warn_rvs=False)
+    while check := _find_check(logp, one_V):
+        value, *conditions = check.inputs
+        switch = pt.switch(pt.all(conditions), value, -np.inf)
+        # Adding zero lets the check be the output itself.
+        logp = graph_replace(logp + 0.0, {check.outputs[0]: switch})
+    densities = vectorize_graph(logp, {one_V: V, one_y: y})
+    return pt.switch(pt.isinf(V) | pt.isnan(densities), -np.inf, densities)
+
+
+def _find_check(logp: Variable, V: Variable) -> Apply | None:
+    for variable in ancestors([logp]):
+        node = variable.owner
+        if node and isinstance(node.op, CheckParameterValue) and V in ancestors([variable]):
+            return node
+    return None
+
+
+class CompiledObservation:
+    """`variables` are the model's free variables that the distribution depends on."""
+
+    def __init__(self, observation: Observation, model: pm.Model) -> None:
+        self._V, self._y = pt.dvector(), pt.dscalar()
+        graphs = [log_densities(observation, self._V, self._y), observation(self._V)]
+        # The function closes over the model it was written for, of which this may be a copy.
+        own = {v: model[v.name] for v in ancestors(graphs) if v.name in model.named_vars}
+        graphs = _replace(graphs, {old: new for old, new in own.items() if old is not new})
+        reached = set(ancestors(graphs, blockers=model.basic_RVs))
+        self.variables = [rv for rv in model.free_RVs if rv in reached]
+        self._inputs = [rv.type() for rv in self.variables]
+        values = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs if rv in reached}
+        values |= dict(zip(self.variables, self._inputs, strict=True))
+        self._logp, self._distribution = _replace(graphs, values)
+
+    @cached_property
+    def _log_density(self) -> Callable[..., np.ndarray]:
+        inputs = [self._V, self._y, *self._inputs]
+        return compile_graph(inputs, self._logp, on_unused_input="ignore", trust_input=True)
+
+    def density(self, values: Sequence[Any]) -> Density:
+        function = self._log_density
+        arrays = [np.array(v, dtype=x.dtype) for v, x in zip(values, self._inputs, strict=True)]
+        return lambda V, y: function(V, np.array(y), *arrays)
+
+    def sampler(self, rng: np.random.Generator) -> Callable[..., np.ndarray]:
+        """A function of an array of V, then the values of `variables`, that draws observations."""
+        function, generators = self._draw
+        reseed_rngs(generators, int(rng.integers(2**30)))
+        return function
+
+    @cached_property
+    def _draw(self) -> tuple[Callable[..., np.ndarray], list[Any]]:
+        inputs = [self._V, *self._inputs]
+        function = compile_graph(inputs, self._distribution, on_unused_input="ignore")
+        return function, find_rng_nodes([self._distribution])
+
+
+def _replace(graphs: list[Variable], replacements: dict[Variable, Variable]) -> list[Variable]:
+    return graph_replace(graphs, replacements, strict=False) if replacements else graphs

@@ -1,0 +1,86 @@
+"""The particle filter of a model, for given parameter values."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from .._checks import Seed, whole_number
+from .._numerics.scheme import Parameters, discretise, solve
+from .domains import fixed_value
+from .structure import Structure
+
+
+@dataclass(frozen=True)
+class FilterResult:
+    """One run of the filter. Where every particle dies, the estimate is -inf and the path NaN."""
+
+    log_likelihood: float
+    """The logarithm of an unbiased estimate of the likelihood."""
+    increments: pd.Series
+    """Each period's part of `log_likelihood`."""
+    ess: pd.Series
+    """The effective number of particles after each period's observation."""
+    path: pd.DataFrame
+    """`V` and `volatility` along one particle, drawn by its final weight."""
+
+
+def check_proposal(proposal: Any) -> bool:
+    """Whether the proposal is guided."""
+    if proposal not in ("guided", "bootstrap"):
+        raise ValueError(f'proposal must be "guided" or "bootstrap", not {proposal!r}.')
+    return bool(proposal == "guided")
+
+
+class ParticleFilter:
+    """The particle filter of `model`, by default the current one; the delta filter if coupled.
+
+    A "guided" proposal draws each period's increments in the light of its observation; a
+    "bootstrap" one draws them from the prior.
+    """
+
+    def __init__(
+        self,
+        model: pm.Model | None = None,
+        *,
+        particles: int,
+        proposal: Literal["guided", "bootstrap"] = "guided",
+    ) -> None:
+        self._particles = whole_number("particles", particles, 1)
+        self._guided = check_proposal(proposal)
+        self._structure = Structure(model)
+        self._filter = self._structure.problem.make_filter()
+
+    def run(
+        self, params: Mapping[str, Any] | None = None, random_seed: Seed = None
+    ) -> FilterResult:
+        """Filter the data. `params` holds the natural-scale value of every free parameter."""
+        setting = self._structure.setting(self._checked({} if params is None else dict(params)))
+        rng = np.random.default_rng(random_seed)
+        run = self._filter.run(setting, self._particles, rng, guided=self._guided)
+        V = variance = np.full(self._filter.grid.periods, np.nan)
+        if run.log_likelihood > -np.inf:
+            scheme = discretise(self._filter.grid, setting.parameters)
+            V, _, variance, _ = solve(scheme, self._filter.draw_increments(run, rng))
+        index = self._structure.problem.series.index
+        return FilterResult(
+            run.log_likelihood,
+            pd.Series(run.record.increments, index),
+            pd.Series(run.record.ess, index),
+            pd.DataFrame({"V": V, "volatility": np.sqrt(variance)}, index),
+        )
+
+    def _checked(self, params: dict[str, Any]) -> dict[str, Any]:
+        structure = self._structure
+        needed = structure.free_names
+        if missing := [name for name in needed if name not in params]:
+            raise ValueError(f"params lacks {missing}. Give a value for each of {needed}.")
+        known = {*needed, *(rv.name for rv in [*structure.parents, *structure.hyperparameters])}
+        if unknown := [name for name in params if name not in known]:
+            raise ValueError(f"{unknown} are not free in this model; its parameters are {needed}.")
+        for name in params.keys() & Parameters._fields:
+            fixed_value(name, params[name], self._filter.grid.rough)
+        return params

@@ -1,0 +1,110 @@
+"""Finding the Volterra series in a PyMC model, which may since have been extended or copied."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors
+
+from .._numerics.filter import Setting
+from .._numerics.scheme import Parameters
+from .._record import INCREMENTS
+from .observation import CompiledObservation
+from .path_op import VolterraPath
+from .problem import Problem
+
+
+def current_model(model: pm.Model | None) -> pm.Model:
+    if model is None:
+        model = pm.Model.get_context(error_if_none=False)
+    if model is None:
+        raise TypeError("No model was given. Pass model=..., or call this inside `with model:`.")
+    if not isinstance(model, pm.Model):
+        raise TypeError(f"model must be a pm.Model, not a {type(model).__name__}.")
+    return model
+
+
+class Structure:
+    """How a model's likelihood hangs together. Models that the filter cannot represent are refused.
+
+    `parents` are the free variables that the likelihood depends on directly, `hyperparameters`
+    those behind their priors, and `other_terms` all of the log density that the filter leaves out.
+    """
+
+    def __init__(self, model: pm.Model | None) -> None:
+        self.model = model = current_model(model)
+        likelihood, node = _find_likelihood(model)
+        self.problem: Problem = node.op.problem
+        self.increments = model[INCREMENTS]
+        self.parameters: list[Variable] = node.inputs[1:]
+        self.observation = None
+        if self.problem.observation is not None:
+            self.observation = CompiledObservation(self.problem.observation, model)
+        self.density_variables = self.observation.variables if self.observation else []
+
+        inputs = [*self.parameters, *self.density_variables]
+        direct = set(ancestors(inputs, blockers=model.basic_RVs))
+        upstream = set(ancestors(inputs))
+        self.parents = [rv for rv in model.free_RVs if rv in direct]
+        self.hyperparameters = [rv for rv in model.free_RVs if rv in upstream - direct]
+        terms = [*model.basic_RVs, *model.potentials]
+        self.other_terms = [term for term in terms if term not in (likelihood, self.increments)]
+        self._check_terms(likelihood)
+
+    def _check_terms(self, likelihood: Variable) -> None:
+        if self.increments not in self.model.free_RVs:
+            raise ValueError(f"{INCREMENTS} must stay a free variable: the filter draws it.")
+        for term in self.other_terms:
+            if self.increments in ancestors([term], blockers=[likelihood]):
+                raise ValueError(
+                    f"{term.name!r} depends on the path of V, and the particle filter would leave "
+                    "it out of the posterior. Only a pm.Deterministic may depend on V; for other "
+                    "observations of V, use sve_state_space(..., observation=...)."
+                )
+        if not self.problem.coupling:
+            observed = getattr(self.model.rvs_to_values[likelihood], "data", None)
+            if not np.array_equal(observed, self.problem.series.dropna()):
+                raise ValueError(
+                    f"The observed {likelihood.name} were replaced after the model was built. "
+                    "Build a new model from the new data."
+                )
+
+    @cached_property
+    def _fixed(self) -> dict[str, float]:
+        fixed = {}
+        for name, variable in zip(Parameters._fields, self.parameters, strict=True):
+            if isinstance(variable, Constant):
+                fixed[name] = float(variable.data)
+            elif not set(self.parents) & set(ancestors([variable], blockers=self.model.basic_RVs)):
+                fixed[name] = float(self.model.replace_rvs_by_values([variable])[0].eval())
+        return fixed
+
+    @property
+    def free_names(self) -> list[str]:
+        """The names that `setting` needs values for."""
+        names = [name for name in Parameters._fields if name not in self._fixed]
+        return list(dict.fromkeys([*names, *(rv.name for rv in self.density_variables)]))
+
+    def setting(self, values: Mapping[str, Any]) -> Setting:
+        """The filter's input for natural-scale values."""
+        fixed = self._fixed
+        numbers = (fixed[name] if name in fixed else values[name] for name in Parameters._fields)
+        extras = [values[rv.name] for rv in self.density_variables]
+        density = self.observation.density(extras) if self.observation else None
+        return Setting(Parameters(*map(float, numbers)), density)
+
+
+def _find_likelihood(model: pm.Model) -> tuple[Variable, Any]:
+    for term in [*model.observed_RVs, *model.potentials]:
+        for variable in ancestors([term], blockers=model.free_RVs):
+            op = variable.owner and variable.owner.op
+            problem = op.problem if isinstance(op, VolterraPath) else None
+            if problem and term.name == problem.likelihood_name:
+                return term, variable.owner
+    raise ValueError(
+        "This model has no Volterra series. Call sve_stochastic_volatility or sve_state_space "
+        "inside it first."
+    )

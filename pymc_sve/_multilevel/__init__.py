@@ -1,0 +1,1 @@
+"""Multilevel estimates: combining per-level traces, and planning and running them."""

@@ -1,0 +1,110 @@
+"""The directory in which a multilevel run keeps its finished tasks. See docs/formats.md."""
+
+import json
+import os
+import uuid
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from .._compat import groups, load_trace
+from .._record import Identity
+from .._step.proposals import Approximation, Tuning
+from .tasks import Stretch
+
+FORMAT_VERSION = 1
+_MANIFEST = "manifest.json"
+_UNFINISHED = ".partial"
+_SCALARS = ("walk_size", "independent_share", "particles", "updates")
+
+
+class Directory:
+    """`entropy` is the run's seed: the one given, or for None the stored one, or a new one."""
+
+    def __init__(
+        self, path: str | Path, identity: Identity, settings: dict[str, Any], entropy: int | None
+    ) -> None:
+        self._path = Path(path)
+        if self._path.exists() and not self._path.is_dir():
+            raise ValueError(f"{path} is a file. Give a new or empty directory.")
+        self._path.mkdir(parents=True, exist_ok=True)
+        manifest = self._path / _MANIFEST
+        if manifest.exists():
+            self.entropy = self._check(manifest, identity, settings, entropy)
+            return
+        if any(entry.suffix != _UNFINISHED for entry in self._path.iterdir()):
+            raise ValueError(f"{path} holds other files and no run. Give a new or empty directory.")
+        self.entropy = uuid.uuid4().int if entropy is None else entropy
+        content = {
+            "format": FORMAT_VERSION,
+            "identity": asdict(identity),
+            "settings": settings,
+            "entropy": self.entropy,
+        }
+        _write_atomically(manifest, lambda file: file.write_text(json.dumps(content, indent=2)))
+
+    def _check(
+        self, manifest: Path, identity: Identity, settings: dict[str, Any], entropy: int | None
+    ) -> int:
+        try:
+            stored = json.loads(manifest.read_text())
+            if stored["format"] > FORMAT_VERSION:
+                raise ValueError(f"{self._path} has format {stored['format']}. Upgrade pymc_sve.")
+            difference = identity.difference(Identity(**stored["identity"]))
+            before = stored["settings"] | {"random_seed": stored["entropy"]}
+        except (json.JSONDecodeError, KeyError, TypeError):
+            raise ValueError(f"{manifest} is not a run's manifest. Give a new directory.") from None
+        now = json.loads(json.dumps(settings)) | (
+            {} if entropy is None else {"random_seed": entropy}
+        )
+        changed = [f"{name}={before.get(name)!r}" for name in now if now[name] != before.get(name)]
+        if difference or changed:
+            what = difference or f"settings ({', '.join(changed)})"
+            raise ValueError(
+                f"{self._path} holds a run with different {what}. Repeat that run's call to "
+                "resume it, or give a new directory."
+            )
+        return int(stored["entropy"])
+
+    def load(self, name: str) -> Stretch | None:
+        file = self._path / f"{name}.nc"
+        if not file.exists():
+            return None
+        try:
+            found = groups(load_trace(file))
+            state = found.pop("state")
+        except (OSError, KeyError) as error:
+            raise ValueError(f"{file} is damaged. Delete it, and its task runs again.") from error
+        approximation = Approximation(state["mean"].values, state["covariance"].values)
+        scalars = {name: state[name].item() for name in _SCALARS}
+        tuning = Tuning(approximation, twist=state["twist"].values, **scalars)
+        return Stretch(
+            found, (state["position"].values, tuning), json.loads(state.attrs["warnings"])
+        )
+
+    def save(self, name: str, stretch: Stretch) -> None:
+        position, tuning = stretch.state
+        arrays = {
+            "position": ("axis", position),
+            "mean": ("axis", tuning.approximation.mean),
+            "covariance": (("axis", "other_axis"), tuning.approximation.covariance),
+            "twist": (("period", "part", "entry"), tuning.twist),
+            **{name: getattr(tuning, name) for name in _SCALARS},
+        }
+        state = xr.Dataset(arrays, attrs={"warnings": json.dumps(stretch.warnings)})
+        tree = xr.DataTree.from_dict(stretch.groups | {"state": state})
+        _write_atomically(self._path / f"{name}.nc", lambda f: tree.to_netcdf(f, engine="h5netcdf"))
+
+
+def _write_atomically(path: Path, write: Callable[[Path], Any]) -> None:
+    partial = path.with_name(f"{path.name}.{os.getpid()}{_UNFINISHED}")
+    try:
+        write(partial)
+        with partial.open("rb+") as file:
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)

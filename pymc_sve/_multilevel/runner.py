@@ -1,0 +1,118 @@
+"""Running tasks on an executor, and keeping each level's chains."""
+
+import uuid
+from collections.abc import Mapping
+from concurrent.futures import Executor, as_completed
+from dataclasses import dataclass, field
+
+import cloudpickle
+import numpy as np
+import xarray as xr
+from rich.progress import Progress
+
+from .._compat import make_trace
+from .._numerics.filter import Coupling
+from .directory import Directory
+from .tasks import Build, State, Stretch, Task, run_task
+from .terms import Term
+
+
+@dataclass(eq=False)
+class Level:
+    """The chains at one level, each a list of stretches that continue one another."""
+
+    level: int
+    coupling: Coupling
+    chains: list[list[Stretch]]
+    term: Term = field(init=False)
+
+    @property
+    def states(self) -> list[State]:
+        return [chain[-1].state for chain in self.chains]
+
+    @property
+    def warnings(self) -> list[str]:
+        return [text for chain in self.chains for stretch in chain for text in stretch.warnings]
+
+    def append(self, stretches: list[Stretch]) -> None:
+        for chain, stretch in zip(self.chains, stretches, strict=True):
+            chain.append(stretch)
+        joined = {name: self._join(name) for name in ("posterior", "sample_stats")}
+        self.term = Term(make_trace(stretches[0].groups | joined))
+
+    def _join(self, name: str) -> xr.Dataset:
+        chains = [xr.concat([part.groups[name] for part in chain], "draw") for chain in self.chains]
+        length = min(chain.sizes["draw"] for chain in chains)
+        joined = xr.concat([chain.isel(draw=slice(length)) for chain in chains], "chain")
+        return joined.assign_coords(chain=np.arange(len(chains)), draw=np.arange(length))
+
+
+class Runner:
+    def __init__(
+        self,
+        build: Build,
+        chains: int,
+        entropy: int,
+        executor: Executor,
+        directory: Directory | None,
+        progress: Progress,
+    ) -> None:
+        self.chains = chains
+        self._common = (uuid.uuid4().hex, cloudpickle.dumps(build), entropy)
+        self._executor = executor
+        self._directory = directory
+        self._progress = progress
+
+    def start(
+        self, level: int, coupling: Coupling, tune: int, draws: int, teacher: Level | None
+    ) -> Level:
+        """A new level, whose chains begin with what the teacher's chains have learned."""
+        starts = teacher.states if teacher else [None] * self.chains
+        tasks = [Task(level, coupling, 0, i, tune, draws, start) for i, start in enumerate(starts)]
+        started = Level(level, coupling, [[] for _ in tasks])
+        started.append(self._run(tasks, f"Pilot at level {level}{', coupled' if coupling else ''}"))
+        return started
+
+    def extend(self, draws: Mapping[Level, int]) -> None:
+        """Continue each of the levels' chains by so many draws."""
+        tasks = [
+            Task(level.level, level.coupling, len(level.chains[0]), chain, 0, count, state)
+            for level, count in draws.items()
+            for chain, state in enumerate(level.states)
+        ]
+        stretches = self._run(tasks, f"Sampling levels {[level.level for level in draws]}")
+        for index, level in enumerate(draws):
+            level.append(stretches[index * self.chains : (index + 1) * self.chains])
+
+    def _run(self, tasks: list[Task], description: str) -> list[Stretch]:
+        directory = self._directory
+        done = {t.name: found for t in tasks if directory and (found := directory.load(t.name))}
+        bar = self._progress.add_task(description, total=len(tasks), completed=len(done))
+        futures, failures = {}, []
+        try:
+            for task in tasks:
+                if task.name not in done:
+                    try:
+                        futures[self._executor.submit(run_task, *self._common, task)] = task.name
+                    except Exception as error:
+                        failures.append(error)
+                        break
+            # One failure must not cost the results of the tasks that finish after it.
+            for future in as_completed(futures):
+                name = futures[future]
+                try:
+                    done[name] = future.result()
+                except Exception as error:
+                    failures.append(error)
+                    continue
+                if directory:
+                    directory.save(name, done[name])
+                self._progress.advance(bar)
+        finally:
+            for future in futures:
+                future.cancel()
+        if failures:
+            if directory:
+                failures[0].add_note("Finished tasks are saved; the same call resumes the run.")
+            raise failures[0]
+        return [done[task.name] for task in tasks]

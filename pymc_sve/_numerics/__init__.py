@@ -1,0 +1,1 @@
+"""Kernel fit, Euler scheme and particle filter: arrays in, arrays out, no PyMC."""

@@ -1,0 +1,66 @@
+"""Elementary functions of lanes. The C library has only scalar ones, which would dominate a run."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
+
+from .jit import inlined
+from .lanes import Lanes, as_bits, as_reals, fma, polynomial, where
+
+
+def interpolant(
+    function: Callable[[np.ndarray], np.ndarray], low: float, high: float, degree: int
+) -> tuple[float, ...]:
+    """Coefficients of a near-minimax polynomial for `function` on [low, high]."""
+    fit = Chebyshev.interpolate(function, degree, domain=[low, high])
+    return tuple(float(c) for c in fit.convert(kind=Polynomial).coef)
+
+
+def bits_of(x: float) -> np.uint64:
+    return np.float64(x).view(np.uint64)
+
+
+_LOG_2 = math.log(2)
+_ROOT_HALF = bits_of(math.sqrt(0.5))
+_RECENTRE = bits_of(1.0) - _ROOT_HALF
+_MANTISSA = np.uint64(2**52 - 1)
+_INTEGER_IN_MANTISSA = bits_of(2.0**52)
+_ROUNDER = 1.5 * 2.0**52 + 1023
+_ATANH = interpolant(lambda s: 2 * np.arctanh(s**0.5) / s**0.5, 0, (3 - 8**0.5) ** 2, 6)
+_EXP = interpolant(np.exp, -_LOG_2 / 2, _LOG_2 / 2, 10)
+
+
+@inlined
+def maximum(x: Lanes, floor: Lanes) -> Lanes:
+    """The larger of the two; `floor` where x is NaN."""
+    return where(x > floor, x, floor)
+
+
+@inlined
+def clip(x: Lanes, low: float, high: float) -> Lanes:
+    """x within the bounds; `low` where x is NaN."""
+    raised = maximum(x, low)
+    return where(raised < high, raised, high)
+
+
+@inlined
+def log(x: Lanes) -> Lanes:
+    """The logarithm of positive, finite x, to about 1e-14."""
+    bits = as_bits(x) + _RECENTRE
+    exponent = as_reals((bits >> 52) | _INTEGER_IN_MANTISSA) - (2.0**52 + 1023)
+    mantissa = as_reals((bits & _MANTISSA) + _ROOT_HALF)
+    ratio = (mantissa - 1.0) / (mantissa + 1.0)
+    return fma(exponent, _LOG_2, ratio * polynomial(ratio * ratio, _ATANH))
+
+
+@inlined
+def exp(x: Lanes) -> Lanes:
+    """The exponential of x < 700, to about 1e-13; zero for NaN and below -300.
+
+    The cut keeps the squares of weights clear of slow subnormal numbers.
+    """
+    rounded = fma(x, 1 / _LOG_2, _ROUNDER)
+    remainder = fma(rounded - _ROUNDER, -_LOG_2, x)
+    return where(x > -300.0, polynomial(remainder, _EXP) * as_reals(as_bits(rounded) << 52), 0.0)

@@ -1,0 +1,174 @@
+"""The particle filter as Python sees it: set up once for a series, run for any parameters."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from .cloud import COARSE_DENSITY, FEATURE_COUNT, FINE_DENSITY, STATE, by_particle
+from .guide import Guide
+from .jit import Callback
+from .lanes import WIDTH, aligned_zeros
+from .noise import draw_key
+from .scheme import MODES, Grid, Parameters, Scheme, V, discretise, expected_average
+from .sweep import Dynamics, Record, retrace, sweep
+
+Coupling: TypeAlias = Literal["max", "mixture"] | None
+COUPLINGS: tuple[Coupling, ...] = (None, "max", "mixture")  # in the order of the sweep's codes
+
+# The log density of one observation, for an array of values of V.
+Density: TypeAlias = Callable[[np.ndarray, float], np.ndarray]
+# Sees the period and the weighted cloud.
+Watcher: TypeAlias = Callable[[int, np.ndarray], None]
+
+NO_TWIST = np.zeros((0, 3, FEATURE_COUNT + 3))
+_FAR_PERIODS = 12
+
+
+class Setting(NamedTuple):
+    """All that the likelihood depends on. A `density` replaces the Normal observation density."""
+
+    parameters: Parameters
+    density: Density | None = None
+
+
+@dataclass(frozen=True)
+class FilterRun:
+    log_likelihood: float
+    record: Record
+    weights: np.ndarray
+    dynamics: Dynamics
+    density: Density | None
+
+
+class Filter:
+    """Unbiased likelihood estimates, and paths, for observations in which NaN means unobserved.
+
+    They are returns if `leverage`, and otherwise depend on V at the period's end. `unit` is a
+    typical size of V.
+    """
+
+    def __init__(
+        self,
+        observations: np.ndarray,
+        grid: Grid,
+        *,
+        leverage: bool,
+        unit: float,
+        coupling: Coupling = None,
+    ) -> None:
+        self.observations = np.array(observations, dtype=np.float64)
+        self.grid = grid
+        self.leverage = leverage
+        self.unit = unit
+        self.coupling = coupling
+        self._grids = [grid, grid.coarser()] if coupling else [grid]
+        self._profiles = [self._forecast_profiles(grid.steps_per_period) for grid in self._grids]
+        self._rows = STATE + sum(MODES + len(grid.decays) for grid in self._grids)
+        tilt = np.linspace(1.0, -1.0, grid.steps_per_period)
+        self._tilt = tilt / tilt.std() if grid.level else np.zeros(1)
+
+    def run(
+        self,
+        setting: Setting,
+        particles: int,
+        rng: np.random.Generator,
+        *,
+        guided: bool = True,
+        twist: np.ndarray = NO_TWIST,
+        watcher: Watcher | None = None,
+    ) -> FilterRun:
+        parameters, density = setting
+        schemes = [discretise(grid, parameters) for grid in self._grids]
+        guide = self._guide(parameters, schemes, guided, twist, density is None)
+        code = COUPLINGS.index(self.coupling)
+        dynamics = Dynamics(self.observations, code, schemes[0], schemes[-1], guide, draw_key(rng))
+        periods, blocks = len(self.observations), -(-particles // WIDTH)
+        record = Record(
+            increments=np.full(periods, -np.inf),
+            ess=np.zeros(periods),
+            resampled=np.zeros(periods, dtype=np.bool_),
+            ancestors=np.empty((periods, particles), dtype=np.int32),
+        )
+        cloud, weights = aligned_zeros(blocks, self._rows), np.empty((blocks, WIDTH))
+        densities = self._density_callback(density, cloud)
+        watch = Callback(watcher and (lambda period: watcher(period, cloud)))
+        estimate = sweep(
+            dynamics, cloud, self._noise(), weights, record, densities.address, watch.address
+        )
+        densities.raise_failure()
+        watch.raise_failure()
+        return FilterRun(estimate, record, weights.reshape(-1), dynamics, density)
+
+    def draw_increments(self, run: FilterRun, rng: np.random.Generator) -> np.ndarray:
+        """The Brownian increments of one particle, chosen by its final weight."""
+        cumulative = np.cumsum(run.weights)
+        particle = int(np.searchsorted(cumulative, rng.random() * cumulative[-1], side="right"))
+        cloud = aligned_zeros(1, self._rows)
+        increments = np.empty((len(self.observations), self.grid.steps_per_period))
+        # Only a mixture's guide depends on the densities, through the two levels' shares.
+        needed = run.density if self.coupling == "mixture" else None
+        densities = self._density_callback(needed, cloud)
+        retrace(
+            run.dynamics,
+            run.record,
+            particle,
+            cloud[0],
+            self._noise(),
+            increments,
+            densities.address,
+        )
+        densities.raise_failure()
+        return increments.reshape(-1)
+
+    def _noise(self) -> np.ndarray:
+        return aligned_zeros(max(self.grid.steps_per_period, 2))
+
+    def _density_callback(self, density: Density | None, cloud: np.ndarray) -> Callback:
+        if density is None:
+            return Callback(None)
+        rows = [(FINE_DENSITY, STATE + V)]
+        if self.coupling:
+            rows.append((COARSE_DENSITY, STATE + MODES + len(self.grid.decays) + V))
+
+        def overwrite(period: int) -> None:
+            observation = self.observations[period]
+            if not math.isnan(observation):
+                for target, source in rows:
+                    values = density(by_particle(cloud, source), observation)
+                    cloud[:, target] = values.reshape(-1, WIDTH)
+
+        return Callback(overwrite)
+
+    def _forecast_profiles(self, steps: int) -> tuple[np.ndarray, np.ndarray]:
+        near = np.full(steps, 1 / steps) if self.leverage else np.append(np.zeros(steps), 1.0)
+        far = np.linspace(1.0, 0.0, min(_FAR_PERIODS, self.grid.periods) * steps + 2)[:-1]
+        return near, far / far.sum()
+
+    def _guide(
+        self, p: Parameters, schemes: list[Scheme], active: bool, twist: np.ndarray, normal: bool
+    ) -> Guide:
+        fine = schemes[0]
+        forms = np.zeros((len(schemes), 2, len(fine.decays) + 1))
+        if active:
+            for scheme, profiles, level_forms in zip(schemes, self._profiles, forms, strict=True):
+                for profile, form in zip(profiles, level_forms, strict=True):
+                    expected_average(scheme, profile, form)
+        # How far a standard deviation of one period's noise moves V, per root of V.
+        response = p.nu * float(fine.weights[0] @ fine.decays ** (fine.steps // 2))
+        return Guide(
+            active=active,
+            leverage=self.leverage,
+            r=p.r,
+            rho=p.rho,
+            sigma=p.sigma,
+            response=response if normal else 0.0,
+            floor=0.5 * response * response + 1e-3 * self.unit,
+            unit=self.unit,
+            narrowing=0.8 if self.grid.level else 1.0,
+            forms=forms,
+            tilt=self._tilt,
+            twist=twist,
+        )

@@ -1,0 +1,270 @@
+"""The compiled particle filter: one sweep through the data, at one level or a coupled pair."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .cloud import (
+    COARSE_DENSITY,
+    COARSE_SHARE,
+    CORRECTION,
+    FINE_DENSITY,
+    FINE_SHARE,
+    FORECAST,
+    LOG_WEIGHT,
+    LOOKAHEAD,
+    PRIOR_LOG_WEIGHT,
+    STATE,
+    copy_particle,
+)
+from .elementary import exp, log, maximum
+from .guide import LOOKAHEAD_PART, Guide, evaluate, forecasts, steer, store_features
+from .jit import call_back, compiled, inlined
+from .lanes import WIDTH, Lanes, broadcast, fma, largest, load, store, total, where
+from .noise import fill_normals, uniforms
+from .scheme import LEVERAGE, MODES, VARIANCE, Scheme, V, advance, coarsen, is_alive
+
+UNCOUPLED, MAX_COUPLING, MIXTURE_COUPLING = range(3)
+
+# Resampling adds noise, so it waits until the effective share of particles falls this low.
+_RESAMPLE_BELOW = 0.6
+_LOG_2_PI = math.log(2 * math.pi)
+
+
+class Dynamics(NamedTuple):
+    observations: np.ndarray
+    coupling: int
+    fine: Scheme
+    coarse: Scheme
+    guide: Guide
+    key: np.uint64
+
+
+class Record(NamedTuple):
+    """What a sweep leaves behind, by period."""
+
+    increments: np.ndarray  # of the log likelihood
+    ess: np.ndarray
+    resampled: np.ndarray
+    ancestors: np.ndarray  # (periods, particles), filled where `resampled`
+
+
+@inlined
+def _states(dynamics: Dynamics, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return block[STATE:], block[STATE + MODES + len(dynamics.fine.decays) :]
+
+
+@inlined
+def _log_density(guide: Guide, observation: float, state: np.ndarray) -> Lanes:
+    if guide.leverage:
+        variance = (1 - guide.rho**2) * load(state, VARIANCE)
+        residual = fma(-guide.rho, load(state, LEVERAGE), observation - guide.r)
+        return -0.5 * (residual * residual / variance + log(variance) + _LOG_2_PI)
+    residual = (observation - load(state, V)) * (1 / guide.sigma)
+    return -0.5 * fma(residual, residual, _LOG_2_PI + 2 * math.log(guide.sigma))
+
+
+@inlined
+def _usable(density: Lanes, observation: float, state: np.ndarray) -> Lanes:
+    """A missing observation has density one; an exploded path or a NaN has density zero."""
+    if math.isnan(observation):
+        density = broadcast(0.0)
+    return where(is_alive(state) & (density < np.inf), density, -np.inf)
+
+
+@inlined
+def _anticipate(dynamics: Dynamics, period: int, block: np.ndarray) -> Lanes:
+    """Store what guides the particles into `period`, and give their look-ahead."""
+    guide = dynamics.guide
+    if not guide.active or period == len(dynamics.observations):
+        return broadcast(0.0)
+    fine, coarse = _states(dynamics, block)
+    near, far = forecasts(guide.forms[0], fine, len(dynamics.fine.decays))
+    if dynamics.coupling != UNCOUPLED:
+        # Follow whichever level carries the likelihood; the other may have exploded.
+        coarse_near, coarse_far = forecasts(guide.forms[1], coarse, len(dynamics.coarse.decays))
+        share = exp(load(block, FINE_SHARE))
+        use_fine, use_coarse = share > 1e-6, share < 1 - 1e-6
+        near = where(use_fine, share * near, 0.0) + where(
+            use_coarse, (1 - share) * coarse_near, 0.0
+        )
+        far = where(use_fine, share * far, 0.0) + where(use_coarse, (1 - share) * coarse_far, 0.0)
+    store(block, FORECAST, near)
+    store_features(guide, block, near, far)
+    if len(guide.twist) == 0:
+        return broadcast(0.0)
+    return evaluate(guide.twist[period, LOOKAHEAD_PART], block)
+
+
+@inlined
+def _start(dynamics: Dynamics, block: np.ndarray) -> None:
+    fine, coarse = _states(dynamics, block)
+    for row in range(len(block)):
+        store(block, row, 0.0)
+    for row in range(V, MODES):
+        store(fine, row, dynamics.fine.V0)
+    if dynamics.coupling != UNCOUPLED:
+        for row in range(V, MODES):
+            store(coarse, row, dynamics.coarse.V0)
+        store(block, FINE_SHARE, math.log(0.5))
+        store(block, COARSE_SHARE, math.log(0.5))
+    _anticipate(dynamics, 0, block)
+
+
+@inlined
+def _move(
+    dynamics: Dynamics,
+    period: int,
+    stream: int,
+    block: np.ndarray,
+    noise: np.ndarray,
+    kept: np.ndarray,
+) -> None:
+    """Draw a block's increments, copy its first particle's into `kept`, and advance each level."""
+    guide, observation = dynamics.guide, dynamics.observations[period]
+    fine, coarse = _states(dynamics, block)
+    fill_normals(noise, dynamics.key, stream, 1 / dynamics.fine.steps)
+    if guide.active:
+        steer(guide, period, observation, block, noise)
+    for step in range(len(kept)):
+        kept[step] = noise[step, 0]
+    advance(dynamics.fine, fine, noise)
+    store(block, FINE_DENSITY, _log_density(guide, observation, fine))
+    if dynamics.coupling != UNCOUPLED:
+        coarsen(noise, dynamics.coarse.steps)
+        advance(dynamics.coarse, coarse, noise)
+        store(block, COARSE_DENSITY, _log_density(guide, observation, coarse))
+
+
+@inlined
+def _weigh(dynamics: Dynamics, period: int, block: np.ndarray, normaliser: float) -> Lanes:
+    observation = dynamics.observations[period]
+    fine, coarse = _states(dynamics, block)
+    gain = _usable(load(block, FINE_DENSITY), observation, fine)
+    if dynamics.coupling != UNCOUPLED:
+        coarse_gain = _usable(load(block, COARSE_DENSITY), observation, coarse)
+        if dynamics.coupling == MAX_COUPLING:
+            gain = maximum(gain, coarse_gain)
+        else:
+            fine_part = gain + load(block, FINE_SHARE)
+            coarse_part = coarse_gain + load(block, COARSE_SHARE)
+            top = maximum(fine_part, coarse_part)
+            gain = top + log(1.0 + exp(where(fine_part < top, fine_part, coarse_part) - top))
+            store(block, FINE_SHARE, fine_part - gain)
+            store(block, COARSE_SHARE, coarse_part - gain)
+    prior = load(block, LOG_WEIGHT) - load(block, LOOKAHEAD) - normaliser
+    lookahead = _anticipate(dynamics, period + 1, block)
+    log_weight = maximum(prior + load(block, CORRECTION) + gain + lookahead, -np.inf)
+    store(block, PRIOR_LOG_WEIGHT, prior)
+    store(block, LOOKAHEAD, lookahead)
+    store(block, LOG_WEIGHT, log_weight)
+    return log_weight
+
+
+@inlined
+def _resample(
+    cloud: np.ndarray, weights: np.ndarray, mass: float, uniform: float, ancestors: np.ndarray
+) -> None:
+    """Systematic resampling in place: survivors stay put, and copies replace the others."""
+    count = len(ancestors)
+    scale, cumulative, placed, heaviest = count / mass, uniform, 0, 0
+    for particle in range(count):
+        if weights[particle] > weights[heaviest]:
+            heaviest = particle
+    for particle in range(count):
+        cumulative += weights[particle] * scale
+        reached = min(int(cumulative), count)
+        weights[particle] = reached - placed
+        ancestors[particle] = particle
+        placed = reached
+    weights[heaviest] += count - placed  # what rounding lost
+    source = 0
+    for particle in range(count):
+        if weights[particle] == 0:
+            while weights[source] < 2:
+                source += 1
+            weights[source] -= 1
+            ancestors[particle] = source
+            copy_particle(cloud, source, particle)
+
+
+@compiled
+def sweep(
+    dynamics: Dynamics,
+    cloud: np.ndarray,
+    noise: np.ndarray,
+    weights: np.ndarray,
+    record: Record,
+    density_hook: int,
+    watch_hook: int,
+) -> float:
+    """Filter the observations and give the log likelihood estimate.
+
+    `weights` ends as the particles' final weights. Hooks are addresses of a `Callback`, or zero:
+    one may overwrite the observation's densities, the other sees the cloud before resampling.
+    """
+    count = record.ancestors.shape[1]
+    periods = len(dynamics.observations)
+    for index in range(len(cloud)):
+        _start(dynamics, cloud[index])
+    for lane in range(count - (len(cloud) - 1) * WIDTH, WIDTH):
+        cloud[-1, LOG_WEIGHT, lane] = -np.inf
+    estimate = normaliser = 0.0
+    for period in range(periods):
+        for index in range(len(cloud)):
+            stream = period * count + index * WIDTH
+            _move(dynamics, period, stream, cloud[index], noise, noise[0, :0])
+        if density_hook and not call_back(density_hook, period):
+            return np.nan
+        tops = broadcast(-np.inf)
+        for index in range(len(cloud)):
+            tops = maximum(_weigh(dynamics, period, cloud[index], normaliser), tops)
+        top = largest(tops)
+        if top == -np.inf:
+            return -np.inf
+        sums = squares = broadcast(0.0)
+        for index in range(len(cloud)):
+            weight = exp(load(cloud[index], LOG_WEIGHT) - top)
+            store(weights, index, weight)
+            sums, squares = sums + weight, fma(weight, weight, squares)
+        mass = total(sums)
+        normaliser = top + math.log(mass / count)
+        estimate += normaliser
+        record.increments[period] = normaliser
+        record.ess[period] = mass * mass / total(squares)
+        if watch_hook and not call_back(watch_hook, period):
+            return np.nan
+        if record.ess[period] < _RESAMPLE_BELOW * count and period < periods - 1:
+            # Normals count up from position zero and these count down, so they never meet.
+            store(noise, 0, uniforms(dynamics.key, -1 - period))
+            _resample(cloud, weights.reshape(-1), mass, noise[0, 0], record.ancestors[period])
+            record.resampled[period] = True
+            for particle in range(count):
+                cloud[particle // WIDTH, LOG_WEIGHT, particle % WIDTH] = normaliser
+    return estimate
+
+
+@compiled
+def retrace(
+    dynamics: Dynamics,
+    record: Record,
+    particle: int,
+    block: np.ndarray,
+    noise: np.ndarray,
+    increments: np.ndarray,
+    density_hook: int,
+) -> None:
+    """Draw again the increments (periods, steps) along the ancestry of a final particle."""
+    count = record.ancestors.shape[1]
+    for period in range(len(increments) - 1, -1, -1):
+        if record.resampled[period]:
+            particle = record.ancestors[period, particle]
+        increments[period, 0] = particle
+    _start(dynamics, block)
+    for period in range(len(increments)):
+        stream = period * count + int(increments[period, 0])
+        _move(dynamics, period, stream, block, noise, increments[period])
+        if density_hook and not call_back(density_hook, period):
+            return
+        _weigh(dynamics, period, block, 0.0)

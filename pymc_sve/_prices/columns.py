@@ -1,0 +1,88 @@
+"""Choosing the column of closing prices."""
+
+from itertools import permutations
+
+import numpy as np
+
+from .headers import OTHER, fold, rank, rules_out_close
+from .numerals import Unreadable, evident_decimal, looks_like_number, parse_numbers
+from .table import Table
+
+_SAMPLE_ROWS = 500
+
+
+def price_column(table: Table, wanted: str | int | None, oldest_first: bool) -> int:
+    columns = [i for i in range(len(table.headings)) if i != table.date_column]
+    if wanted is not None:
+        return _chosen(table, columns, wanted)
+    numeric = [i for i in columns if any(map(looks_like_number, table.cells(i, _SAMPLE_ROWS)))]
+    ranks = {i: max(map(rank, table.headings[i]), default=OTHER) for i in columns}
+    best = max(ranks.values(), default=OTHER)
+    if best != OTHER:
+        candidates = [i for i in columns if ranks[i] == best]
+    else:
+        candidates = [i for i in numeric if not any(map(rules_out_close, table.headings[i]))]
+        if len(candidates) > 1:
+            candidates = _close_of_bars(table, numeric, oldest_first) or candidates
+    if len(candidates) != 1:
+        raise _choose_error(
+            table, candidates or columns, "it is not clear which column holds the closes"
+        )
+    return candidates[0]
+
+
+def _choose_error(table: Table, columns: list[int], cause: str) -> ValueError:
+    names = ", ".join(f"{i}: {table.name(i)!r}" if table.headings[i] else str(i) for i in columns)
+    return ValueError(f"{cause}. Choose by name or number with column=...; there are {names}.")
+
+
+def _chosen(table: Table, columns: list[int], wanted: str | int) -> int:
+    for key in (str, fold):
+        names = {i: {key(name) for name in (*table.headings[i], table.name(i))} for i in columns}
+        matches = [i for i in columns if isinstance(wanted, str) and key(wanted) in names[i]]
+        if len(matches) > 1:
+            raise _choose_error(table, matches, f"several columns are called {wanted!r}")
+        if matches:
+            return matches[0]
+    if str(wanted).isdecimal() and int(wanted) in columns:
+        return int(wanted)
+    raise _choose_error(table, columns, f"it has no column {wanted!r}")
+
+
+def _close_of_bars(table: Table, columns: list[int], oldest_first: bool) -> list[int]:
+    """Without known headings: the close among open, high, low and close, by how they behave.
+
+    Open and close lie between low and high, and each open is near the close before it. Any further
+    column that follows the price may be an adjusted close, and is returned as a candidate too.
+    """
+    series = {}
+    for column in columns:
+        cells = table.cells(column, _SAMPLE_ROWS)
+        try:
+            values = np.array(parse_numbers(cells, evident_decimal(cells) or "."))
+        except Unreadable:
+            continue
+        if not np.any(values <= 0):
+            series[column] = np.log(values if oldest_first else values[::-1])
+    if len(series) < 4:
+        return []
+    complete = np.isfinite(list(series.values())).all(axis=0)
+    series = {column: values[complete] for column, values in series.items()}
+    order = list(series)
+    for start in range(len(order) - 3 if complete.sum() >= 4 else 0):
+        bar = order[start : start + 4]
+        top, bottom = (f([series[i] for i in bar], axis=0) for f in (np.max, np.min))
+        for open_, high, low, close in permutations(bar):
+            if min(np.mean(series[high] == top), np.mean(series[low] == bottom)) < 0.98:
+                continue
+            forward = np.abs(series[open_][1:] - series[close][:-1]).mean()
+            backward = np.abs(series[close][1:] - series[open_][:-1]).mean()
+            if forward < 0.7 * backward:
+                moves = np.diff(series[close])
+                others = [i for i in order if i not in bar and np.any(series[i] != series[close])]
+                return [close, *(i for i in others if _follows(np.diff(series[i]), moves))]
+    return []
+
+
+def _follows(moves: np.ndarray, price_moves: np.ndarray) -> bool:
+    return bool(np.median(np.abs(moves - price_moves)) < 0.3 * np.mean(np.abs(price_moves)))

@@ -1,0 +1,71 @@
+"""What a column's heading says about its contents."""
+
+import re
+import unicodedata
+
+OTHER, PRICE, CLOSE, ADJUSTED_CLOSE = range(4)
+
+
+def fold(text: str) -> str:
+    """Lower case without accents, with words apart and no punctuation."""
+    spaced = re.sub("(?<=[a-z])(?=[A-Z][a-z])", " ", text)
+    bare = "".join(c for c in unicodedata.normalize("NFKD", spaced) if not unicodedata.combining(c))
+    return " ".join(re.findall(r"[^\W_]+|%", bare.casefold().replace("ı", "i")))
+
+
+def _stems(words: str) -> re.Pattern[str]:
+    """Stems match anywhere; a dot marks where a word must end or begin."""
+    parts = (r"\b".join(map(fold, word.split("."))) for word in words.split())
+    return re.compile("|".join(parts))
+
+
+_CLOSE = _stems(
+    "close closing schluss cloture fermeture cierre chiusura fechamento fecho slot slut stangning "
+    "lukke zamkni kapanis zaver zaro paatos tutup закрыт закрит κλεισ 收盘 收盤 終値 종가 إغلاق סגירה"
+)
+_ADJUSTED = _stems(
+    ".adj adj. bereinigt angepasst ajust rettific aggiust aangepast juster skoryg duzeltil "
+    "скорр 复权 復權 调整 調整 수정"
+)
+_UNADJUSTED = _stems("unadj .non. .not. unbereinigt .sin. 不复权")
+_PRICE = _stems(
+    "price .last. .nav. .value. settle .rate. kurs preis letzt zuletzt dernier .cours. prix ultimo "
+    "precio preco prezzo koers laatste ostatnio .cena. fiyat .simdi. цена курс 价格 價格 価格"
+)
+_NOT_A_CLOSE = _stems(
+    "open high .low prev prior .vol change .chg % return .time. date factor dividend split "
+    "eroffn erst hoch tief vortag umsatz .stuck ouvert haut .bas. veille apert abert massimo maxim "
+    "minim anterior открыт объем 开盘 最高 最低 前收 昨收 成交 始値 高値 安値"
+)
+_DATE = _stems("date datum .data. fecha time .day. .tag. tarih дата 日期 日付 날짜")
+
+
+def rank(heading: str) -> int:
+    """How good a column with this heading is as the closing price."""
+    words = fold(heading)
+    if _NOT_A_CLOSE.search(words):
+        return OTHER
+    adjusted = _ADJUSTED.search(words) and not _UNADJUSTED.search(words)
+    if _CLOSE.search(words):
+        return ADJUSTED_CLOSE if adjusted else CLOSE
+    if _PRICE.search(words) or (adjusted and " " not in words):
+        return ADJUSTED_CLOSE if adjusted else PRICE
+    return OTHER
+
+
+def rules_out_close(heading: str) -> bool:
+    # Whole headings only: a ticker such as OPEN.L or LOWE must not count.
+    return fold(heading) in (
+        "open",
+        "high",
+        "low",
+        "volume",
+        "vol",
+        "return",
+        "returns",
+        "change %",
+    )
+
+
+def names_date(heading: str) -> bool:
+    return bool(_DATE.search(fold(heading)))

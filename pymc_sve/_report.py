@@ -1,0 +1,130 @@
+"""What `pymc-sve fit` computes, prints and saves."""
+
+import logging
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+from matplotlib.figure import Figure
+
+from . import _api as sve
+from ._checks import warn
+from ._compat import Trace, group
+from ._model.kernels import check_size
+
+_KERNELS = {
+    "power": sve.PowerKernel(),
+    "classical": sve.PowerKernel(H=0),
+    "rough": sve.RoughKernel(),
+}
+
+
+def fit_and_report(returns: pd.Series, options: Namespace, folder: Path) -> None:
+    def build(level: int, coupling: Any) -> pm.Model:
+        with pm.Model() as model:
+            sve.sve_stochastic_volatility(returns, level=level, kernel=kernel, coupling=coupling)
+        return model
+
+    kernel, rng = _KERNELS[options.kernel], np.random.default_rng(options.seed)
+    level = max(options.levels) if options.levels else 2 if options.level is None else options.level
+    check_size(len(returns) + options.horizon, level)
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    if options.levels:
+        model = None
+        result = posterior = sve.sample_multilevel(
+            build, levels=options.levels, chains=options.chains, random_seed=rng
+        )
+        for trace, trace_level in zip(result.traces, result.levels.index, strict=True):
+            trace.to_netcdf(str(folder / f"trace-level{trace_level}.nc"))
+        result.resample(random_seed=rng).to_netcdf(str(folder / "trace.nc"))
+        result.levels.to_csv(folder / "levels.csv")
+        _save(folder / "levels.png", result.plot_levels)
+        summary = result.summary()
+    else:
+        with pm.Model() as model:
+            sv = sve.sve_stochastic_volatility(returns, level=level, kernel=kernel)
+            result = _sample(sv.var_names, options, rng)
+        result.to_netcdf(str(folder / "trace.nc"))
+        posterior = sve.combine_levels([result])
+        summary = (
+            posterior.summary().drop(columns="bias").join(_diagnostics(result, sv.parameter_names))
+        )
+        _save_trace_plot(folder / "trace.png", result, sv.parameter_names)
+    summary.to_csv(folder / "summary.csv", index_label="parameter")
+    print(summary.rename_axis(None).to_string(float_format="{:.4g}".format))
+    posterior.path_summary().drop(columns="bias").to_csv(
+        folder / "volatility.csv", index_label="date"
+    )
+    _save(folder / "volatility.png", lambda ax: sve.plot_volatility(result, ax=ax))
+    _report_predictions(result, options.horizon, folder, model=model, random_seed=rng)
+
+
+def _sample(var_names: list[str], options: Namespace, rng: np.random.Generator) -> Trace:
+    draws = options.draws or 1000
+    trace = pm.sample(
+        draws,
+        tune=1000 if options.tune is None else options.tune,
+        step=sve.ParticleMetropolis(),
+        chains=options.chains,
+        var_names=var_names,
+        random_seed=rng,
+        compute_convergence_checks=False,
+    )
+    sizes = group(trace, "posterior").sizes
+    if (sizes["chain"], sizes["draw"]) != (options.chains, draws):
+        raise KeyboardInterrupt  # PyMC swallows it, and returns what it has.
+    return trace
+
+
+def _diagnostics(trace: Trace, names: list[str]) -> pd.DataFrame:
+    draws = group(trace, "posterior")
+    rows = {n: (float(az.ess(draws[n].values)), float(az.rhat(draws[n].values))) for n in names}
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["ess_bulk", "r_hat"])
+    if doubtful := list(table.index[~((table["r_hat"] <= 1.01) & (table["ess_bulk"] >= 400))]):
+        warn(
+            f"The chains have not settled {', '.join(doubtful)} (R-hat above 1.01, or fewer than "
+            "400 effective draws). Raise --draws and --tune before relying on these results."
+        )
+    return table
+
+
+def _report_predictions(result: Any, horizon: int, folder: Path, **common: Any) -> None:
+    forecasts = sve.forecast(result, horizon, **common)
+    risk = sve.tail_risk(forecasts, 0.05).drop_vars("probability").to_pandas().add_suffix("_5%")
+    table = risk.assign(volatility=forecasts["volatility"].median(("chain", "draw")))
+    table.to_csv(folder / "forecast.csv")
+    print(
+        f"Over the next {horizon} periods there is a 5% chance of a log return below "
+        f"{-table['value_at_risk_5%'].iloc[-1]:.3g}."
+    )
+    _save(folder / "forecast.png", lambda ax: sve.plot_forecast(forecasts, ax=ax))
+
+    health = sve.filter_health(result, **common)
+    print(f"V is negative {health['negative_share'].mean():.0%} of the time; the model uses |V|.")
+    _save(folder / "filter.png", lambda ax: sve.plot_filter_health(health, ax=ax))
+
+    checks = sve.predictive_checks(result, **common)
+    panels = [
+        lambda ax, name=name: sve.plot_checks(checks, name, ax=ax)
+        for name in ("moments", "leverage", "clustering")
+    ]
+    _save(folder / "checks.png", *panels)
+
+
+def _save(path: Path, *panels: Any, height: float = 3.6) -> None:
+    figure = Figure(figsize=(9, height * len(panels)), layout="constrained")
+    for panel, ax in zip(panels, figure.subplots(len(panels), squeeze=False).flat, strict=True):
+        panel(ax)
+    figure.savefig(path, dpi=120)
+
+
+def _save_trace_plot(path: Path, trace: Trace, names: list[str]) -> None:
+    def panel(name: str) -> Any:
+        draws = group(trace, "posterior")[name].T
+        return lambda ax: (ax.plot(draws, linewidth=0.4, alpha=0.8), ax.set_ylabel(name))
+
+    _save(path, *map(panel, names), height=1.4)

@@ -1,0 +1,1 @@
+"""Particle marginal Metropolis-Hastings: the chain, its warm-up, and its face to PyMC."""

@@ -1,0 +1,218 @@
+"""The step method that PyMC calls."""
+
+import logging
+import os
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods import STEP_METHODS
+from pymc.step_methods.compound import BlockedStep, Competence
+from pytensor.graph.basic import Variable
+from rich.progress import TextColumn
+from rich.table import Column
+
+from .._checks import Seed, warn, whole_number
+from .._model.particle_filter import check_proposal
+from .._model.structure import Structure
+from .._model.target import Point, Target
+from .._record import INCREMENTS, PRIORS
+from . import health
+from .chain import Chain, Outcome
+from .proposals import Tuning
+from .warmup import Limits, Warmup, initial_tuning
+
+_ATTEMPTS_TO_START = 200
+
+
+class ParticleMetropolis(BlockedStep):
+    """Particle marginal Metropolis-Hastings for a Volterra model's parameters and path.
+
+    Warm-up learns the proposals, the filter's guide and the particle count; all are then frozen.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        By default everything that the likelihood depends on, which `vars` must include.
+    particles : int or "auto"
+        Any number gives the exact posterior; too few make the chain stick.
+    max_particles : int
+        The most that "auto" may choose.
+    updates : int or "auto"
+        Metropolis updates for each recorded draw; "auto" makes draws nearly independent.
+    proposal : "guided" or "bootstrap"
+        How the filter draws increments.
+    model, rng, initial_point, compile_kwargs, blocked
+        What PyMC passes to any step method.
+    """
+
+    name = "particle_metropolis"
+    stats_dtypes_shapes = {  # noqa: RUF012
+        "sve_acceptance": (np.float64, []),
+        "sve_log_likelihood": (np.float64, []),
+        "sve_particles": (np.int64, []),
+        "sve_updates": (np.int64, []),
+        "sve_cpu_seconds": (np.float64, []),
+        PRIORS: (np.int64, []),
+        "warning": (object, None),
+    }
+
+    def __init__(
+        self,
+        vars: Sequence[Variable] | Variable | None = None,
+        *,
+        particles: int | Literal["auto"] = "auto",
+        max_particles: int = 4096,
+        updates: int | Literal["auto"] = "auto",
+        proposal: Literal["guided", "bootstrap"] = "guided",
+        model: pm.Model | None = None,
+        rng: Seed = None,
+        initial_point: Point | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+        blocked: bool = True,
+    ) -> None:
+        self._limits = Limits(
+            particles=None if particles == "auto" else whole_number("particles", particles, 1),
+            max_particles=whole_number("max_particles", max_particles, 1),
+            updates=None if updates == "auto" else whole_number("updates", updates, 1),
+        )
+        self._guided = check_proposal(proposal)
+        structure = Structure(model)
+        self._target = Target(structure, None if vars is None else _free_variables(structure, vars))
+        values = structure.model.rvs_to_values
+        self.vars = [values[rv] for rv in [*self._target.moved, structure.increments]]
+        self._priors = 0
+        self._home_process = os.getpid()
+        self._inherited: tuple[np.ndarray, Tuning] | None = None
+        self.set_rng(rng)
+        self._announce()
+
+    def __new__(cls, vars: Any = None, **kwargs: Any) -> "ParticleMetropolis":
+        if kwargs.get("blocked") is False:
+            raise ValueError("ParticleMetropolis updates its variables together; drop `blocked`.")
+        return super().__new__(cls, *([] if vars is None else [vars]), **kwargs)
+
+    def _announce(self) -> None:
+        problem = self._target.structure.problem
+        if message := health.large_trace(problem.grid):
+            warn(message)
+        if problem.coupling:
+            logging.getLogger("pymc").info(
+                "This coupled chain's draws are not a posterior. Pass its trace to combine_levels."
+            )
+
+    def set_rng(self, rng: Any) -> None:
+        """Start a new chain. PyMC 5 calls this, and PyMC 6 calls `setup_chain`."""
+        self.rng = np.random.default_rng(rng)
+        self.tune = True
+        self._chain: Chain | None = None
+        self._warmup: Warmup | None = None
+        self._still_draws = 0
+        self._reported_stuck = False
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        self.set_rng(rng)
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        started, target = time.thread_time(), self._target
+        target.condition_on(point)
+        chain = self._chain = (
+            self._resume(self._chain, point) if self._chain else self._start(point)
+        )
+        messages = []
+        if self.tune:
+            self._warmup = self._warmup or Warmup(chain, self._limits, bool(self._inherited))
+            outcomes = self._warmup.draw()
+        else:
+            if self._warmup:
+                self._warmup.finish()
+                messages.append(health.noisy_likelihood(self._warmup))
+                self._warmup = None
+            outcomes = [chain.update() for _ in range(chain.tuning.updates)]
+            messages.append(self._watch_for_sticking(chain, outcomes))
+        moved = point | target.point(chain.position) | {INCREMENTS: chain.increments().copy()}
+        stats = {
+            "sve_acceptance": sum(outcome.accepted for outcome in outcomes) / len(outcomes),
+            "sve_log_likelihood": chain.run.log_likelihood,
+            "sve_particles": chain.tuning.particles,
+            "sve_updates": len(outcomes),
+            "sve_cpu_seconds": time.thread_time() - started,
+            PRIORS: self._priors,
+            "warning": self._report(" ".join(filter(None, messages))),
+        }
+        return moved, [stats]
+
+    def _start(self, point: Point) -> Chain:
+        target = self._target
+        if self._inherited:
+            position, tuning = self._inherited
+        else:
+            position = target.position(point)
+            tuning = initial_tuning(target, position, self._limits)
+        # Taken for each chain, since a pm.Data may have changed after the step was made.
+        self._priors = target.identity.priors
+        chain = Chain(target, position, tuning, self._guided, self.rng)
+        for _ in range(_ATTEMPTS_TO_START):
+            if chain.run.log_likelihood > -np.inf:
+                return chain
+            chain.update()
+        raise ValueError(
+            "Every particle has zero likelihood at and near the starting values. Paths explode "
+            "when lam is too large for the level: raise the level, or give other initvals."
+        )
+
+    def _resume(self, chain: Chain, point: Point) -> Chain:
+        ours = self._target.point(chain.position) | {INCREMENTS: chain.increments()}
+        if changed := [name for name in ours if not np.array_equal(ours[name], point[name])]:
+            raise ValueError(
+                f"Another step moved {changed}, which makes the filter's likelihood estimate "
+                "stale and the posterior wrong. Leave these variables to ParticleMetropolis alone."
+            )
+        if self._target.held:
+            chain.follow_other_steps()
+        return chain
+
+    def _watch_for_sticking(self, chain: Chain, outcomes: list[Outcome]) -> str | None:
+        moved = any(outcome.accepted for outcome in outcomes)
+        self._still_draws = 0 if moved else self._still_draws + 1
+        message = None if self._reported_stuck else health.stuck_chain(self._still_draws, chain)
+        self._reported_stuck |= message is not None
+        return message
+
+    def _report(self, message: str) -> health.Relayed | None:
+        if message and os.getpid() != self._home_process:
+            return health.Relayed(message)
+        if message:
+            warn(message)
+        return None
+
+    @staticmethod
+    def competence(var: Variable, has_grad: bool) -> Competence:
+        marked = getattr(var.tag, "sve_parameter", False) and var.dtype.startswith("float")
+        return Competence.IDEAL if marked or var.name == INCREMENTS else Competence.INCOMPATIBLE
+
+    @staticmethod
+    def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[float]]]:
+        columns = [
+            TextColumn("{task.fields[sve_acceptance]:.2f}", table_column=Column("Accept", ratio=1)),
+            TextColumn("{task.fields[sve_particles]}", table_column=Column("Particles", ratio=1)),
+        ]
+        return columns, {"sve_acceptance": [0.0] * n_chains, "sve_particles": [0] * n_chains}
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple[Callable[[dict], dict]]:
+        return (lambda stats: {name: stats[name] for name in ("sve_acceptance", "sve_particles")},)
+
+
+def _free_variables(structure: Structure, variables: Any) -> list[Variable]:
+    model = structure.model
+    listed = variables if isinstance(variables, list | tuple) else [variables]
+    found = [model.values_to_rvs.get(variable, variable) for variable in listed]
+    if strangers := [variable for variable in found if variable not in model.free_RVs]:
+        raise ValueError(f"vars must be free variables of the model, and {strangers} are not.")
+    return found
+
+
+STEP_METHODS.append(ParticleMetropolis)

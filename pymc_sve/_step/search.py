@@ -1,0 +1,66 @@
+"""Finding the posterior from far away, by adaptive importance sampling.
+
+A random walk is poor at this. The models have a broad plateau, where fast reversion makes the data
+look independent, and far from the posterior one lucky likelihood estimate can hold a chain for good.
+"""
+
+import numpy as np
+from scipy.special import softmax
+
+from .chain import Chain
+from .proposals import Approximation
+
+_FEWEST_ROUNDS, _MOST_ROUNDS = 20, 80
+_ROUNDS_COMPARED = 8
+_FIRST_SPREAD = 2.5  # in the prior's standard deviations
+_FIRST_ROUND_MULTIPLE = 4
+_DRAWS_PER_DIMENSION = 10
+_EFFECTIVE_SHARE = 0.15
+
+
+class Search:
+    def __init__(self, chain: Chain, prior_widths: np.ndarray) -> None:
+        covariance = np.diag((_FIRST_SPREAD * prior_widths) ** 2)
+        self.approximation = Approximation(chain.position, covariance)
+        self.best = chain.position
+        self._chain = chain
+        self._draws = _DRAWS_PER_DIMENSION * max(chain.target.size, 3)
+        self._heights: list[float] = []  # each round's weighted mean log posterior
+
+    @property
+    def finished(self) -> bool:
+        """Whether the log posterior has stopped rising."""
+        heights, span = self._heights, _ROUNDS_COMPARED
+        if len(heights) < _FEWEST_ROUNDS:
+            return False
+        rising = np.median(heights[-span:]) > np.median(heights[-2 * span : -span]) + 1
+        return len(heights) >= _MOST_ROUNDS or not rising
+
+    def advance(self) -> None:
+        chain, old = self._chain, self.approximation
+        count = self._draws * (1 if self._heights else _FIRST_ROUND_MULTIPLE)
+        positions = np.array([old.draw(chain.rng) for _ in range(count)])
+        log_posteriors = np.array([chain.log_posterior(position) for position in positions])
+        alive = np.isfinite(log_posteriors)
+        if not alive.any():
+            self.approximation = Approximation(self.best, old.covariance / 4)
+            self._heights.append(-np.inf)
+            return
+        positions, log_posteriors = positions[alive], log_posteriors[alive]
+        log_weights = log_posteriors - [old.log_density(position) for position in positions]
+        weights = _flattened(log_weights, _EFFECTIVE_SHARE * self._draws)
+        # Scatter about the old mean stays wide in the direction of travel.
+        steps = positions - old.mean
+        covariance = (old.covariance + (steps.T * weights) @ steps) / 2
+        self.approximation = Approximation(weights @ positions, covariance)
+        self.best = positions[log_posteriors.argmax()]
+        self._heights.append(weights @ log_posteriors)
+
+
+def _flattened(log_weights: np.ndarray, effective: float) -> np.ndarray:
+    """The weights, raised to a power small enough to leave that many effective draws."""
+    for power in 0.8 ** np.arange(80):
+        weights = softmax(power * log_weights)
+        if weights @ weights <= 1 / effective:
+            break
+    return weights
