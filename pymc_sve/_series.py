@@ -68,7 +68,7 @@ def _floats(array: np.ndarray, index: pd.Index, name: str) -> np.ndarray:
     if unreadable.any():
         position = int(unreadable.argmax())
         raise TypeError(
-            f"{name} holds {array[position]!r} at {label(index, position)}, which is not a number. "
+            f"{name} holds {str(array[position])!r} at {label(index, position)}, which is not a number. "
             "Correct it, or set it to NaN to leave it unobserved."
         )
     return numbers

@@ -12,6 +12,7 @@ from .guide import Guide
 from .jit import Callback
 from .lanes import WIDTH, aligned_zeros
 from .noise import draw_key
+from .resampling import make_scratch
 from .scheme import MODES, Grid, Parameters, Scheme, V, discretise, expected_average
 from .sweep import Dynamics, Record, retrace, sweep
 
@@ -67,6 +68,9 @@ class Filter:
         self._grids = [grid, grid.coarser()] if coupling else [grid]
         self._profiles = [self._forecast_profiles(grid.steps_per_period) for grid in self._grids]
         self._rows = STATE + sum(MODES + len(grid.decays) for grid in self._grids)
+        # Aiming each step costs time, gains nothing on a smooth V, and would serve only one level.
+        jagged = grid.rough or grid.constant_kernel
+        self._stepwise = leverage and jagged and grid.level > 0 and not coupling
         tilt = np.linspace(1.0, -1.0, grid.steps_per_period)
         self._tilt = tilt / tilt.std() if grid.level else np.zeros(1)
 
@@ -95,8 +99,9 @@ class Filter:
         cloud, weights = aligned_zeros(blocks, self._rows), np.empty((blocks, WIDTH))
         densities = self._density_callback(density, cloud)
         watch = Callback(watcher and (lambda period: watcher(period, cloud)))
+        noise, scratch = self._noise(), make_scratch(particles)
         estimate = sweep(
-            dynamics, cloud, self._noise(), weights, record, densities.address, watch.address
+            dynamics, cloud, noise, weights, scratch, record, densities.address, watch.address
         )
         densities.raise_failure()
         watch.raise_failure()
@@ -161,6 +166,7 @@ class Filter:
         return Guide(
             active=active,
             leverage=self.leverage,
+            stepwise=active and self._stepwise,
             r=p.r,
             rho=p.rho,
             sigma=p.sigma,

@@ -1,21 +1,22 @@
 """Steering particles towards the data.
 
 The guide draws two directions of a period's increments, their total and their tilt from early to
-late, from shifted normals, and leaves the rest as a Brownian bridge. A twist refines it with what
+late, from shifted normals, and leaves the rest as a Brownian bridge. Where V changes much within a
+period, it instead aims each step at what is left of the return. A twist refines either with what
 warm-up has learned for each period: further shifts, and a look-ahead to later observations. Both
 cancel in the weights, so any values leave the likelihood estimate unbiased.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .cloud import CORRECTION, FEATURE_COUNT, FEATURES, FORECAST, TILT_NOISE, TOTAL_NOISE
-from .elementary import clip, log
+from .cloud import CORRECTION, FEATURE_COUNT, FEATURES, FORECAST, JACOBIAN, TILT_NOISE, TOTAL_NOISE
+from .elementary import clip
 from .jit import inlined
 from .lanes import Lanes, broadcast, fabs, fma, load, sqrt, store, where
-from .scheme import MODES
+from .scheme import MODES, make_advance
 
 # A twist has shape (periods, 3, FEATURE_COUNT + 3). Each of its three parts is a clipped affine
 # function of the features, with these entries after the features' coefficients.
@@ -34,6 +35,7 @@ class Guide(NamedTuple):
 
     active: bool
     leverage: bool  # returns, rather than direct observations
+    stepwise: bool  # aim at the return again in every step, rather than once a period
     r: float
     rho: float
     sigma: float
@@ -85,7 +87,7 @@ def evaluate(part: np.ndarray, block: np.ndarray) -> Lanes:
 @inlined
 def _linear_posterior(guide: Guide, observation: float, forecast: Lanes) -> tuple[Lanes, Lanes]:
     """Mean and standard deviation of the standardised total, given the observation."""
-    if math.isnan(observation):
+    if math.isnan(observation) or guide.stepwise:
         return broadcast(0.0), broadcast(1.0)
     size = fma(guide.floor, 1 - 1 / len(guide.tilt), fabs(forecast))
     if guide.leverage:
@@ -120,10 +122,35 @@ def steer(
             jacobian = jacobian * tilt_part[SPREAD]
     new_total = fma(spread, standard, mean)
     squares = total * total + tilt * tilt - new_total * new_total - new_tilt * new_tilt
-    store(block, CORRECTION, fma(0.5, squares, log(jacobian)))
+    store(block, CORRECTION, 0.5 * squares)
+    store(block, JACOBIAN, jacobian)
     store(block, TOTAL_NOISE, total)
     store(block, TILT_NOISE, tilt)
     total_shift, tilt_shift = (new_total - total) * (1 / steps), (new_tilt - tilt) * (1 / steps)
     for step in range(steps):
         shifted = fma(guide.tilt[step], tilt_shift, load(increments, step) + total_shift)
         store(increments, step, shifted)
+
+
+@inlined
+def _aimed(w: np.ndarray, step: int, size: Lanes, sums: Any, context: Any) -> Lanes:
+    """An increment given the rest of the return, as if |V| stayed put. The last one is exact."""
+    guide, observation, block = context
+    steps = len(guide.tilt)
+    later = steps - 1 - step
+    residual = fma(-guide.rho, sums[0], observation - guide.r)
+    # Both variances are in units of one step. Near zero, |V| grows with the time left.
+    variance = fma(later + 1.0, size, (1 - guide.rho**2) * sums[1] + 2 * guide.floor * later**2 / steps)
+    pull = guide.rho * sqrt(size) / (variance + 1e-12 * guide.unit)
+    limit = _LARGEST_SHIFT / math.sqrt(steps)
+    spread = sqrt(1.0 - guide.rho * pull * sqrt(size))
+    noise = load(w, step)
+    increment = fma(spread, noise, clip(pull * residual, -limit, limit))
+    squares = (noise - increment) * (noise + increment)
+    store(block, CORRECTION, fma(0.5 * steps, squares, load(block, CORRECTION)))
+    store(block, JACOBIAN, load(block, JACOBIAN) * spread)
+    store(w, step, increment)
+    return increment
+
+
+advance_aiming = make_advance(_aimed)

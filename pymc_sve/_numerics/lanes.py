@@ -4,6 +4,7 @@ Arithmetic on lanes reads like scalar code and always compiles to the machine's 
 instructions, whatever an auto-vectoriser would have decided. Scalars broadcast.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -40,7 +41,7 @@ _MASK = _LanesType(types.boolean, ir.IntType(1))
 
 def aligned_zeros(*shape: int) -> np.ndarray:
     """Zeros of shape (*shape, WIDTH) whose rows start on cache lines."""
-    size = int(np.prod(shape)) * WIDTH
+    size = math.prod(shape) * WIDTH
     padded = np.zeros(size + 8)
     skip = -padded.ctypes.data % 64 // 8
     return padded[skip : skip + size].reshape(*shape, WIDTH)

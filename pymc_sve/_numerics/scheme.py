@@ -7,7 +7,7 @@ v_(k+1) = V0 + sum_j K((k + 1 - j) d) z_j becomes u <- q u + z, v = V0 + c.u for
 import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -81,12 +81,17 @@ class Scheme(NamedTuple):
 
 
 def discretise(grid: Grid, parameters: Parameters) -> Scheme:
-    p, step = parameters, 1 / grid.steps_per_period
-    weights, kernel = _kernel_tables(grid, p.H, p.C)
-    inflow, reversion = p.kappa * step, p.lam * step
-    return Scheme(
-        grid.steps_per_period, p.V0, inflow, reversion, p.nu, grid.decays, weights, kernel
-    )
+    V0, kappa, lam, nu, H, C = map(_rounded, parameters[:6])
+    steps = grid.steps_per_period
+    return Scheme(steps, V0, kappa / steps, lam / steps, nu, grid.decays, *_kernel_tables(grid, H, C))
+
+
+def _rounded(x: float) -> float:
+    """To 33 bits. A path that often crosses zero amplifies any difference, and the filter and the
+    model get their parameters from separately compiled graphs, which may differ in the last bit.
+    """
+    scaled = x * (2**20 + 1)
+    return scaled - (scaled - x)
 
 
 @lru_cache(maxsize=64)
@@ -99,60 +104,76 @@ def _kernel_tables(grid: Grid, H: float, C: float) -> tuple[np.ndarray, np.ndarr
     return weights, weights.sum(axis=1)
 
 
-@inlined
-def _drive(scheme: Scheme, v: Lanes, w: Lanes, sums: Lanes) -> tuple[Lanes, Lanes]:
-    size = fabs(v)
-    shock = sqrt(size) * w
-    z = fma(scheme.nu, shock, fma(-scheme.reversion, v, scheme.inflow))
-    return z, (sums[0] + shock, sums[1] + size)
+def make_advance(increment: Any) -> Any:
+    """Compile the function that moves one block of particles through a period.
 
+    `increment(w, step, size, sums, context)` gives each step's increment, from the rows `w`, the
+    size |v|, and the period's sums so far of sqrt|v| w and |v|.
+    """
 
-@inlined
-def _advance(scheme: Scheme, state: np.ndarray, w: np.ndarray, stride: int) -> None:
-    K, c = scheme.kernel, scheme.weights
-    v0, v1, v2, v3 = load(state, V), load(state, V + 1), load(state, V + 2), load(state, V + 3)
-    z1 = z2 = z3 = zero = broadcast(0.0)
-    sums = (zero, zero)
-    for step in range(0, scheme.steps, stride):
-        # Within the stride, the direct sum ...
-        z0, sums = _drive(scheme, v0, load(w, step), sums)
-        if stride > 1:
-            z1, sums = _drive(scheme, fma(K[0], z0, v1), load(w, step + 1), sums)
-        if stride > 2:
-            v2, v3 = fma(K[1], z0, v2), fma(K[1], z1, fma(K[2], z0, v3))
-            z2, sums = _drive(scheme, fma(K[0], z1, v2), load(w, step + 2), sums)
-            z3, sums = _drive(scheme, fma(K[0], z2, v3), load(w, step + 3), sums)
-        # ... and beyond it, the modes.
-        v0 = v1 = v2 = v3 = broadcast(scheme.V0)
-        for mode in range(len(scheme.decays)):
-            q = scheme.decays[mode]
-            u = fma(q, load(state, MODES + mode), z0)
+    @inlined
+    def drive(scheme: Scheme, v: Lanes, w: np.ndarray, step: int, sums: Any, context: Any) -> Any:
+        size = fabs(v)
+        shock = sqrt(size) * increment(w, step, size, sums, context)
+        z = fma(scheme.nu, shock, fma(-scheme.reversion, v, scheme.inflow))
+        return z, (sums[0] + shock, sums[1] + size)
+
+    @inlined
+    def in_strides(
+        scheme: Scheme, state: np.ndarray, w: np.ndarray, context: Any, stride: int
+    ) -> None:
+        K, c = scheme.kernel, scheme.weights
+        v0, v1, v2, v3 = load(state, V), load(state, V + 1), load(state, V + 2), load(state, V + 3)
+        z1 = z2 = z3 = zero = broadcast(0.0)
+        sums = (zero, zero)
+        for step in range(0, scheme.steps, stride):
+            # Within the stride, the direct sum ...
+            z0, sums = drive(scheme, v0, w, step, sums, context)
             if stride > 1:
-                u = fma(q, u, z1)
-                if stride > 2:
-                    u = fma(q, fma(q, u, z2), z3)
-                    v2, v3 = fma(c[2, mode], u, v2), fma(c[3, mode], u, v3)
-                v1 = fma(c[1, mode], u, v1)
-            v0 = fma(c[0, mode], u, v0)
-            store(state, MODES + mode, u)
-    store(state, V, v0)
-    store(state, V + 1, v1)
-    store(state, V + 2, v2)
-    store(state, V + 3, v3)
-    store(state, LEVERAGE, sums[0])
-    store(state, VARIANCE, sums[1] * (1 / scheme.steps))
+                z1, sums = drive(scheme, fma(K[0], z0, v1), w, step + 1, sums, context)
+            if stride > 2:
+                v2, v3 = fma(K[1], z0, v2), fma(K[1], z1, fma(K[2], z0, v3))
+                z2, sums = drive(scheme, fma(K[0], z1, v2), w, step + 2, sums, context)
+                z3, sums = drive(scheme, fma(K[0], z2, v3), w, step + 3, sums, context)
+            # ... and beyond it, the modes.
+            v0 = v1 = v2 = v3 = broadcast(scheme.V0)
+            for mode in range(len(scheme.decays)):
+                q = scheme.decays[mode]
+                u = fma(q, load(state, MODES + mode), z0)
+                if stride > 1:
+                    u = fma(q, u, z1)
+                    if stride > 2:
+                        u = fma(q, fma(q, u, z2), z3)
+                        v2, v3 = fma(c[2, mode], u, v2), fma(c[3, mode], u, v3)
+                    v1 = fma(c[1, mode], u, v1)
+                v0 = fma(c[0, mode], u, v0)
+                store(state, MODES + mode, u)
+        store(state, V, v0)
+        store(state, V + 1, v1)
+        store(state, V + 2, v2)
+        store(state, V + 3, v3)
+        store(state, LEVERAGE, sums[0])
+        store(state, VARIANCE, sums[1] * (1 / scheme.steps))
+
+    @inlined
+    def advance(scheme: Scheme, state: np.ndarray, w: np.ndarray, context: Any) -> None:
+        # Constant strides let the compiler drop the branches.
+        if scheme.steps == 1:
+            in_strides(scheme, state, w, context, 1)
+        elif scheme.steps == 2:
+            in_strides(scheme, state, w, context, 2)
+        else:
+            in_strides(scheme, state, w, context, STRIDE)
+
+    return advance
 
 
 @inlined
-def advance(scheme: Scheme, state: np.ndarray, increments: np.ndarray) -> None:
-    """Move one block of particles through a period."""
-    # Constant strides let the compiler drop the branches.
-    if scheme.steps == 1:
-        _advance(scheme, state, increments, 1)
-    elif scheme.steps == 2:
-        _advance(scheme, state, increments, 2)
-    else:
-        _advance(scheme, state, increments, STRIDE)
+def _as_given(w: np.ndarray, step: int, size: Lanes, sums: Any, context: None) -> Lanes:
+    return load(w, step)
+
+
+advance = make_advance(_as_given)
 
 
 @inlined
@@ -197,7 +218,7 @@ def _solve(
     for period in range(len(increments)):
         for step in range(scheme.steps):
             store(rows, step, increments[period, step])
-        advance(scheme, state, rows)
+        advance(scheme, state, rows, None)
         if not abs(state[V, 0]) + state[VARIANCE, 0] < EXPLODED:
             return
         for row in range(V + 1):

@@ -12,23 +12,24 @@ from .cloud import (
     FINE_DENSITY,
     FINE_SHARE,
     FORECAST,
+    JACOBIAN,
     LOG_WEIGHT,
     LOOKAHEAD,
     PRIOR_LOG_WEIGHT,
     STATE,
-    copy_particle,
 )
 from .elementary import exp, log, maximum
-from .guide import LOOKAHEAD_PART, Guide, evaluate, forecasts, steer, store_features
+from .guide import LOOKAHEAD_PART, Guide, advance_aiming, evaluate, forecasts, steer, store_features
 from .jit import call_back, compiled, inlined
 from .lanes import WIDTH, Lanes, broadcast, fma, largest, load, store, total, where
 from .noise import fill_normals, uniforms
+from .resampling import resample
 from .scheme import LEVERAGE, MODES, VARIANCE, Scheme, V, advance, coarsen, is_alive
 
 UNCOUPLED, MAX_COUPLING, MIXTURE_COUPLING = range(3)
 
 # Resampling adds noise, so it waits until the effective share of particles falls this low.
-_RESAMPLE_BELOW = 0.6
+_RESAMPLE_BELOW = 0.75
 _LOG_2_PI = math.log(2 * math.pi)
 
 
@@ -127,13 +128,16 @@ def _move(
     fill_normals(noise, dynamics.key, stream, 1 / dynamics.fine.steps)
     if guide.active:
         steer(guide, period, observation, block, noise)
+    if guide.stepwise and not math.isnan(observation):
+        advance_aiming(dynamics.fine, fine, noise, (guide, observation, block))
+    else:
+        advance(dynamics.fine, fine, noise, None)
     for step in range(len(kept)):
         kept[step] = noise[step, 0]
-    advance(dynamics.fine, fine, noise)
     store(block, FINE_DENSITY, _log_density(guide, observation, fine))
     if dynamics.coupling != UNCOUPLED:
         coarsen(noise, dynamics.coarse.steps)
-        advance(dynamics.coarse, coarse, noise)
+        advance(dynamics.coarse, coarse, noise, None)
         store(block, COARSE_DENSITY, _log_density(guide, observation, coarse))
 
 
@@ -153,9 +157,11 @@ def _weigh(dynamics: Dynamics, period: int, block: np.ndarray, normaliser: float
             gain = top + log(1.0 + exp(where(fine_part < top, fine_part, coarse_part) - top))
             store(block, FINE_SHARE, fine_part - gain)
             store(block, COARSE_SHARE, coarse_part - gain)
+    if dynamics.guide.active:
+        gain += load(block, CORRECTION) + log(load(block, JACOBIAN))
     prior = load(block, LOG_WEIGHT) - load(block, LOOKAHEAD) - normaliser
     lookahead = _anticipate(dynamics, period + 1, block)
-    log_weight = maximum(prior + load(block, CORRECTION) + gain + lookahead, -np.inf)
+    log_weight = maximum(prior + gain + lookahead, -np.inf)
     store(block, PRIOR_LOG_WEIGHT, prior)
     store(block, LOOKAHEAD, lookahead)
     store(block, LOG_WEIGHT, log_weight)
@@ -163,30 +169,12 @@ def _weigh(dynamics: Dynamics, period: int, block: np.ndarray, normaliser: float
 
 
 @inlined
-def _resample(
-    cloud: np.ndarray, weights: np.ndarray, mass: float, uniform: float, ancestors: np.ndarray
-) -> None:
-    """Systematic resampling in place: survivors stay put, and copies replace the others."""
-    count = len(ancestors)
-    scale, cumulative, placed, heaviest = count / mass, uniform, 0, 0
-    for particle in range(count):
-        if weights[particle] > weights[heaviest]:
-            heaviest = particle
-    for particle in range(count):
-        cumulative += weights[particle] * scale
-        reached = min(int(cumulative), count)
-        weights[particle] = reached - placed
-        ancestors[particle] = particle
-        placed = reached
-    weights[heaviest] += count - placed  # what rounding lost
-    source = 0
-    for particle in range(count):
-        if weights[particle] == 0:
-            while weights[source] < 2:
-                source += 1
-            weights[source] -= 1
-            ancestors[particle] = source
-            copy_particle(cloud, source, particle)
+def _level_weights(cloud: np.ndarray, count: int, log_weight: float) -> None:
+    """Give `count` particles one weight, and the lanes that pad the last block none."""
+    for index in range(len(cloud)):
+        store(cloud[index], LOG_WEIGHT, log_weight)
+    for lane in range(count - (len(cloud) - 1) * WIDTH, WIDTH):
+        cloud[-1, LOG_WEIGHT, lane] = -np.inf
 
 
 @compiled
@@ -195,6 +183,7 @@ def sweep(
     cloud: np.ndarray,
     noise: np.ndarray,
     weights: np.ndarray,
+    scratch: np.ndarray,
     record: Record,
     density_hook: int,
     watch_hook: int,
@@ -208,8 +197,7 @@ def sweep(
     periods = len(dynamics.observations)
     for index in range(len(cloud)):
         _start(dynamics, cloud[index])
-    for lane in range(count - (len(cloud) - 1) * WIDTH, WIDTH):
-        cloud[-1, LOG_WEIGHT, lane] = -np.inf
+    _level_weights(cloud, count, 0.0)
     estimate = normaliser = 0.0
     for period in range(periods):
         for index in range(len(cloud)):
@@ -238,10 +226,10 @@ def sweep(
         if record.ess[period] < _RESAMPLE_BELOW * count and period < periods - 1:
             # Normals count up from position zero and these count down, so they never meet.
             store(noise, 0, uniforms(dynamics.key, -1 - period))
-            _resample(cloud, weights.reshape(-1), mass, noise[0, 0], record.ancestors[period])
+            ancestors = record.ancestors[period]
+            resample(cloud, weights.reshape(-1), count / mass, noise[0, 0], ancestors, scratch)
             record.resampled[period] = True
-            for particle in range(count):
-                cloud[particle // WIDTH, LOG_WEIGHT, particle % WIDTH] = normaliser
+            _level_weights(cloud, count, normaliser)
     return estimate
 
 

@@ -18,7 +18,7 @@ from .guide import BOUND, LOOKAHEAD_PART, OFFSET, SPREAD, TOTAL_PART
 from .lanes import WIDTH
 
 _PARTICLES_PER_PASS = 2048
-_MOST_RECORDED = 4_000_000  # particles times periods, about 200 MB
+_MOST_RECORDED = 5_200_000  # particles times periods, about 270 MB
 _FEWEST_EFFECTIVE = 30.0  # also the prior's weight, in particles, for changing nothing
 _RIDGE = 0.03 * np.eye(FEATURE_COUNT)
 _SPREAD_RANGE = (0.75, 2.0)

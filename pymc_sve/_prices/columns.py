@@ -1,9 +1,11 @@
 """Choosing the column of closing prices."""
 
+import re
 from itertools import permutations
 
 import numpy as np
 
+from .dates import is_written_date
 from .headers import OTHER, fold, rank, rules_out_close
 from .numerals import Unreadable, evident_decimal, looks_like_number, parse_numbers
 from .table import Table
@@ -15,7 +17,7 @@ def price_column(table: Table, wanted: str | int | None, oldest_first: bool) -> 
     columns = [i for i in range(len(table.headings)) if i != table.date_column]
     if wanted is not None:
         return _chosen(table, columns, wanted)
-    numeric = [i for i in columns if any(map(looks_like_number, table.cells(i, _SAMPLE_ROWS)))]
+    numeric = [i for i in columns if _may_hold_prices(table.cells(i, _SAMPLE_ROWS))]
     ranks = {i: max(map(rank, table.headings[i]), default=OTHER) for i in columns}
     best = max(ranks.values(), default=OTHER)
     if best != OTHER:
@@ -29,6 +31,14 @@ def price_column(table: Table, wanted: str | int | None, oldest_first: bool) -> 
             table, candidates or columns, "it is not clear which column holds the closes"
         )
     return candidates[0]
+
+
+def _may_hold_prices(cells: list[str]) -> bool:
+    # Unreadable numbers count too, or some other column would win by default.
+    digits = {cell for cell in cells if re.search(r"\d", cell) and ":" not in cell}
+    if len(digits) == 1:
+        return looks_like_number(*digits)
+    return not all(map(is_written_date, digits))
 
 
 def _choose_error(table: Table, columns: list[int], cause: str) -> ValueError:

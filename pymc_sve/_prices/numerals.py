@@ -10,7 +10,7 @@ from typing import NamedTuple
 _MISSING = frozenset(
     ["", ".", "..", "...", "-", "--", "---", "–", "—", "?", "na", "n/a", "n.a.", "#n/a", "#na", "#n/a n/a", "<na>", "nan", "null", "none", "nd", "n.d.", "n/d", "#nv", "k.a.", "missing", "holiday", "bank holiday", "closed", "market closed", "no data"]
 )
-_SIGNS = "-−–("
+_SIGNS = r"\-−–("
 _PARTS = re.compile(
     rf"([{_SIGNS}+]?)\s*([^\d\s.,+{_SIGNS}]{{0,4}}(?:(?<=[^\W\d])\.)?)\s*([{_SIGNS}]?)"
     r"([.,]?\d(?:[\d.,'’ ]*\d)?[.,]?(?:[eE][-+]?\d+)?)\s*([^\d\s)-]{0,4})\s*([-)]?)"

@@ -1,0 +1,33 @@
+import arviz as az
+import numpy as np
+import pymc as pm
+
+from pymc_sve import ParticleMetropolis, simulate, sve_stochastic_volatility
+
+RETURNS = np.array([0.4, -2.1, 1.3, np.nan, -0.2])
+OBSERVATIONS = np.array([1.2, 2.4, np.nan, 0.7, 0.3])
+TRUTH = {"V0": 1.0, "kappa": 0.3, "lam": 0.3, "nu": 0.4, "rho": -0.6, "r": 0.05}
+
+
+def simulated_returns(periods=40, seed=1, **changes):
+    return simulate(periods, **TRUTH | changes, random_seed=seed)["returns"]
+
+
+def build(data=RETURNS, function=sve_stochastic_volatility, **options):
+    with pm.Model() as model:
+        sv = function(data, **{"scale": 1.0, "level": 1} | options)
+    return model, sv
+
+
+def sample(model, draws=200, *, step=None, **options):
+    defaults = {"tune": 200, "chains": 2, "cores": 1, "random_seed": 0, "progressbar": False}
+    step = ParticleMetropolis(model=model, **step or {})
+    return pm.sample(
+        draws, model=model, step=step, compute_convergence_checks=False, **defaults | options
+    )
+
+
+def chain_mean(draws):
+    """The mean of (chain, draw) values, with ArviZ's standard error."""
+    values = np.asarray(draws, dtype=float)
+    return values.mean(), float(np.ravel(az.mcse(values))[0])

@@ -1,0 +1,80 @@
+import subprocess
+import sys
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import simulated_returns
+
+from pymc_sve._cli import main
+
+QUICK = ["--draws", "40", "--tune", "60", "--seed", "1", "--level", "1"]
+
+
+@pytest.fixture
+def prices(tmp_path):
+    closes = 50 * np.exp(simulated_returns(60).cumsum() / 100)
+    frame = pd.DataFrame({"Date": pd.bdate_range("2022-01-03", periods=60), "Close": closes})
+    frame[::-1].to_csv(tmp_path / "prices.csv", index=False)
+    return str(tmp_path / "prices.csv")
+
+
+def test_fit_reports_and_writes_but_overwrites_only_when_asked(prices, tmp_path, capsys):
+    out = tmp_path / "new" / "out"
+    command = ["fit", prices, "--out", str(out), "--start", "2022-01-10", "--horizon", "3", *QUICK]
+    assert main(command) == 0
+    printed = capsys.readouterr()
+    assert "Read 60 prices from 'Close', 2022-01-03 to 2022-03-25." in printed.out
+    assert "Fitting 55 log returns, 2022-01-10" in printed.out
+    assert "Warning: The chains have not settled" in printed.err
+    summary = pd.read_csv(out / "summary.csv", index_col=0)
+    trace = az.from_netcdf(str(out / "trace.nc"))
+    assert summary["mean"]["rho"] == pytest.approx(float(trace["posterior"]["rho"].mean()))
+    assert list(pd.read_csv(out / "forecast.csv")["horizon"]) == [1, 2, 3]
+    assert len(list(out.glob("*.png"))) == 5
+
+    (out / "notes.txt").write_text("mine")
+    before = (out / "summary.csv").read_bytes()
+    assert main([*command, "--kernel", "rough"]) == 1
+    assert "--overwrite" in capsys.readouterr().err
+    assert main([*command, "--overwrite", "--level", "30"]) == 1
+    assert (out / "summary.csv").read_bytes() == before
+    assert main([*command, "--kernel", "rough", "--overwrite"]) == 0
+    assert (out / "summary.csv").read_bytes() != before
+    assert (out / "notes.txt").read_text() == "mine"
+
+
+def test_multilevel_fit(prices, tmp_path):
+    out = tmp_path / "out"
+    assert main(["fit", prices, "--out", str(out), "--levels", "1", "2", "--end", "2022-02-01", "--seed", "0"]) == 0
+    assert pd.read_csv(out / "levels.csv")["level"].iloc[-1] == 2
+    assert (out / "trace-level2.nc").exists()
+
+
+@pytest.mark.parametrize(
+    "arguments, message",
+    [
+        (["missing.csv", "--out", "out"], "missing.csv: No such file"),
+        (["prices.csv", "--out", "prices.csv"], "is a file"),
+        (["prices.csv", "--out", "prices.csv/inside"], "Not a directory"),
+        (["prices.csv", "--out", "out", "--column", "Open"], "with --column; there are 1: 'Close'"),
+        (["prices.csv", "--out", "out", "--start", "2030-01-01"], "0 returns are too few"),
+        (["prices.csv", "--out", "out", "--start", "1/2/2022"], "such as 2018-12-31"),
+        (["prices.csv", "--out", "out", "--horizon", "0"], "at least 1"),
+        (["prices.csv"], "--out"),
+    ],
+)
+def test_errors_are_one_line(prices, tmp_path, monkeypatch, capsys, arguments, message):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(SystemExit) as stop:
+        sys.exit(main(["fit", *arguments]))
+    (line,) = capsys.readouterr().err.splitlines()
+    assert stop.value.code != 0
+    assert message in line
+
+
+def test_help_imports_nothing_heavy():
+    script = "import sys, pymc_sve._cli as c; c._parser().format_help(); print(*sys.modules)"
+    modules = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert not {"numpy", "pandas", "pymc"} & set(modules)

@@ -1,0 +1,162 @@
+"""sample_multilevel."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from pathlib import Path
+
+import helpers
+import numpy as np
+import oracle
+import pytest
+from distributed import Client, LocalCluster
+
+from pymc_sve import RoughKernel, forecast, sample_multilevel, simulate
+from pymc_sve._multilevel.planning import paper_draws, paper_finest_level
+
+FIXED = {"V0": 3.0, "lam": 0.8, "nu": 0.5, "rho": -0.5, "r": 0.0}
+CALL = {"levels": 2, "base_level": 0, "target_mcse": 0.03, "random_seed": 7, "progressbar": False}
+
+
+def build(level, coupling, **changes):
+    return helpers.build(level=level, coupling=coupling, **FIXED | changes)[0]
+
+
+class Inline(Executor):
+    """Runs tasks on the spot, keeps their names, and loses those it is told to."""
+
+    def __init__(self, lose=None):
+        self.names, self.lose = [], lose
+
+    def submit(self, function, *arguments):
+        future, name = Future(), arguments[-1].name
+        self.names.append(name)
+        if name == self.lose:
+            future.set_exception(ConnectionError("worker lost"))
+        else:
+            future.set_result(function(*arguments))
+        return future
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    executor, directory = Inline(), tmp_path_factory.mktemp("run")
+    return sample_multilevel(build, executor=executor, directory=directory, **CALL), executor.names, directory
+
+
+def assert_same(result, other):
+    assert result.summary().equals(other.summary())
+    assert result.path_summary().equals(other.path_summary())
+
+
+def test_it_reaches_its_target_and_equals_brute_force(unbroken):
+    result, rng = unbroken[0], np.random.default_rng(0)
+    p = FIXED | oracle.default_priors(rng, 200_000, ["kappa"])
+    truth = oracle.BruteForce(helpers.RETURNS, p, oracle.power(), 2, rng, 200_000)
+    mean, mcse = result.summary().loc["kappa", ["mean", "mcse"]]
+    assert mcse <= 0.03
+    oracle.assert_agree((mean, mcse), truth.mean(p["kappa"]))
+    assert result.levels["draws"][0] > 2 * result.levels["draws"][2]
+    assert forecast(result, 3, random_seed=0)["returns"].sizes["horizon"] == 3
+
+
+def test_threads_give_the_same_result(unbroken):
+    with ThreadPoolExecutor(2) as executor:
+        assert_same(sample_multilevel(build, executor=executor, **CALL), unbroken[0])
+
+
+def test_dask_gives_the_same_result(unbroken):
+    options = {"n_workers": 1, "threads_per_worker": 2, "dashboard_address": None, "host": "127.0.0.1"}
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+        assert_same(sample_multilevel(build, executor=client, **CALL), unbroken[0])
+
+
+def test_a_killed_run_resumes_to_the_same_result(unbroken, tmp_path):
+    script = f"from test_driver import *; sample_multilevel(build, directory={str(tmp_path)!r}, **CALL)"
+    run = subprocess.Popen([sys.executable, "-c", script], cwd=Path(__file__).parent, start_new_session=True)
+    while len(list(tmp_path.glob("*.nc"))) < 3 and run.poll() is None:
+        time.sleep(0.01)
+    os.killpg(run.pid, signal.SIGKILL)
+    run.wait()
+    saved, executor = {file.stem for file in tmp_path.glob("*.nc")}, Inline()
+    assert 3 <= len(saved) < len(unbroken[1])
+    assert_same(sample_multilevel(build, directory=tmp_path, executor=executor, **CALL), unbroken[0])
+    assert set(executor.names) == set(unbroken[1]) - saved
+
+
+def test_a_lost_worker_loses_no_finished_task(unbroken, tmp_path):
+    lost = "level1-coupled-stretch0-chain0"
+    with pytest.raises(ConnectionError):
+        sample_multilevel(build, directory=tmp_path, executor=Inline(lose=lost), **CALL)
+    executor = Inline()
+    assert_same(sample_multilevel(build, directory=tmp_path, executor=executor, **CALL), unbroken[0])
+    assert executor.names == [lost, *unbroken[1][4:]]
+
+
+def test_another_runs_directory_is_refused(unbroken, tmp_path):
+    directory, executor = unbroken[2], Inline()
+    for builder, changes, message in [
+        (lambda *a: build(*a, data=-helpers.RETURNS), {}, "different data"),
+        (lambda *a: build(*a, nu=0.4), {}, "different priors"),
+        (build, {"target_mcse": 0.1}, r"settings \(target_mcse=0.03\)"),
+        (build, {"random_seed": 8}, "random_seed=7"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            sample_multilevel(builder, directory=directory, executor=executor, **CALL | changes)
+    (tmp_path / "notes.txt").touch()
+    with pytest.raises(ValueError, match="holds other files"):
+        sample_multilevel(build, directory=tmp_path, executor=executor, **CALL)
+    (tmp_path / "manifest.json").write_text(json.dumps({"format": 99}))
+    with pytest.raises(ValueError, match="Upgrade"):
+        sample_multilevel(build, directory=tmp_path, executor=executor, **CALL)
+    assert not executor.names
+
+
+@pytest.mark.parametrize(
+    "builder, options, message",
+    [
+        (build, {}, "Give levels"),
+        (build, {"levels": []}, "empty"),
+        (build, {"levels": 30}, "exceed the limit"),
+        (build, {"target_mcse": -1}, "positive"),
+        (build, {"target_mcse": {"nu": 0.1}}, r"parameters are \['kappa'\]"),
+        (build, {"levels": 2, "allocation": "paper"}, "epsilon"),
+        (lambda level, coupling: build(level, None), {"levels": 2}, "Pass both arguments"),
+        (lambda level, coupling: None, {"levels": 2}, "must return a pm.Model"),
+    ],
+)
+def test_bad_calls_are_refused_before_any_task(builder, options, message):
+    executor = Inline()
+    with pytest.raises((ValueError, TypeError), match=message):
+        sample_multilevel(builder, executor=executor, **options)
+    assert not executor.names
+
+
+def test_a_target_alone_adds_levels_until_the_bias_is_small():
+    result = sample_multilevel(build, target_mcse=0.03, executor=Inline(), random_seed=0)
+    assert result.levels.index[-1] >= 2
+    assert result.summary()["mcse"].max() <= 0.03
+
+
+def test_it_says_when_corrections_do_not_shrink():
+    values = {"V0": 1.0, "kappa": 0.3, "lam": 0.3, "nu": 1.2, "rho": -0.7, "kernel": RoughKernel(0.05)}
+    returns = simulate(60, **values, random_seed=0)["returns"]
+    with pytest.warns(UserWarning, match="do not shrink.*level 4 alone"):
+        result = sample_multilevel(
+            lambda *a: build(*a, data=returns, **values | {"nu": None}),
+            levels=4, executor=Inline(), random_seed=0, progressbar=False,
+        )
+    assert list(result.levels.index) == [4]
+
+
+def test_the_papers_allocation():
+    assert paper_finest_level(2**-4.5, 0.4) == 5
+    assert paper_draws(0.1, 0.4, 1, 5) == pytest.approx(100 * 0.5**1.9 * (1 / 32) ** -0.1)
+    result = sample_multilevel(
+        build, levels=2, target_mcse=0.025, allocation="paper", executor=Inline(), random_seed=0, progressbar=False
+    )
+    np.testing.assert_allclose(result.levels["draws"][:2], [1838, 492], atol=2)

@@ -1,0 +1,167 @@
+import numba
+import numpy as np
+import oracle
+import pytest
+from helpers import OBSERVATIONS, RETURNS, TRUTH, build, simulated_returns
+
+from pymc_sve import ParticleFilter, PowerKernel, RoughKernel, sve_state_space
+from pymc_sve._model.kernels import make_grid
+from pymc_sve._numerics.cloud import STATE, by_particle
+from pymc_sve._numerics.filter import NO_TWIST, Filter, Setting
+from pymc_sve._numerics.lanes import WIDTH
+from pymc_sve._numerics.resampling import make_scratch, resample
+from pymc_sve._numerics.scheme import Parameters, V, discretise, solve
+from pymc_sve._numerics.twist import refine_twist
+
+STATE_SPACE = {"V0": 1.0, "kappa": 0.3, "lam": 0.3, "nu": 0.6, "sigma": 0.5}
+MODELS = {"returns": (RETURNS, TRUTH), "state space": (OBSERVATIONS, STATE_SPACE)}
+KERNELS = {"power": (PowerKernel(), oracle.power()), "rough": (RoughKernel(), oracle.rough())}
+
+
+def make_filter(y, values, kernel, level, coupling=None):
+    grid = make_grid(len(y), level, kernel)
+    filter_ = Filter(y, grid, leverage="rho" in values, unit=1.0, coupling=coupling)
+    return filter_, Setting(Parameters(**values, **vars(kernel)))
+
+
+def brute_force_likelihoods(y, values, formula, w, level, coupling):
+    fine = oracle.log_densities(values, y, *oracle.direct_sum(values, formula, w, level))
+    if not coupling:
+        return np.exp(fine.sum(axis=1))
+    path = oracle.direct_sum(values, formula, oracle.coarsen(w), level - 1)
+    coarse = oracle.log_densities(values, y, *path)
+    if coupling == "max":
+        return np.exp(np.maximum(fine, coarse).sum(axis=1))
+    return (np.exp(fine.sum(axis=1)) + np.exp(coarse.sum(axis=1))) / 2
+
+
+@pytest.mark.parametrize("proposal", ["bootstrap", "guided", "twisted"])
+@pytest.mark.parametrize("level, coupling", [(0, None), (1, None), (3, None), (1, "max"), (2, "mixture")])
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("model", MODELS)
+def test_likelihood_and_path_are_unbiased(model, kernel, level, coupling, proposal):
+    (y, values), (kernel, formula) = MODELS[model], KERNELS[kernel]
+    rng = np.random.default_rng(0)
+    filter_, setting = make_filter(y, values, kernel, level, coupling)
+    twist = NO_TWIST
+    if proposal == "twisted":
+        twist = refine_twist(filter_, [setting] * 2, twist, rng)
+        assert np.abs(twist[1:, :, :-1]).max(axis=(0, 2))[:2].min() > 0.05
+    # An odd count leaves lanes empty, and few particles make any bias large.
+    runs = [filter_.run(setting, 7, rng, guided=proposal != "bootstrap", twist=twist) for _ in range(2500)]
+    paths = np.array([filter_.draw_increments(run, rng) for run in runs])
+    w = oracle.increments(rng, 40_000, len(y), level)
+
+    def weighted_moments(likelihoods, w):
+        totals = w.reshape(len(w), len(y), -1).sum(axis=2)
+        moments = np.column_stack([np.ones(len(w)), totals[:, 1], w[:, 0], w[:, -1] ** 2])
+        return oracle.mean_and_error(likelihoods[:, None] * moments)
+
+    oracle.assert_agree(
+        weighted_moments(np.exp([run.log_likelihood for run in runs]), paths),
+        weighted_moments(brute_force_likelihoods(y, values, formula, w, level, coupling), w),
+    )
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("coupling", [None, "mixture"])
+def test_the_traced_path_is_the_particles_own_to_the_last_bit(kernel, coupling):
+    # With these values V keeps crossing zero, so any difference would grow.
+    y, values = simulated_returns(300).to_numpy(), TRUTH | {"lam": 2.0, "nu": 2.0}
+    rng = np.random.default_rng(0)
+    filter_, setting = make_filter(y, values, KERNELS[kernel][0], 2, coupling)
+    twist, last = refine_twist(filter_, [setting], NO_TWIST, rng), {}
+    run = filter_.run(setting, 40, rng, twist=twist, watcher=lambda _, cloud: last.update(cloud=cloud))
+    assert run.record.resampled.sum() > 20
+    nudged = setting.parameters._replace(kappa=np.nextafter(values["kappa"], 1))
+    path = solve(discretise(filter_.grid, nudged), filter_.draw_increments(run, rng))
+    assert path.V[-1] in by_particle(last["cloud"], STATE + V)[:40]
+
+
+def test_the_guide_and_then_the_twist_cut_the_noise():
+    rng = np.random.default_rng(0)
+    values = TRUTH | {"rho": -0.8}
+    filter_, setting = make_filter(simulated_returns(100, rho=-0.8).to_numpy(), values, PowerKernel(), 1)
+    twist = NO_TWIST
+    for _ in range(3):
+        twist = refine_twist(filter_, [setting] * 4, twist, rng)
+    bootstrap, guided, twisted = (
+        np.var([filter_.run(setting, 32, rng, **options).log_likelihood for _ in range(400)])
+        for options in ({"guided": False}, {}, {"twist": twist})
+    )
+    # The ratio of two such variances has a relative error of 10%.
+    assert bootstrap > 1.4 * guided > 1.4**2 * twisted
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_resampling_gives_each_particle_its_share(seed):
+    rng = np.random.default_rng(seed)
+    count = int(rng.integers(1, 70))
+    weights = rng.random(count) ** rng.integers(1, 30) * (rng.random(count) < 0.8)
+    weights[rng.integers(count)] += 0.1
+    blocks = -(-count // WIDTH)
+    cloud = np.tile(np.arange(blocks * WIDTH, dtype=float).reshape(blocks, 1, WIDTH), (1, STATE, 1))
+    ancestors, uniform = np.empty(count, np.int32), [0.0, 1 - 1e-16, rng.random()][seed % 3]
+    _resample(cloud, weights, count / weights.sum(), uniform, ancestors, make_scratch(count))
+    offspring = np.bincount(ancestors, minlength=count)
+    assert np.all(np.abs(offspring - count * weights / weights.sum()) <= 1 + 1e-9)
+    assert not offspring[weights == 0].any()
+    np.testing.assert_array_equal(cloud[:, -1].ravel()[:count], ancestors)
+
+
+@numba.njit(boundscheck=True)
+def _resample(cloud, weights, scale, uniform, ancestors, scratch):
+    resample(cloud, weights, scale, uniform, ancestors, scratch)
+
+
+def test_a_nan_density_costs_only_that_particle():
+    filter_, (parameters, _) = make_filter(OBSERVATIONS[:1], STATE_SPACE, PowerKernel(), 1)
+    setting = Setting(parameters, lambda V, y: np.where(np.arange(len(V)) == 3, np.nan, 0.0))
+    run = filter_.run(setting, 10, np.random.default_rng(0), guided=False)
+    assert run.log_likelihood == pytest.approx(np.log(0.9))
+
+
+def test_an_error_in_a_callback_reaches_the_caller():
+    filter_, (parameters, _) = make_filter(OBSERVATIONS, STATE_SPACE, PowerKernel(), 1)
+    with pytest.raises(ZeroDivisionError):
+        filter_.run(Setting(parameters, lambda V, y: 1 // 0), 10, np.random.default_rng(0))
+
+
+@pytest.mark.parametrize("proposal", ["bootstrap", "guided"])
+def test_public_filter_is_exact_without_noise_in_V(proposal):
+    values = TRUTH | {"nu": 0.0, "rho": 0.0}
+    result = ParticleFilter(build()[0], particles=5, proposal=proposal).run(values, random_seed=0)
+    path = oracle.direct_sum(values, oracle.power(), np.zeros((1, 10)), 1)
+    np.testing.assert_allclose(result.increments, oracle.log_densities(values, RETURNS, *path)[0], atol=1e-5)
+    np.testing.assert_allclose(result.path["V"], path[0][0], atol=1e-5)
+    np.testing.assert_allclose(result.ess, 5)
+    assert result.log_likelihood == pytest.approx(result.increments.sum())
+
+
+@pytest.mark.parametrize("proposal", ["bootstrap", "guided"])
+def test_exploding_parameters_have_zero_likelihood(proposal):
+    model, _ = build(simulated_returns(300), level=0)
+    result = ParticleFilter(model, particles=20, proposal=proposal).run(TRUTH | {"lam": 50.0}, 0)
+    assert result.log_likelihood == -np.inf
+    assert not result.increments.isna().any()
+
+
+def test_one_level_may_explode_under_a_mixture():
+    y, values = simulated_returns(400).to_numpy(), TRUTH | {"lam": 8.0, "kappa": 8.0, "nu": 0.0, "rho": 0.0, "V0": 1.1}
+    rng = np.random.default_rng(0)
+    runs = [make_filter(y, values, PowerKernel(), *grid) for grid in [(0,), (1,), (1, "mixture")]]
+    coarse, fine, mixture = (filter_.run(setting, 4, rng).log_likelihood for filter_, setting in runs)
+    assert coarse == -np.inf
+    assert mixture == pytest.approx(fine - np.log(2))
+
+
+def test_public_filter_checks_its_parameters():
+    filter_ = ParticleFilter(build(OBSERVATIONS, sve_state_space, sigma=0.5)[0], particles=5)
+    values = {name: STATE_SPACE[name] for name in ("V0", "kappa", "lam", "nu")}
+    assert filter_.run(values, 3).log_likelihood == filter_.run(values, 3).log_likelihood
+    with pytest.raises(ValueError, match=r"lacks \['V0'"):
+        filter_.run()
+    with pytest.raises(ValueError, match=r"\['sigma'\] are not free"):
+        filter_.run(STATE_SPACE)
+    with pytest.raises(ValueError, match="nu must be finite and at least 0"):
+        filter_.run(values | {"nu": -1})
