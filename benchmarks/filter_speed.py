@@ -25,7 +25,14 @@ REPEATS = 200_000
 @numba.njit
 def multiply_adds(rows: np.ndarray) -> None:
     """Six independent chains, enough to keep the processor's units full."""
-    a, b, c, d, e, f = load(rows, 0), load(rows, 1), load(rows, 2), load(rows, 3), load(rows, 4), load(rows, 5)
+    a, b, c, d, e, f = (
+        load(rows, 0),
+        load(rows, 1),
+        load(rows, 2),
+        load(rows, 3),
+        load(rows, 4),
+        load(rows, 5),
+    )
     for _ in range(REPEATS):
         a, b, c = fma(a, 0.5, 0.1), fma(b, 0.5, 0.1), fma(c, 0.5, 0.1)
         d, e, f = fma(d, 0.5, 0.1), fma(e, 0.5, 0.1), fma(f, 0.5, 0.1)
@@ -90,7 +97,9 @@ def main() -> None:
     print(f"NumPy's normal: {1e9 * times['NumPy normals'] / REPEATS:.1f} ns")
     print(f"level 2: {1e9 * times['level 2'] / (steps / 8):.1f} ns a step")
     memory = peak_bytes(parts["ten times"]) / peak_bytes(filters["pymc_sve"])
-    print(f"ten times the data: {times['ten times'] / times['pymc_sve']:.1f}x time, {memory:.1f}x memory")
+    print(
+        f"ten times the data: {times['ten times'] / times['pymc_sve']:.1f}x time, {memory:.1f}x memory"
+    )
     print_instruction_mix()
 
 

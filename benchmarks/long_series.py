@@ -17,10 +17,18 @@ def measure(name: str, returns: pd.Series, draws: int = 1000) -> float:
     with pm.Model():
         sv = sve.sve_stochastic_volatility(returns, level=1, kernel=sve.RoughKernel())
         step = sve.ParticleMetropolis()
-        trace = pm.sample(draws, tune=draws, step=step, chains=2, cores=2, random_seed=0, progressbar=False)
+        trace = pm.sample(
+            draws, tune=draws, step=step, chains=2, cores=2, random_seed=0, progressbar=False
+        )
     elapsed = time.perf_counter() - start
-    summary, stats = az.summary(trace, var_names=sv.parameter_names, round_to=4), trace["sample_stats"]
-    main, chain = (resource.getrusage(who).ru_maxrss / 2**20 for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    summary, stats = (
+        az.summary(trace, var_names=sv.parameter_names, round_to=4),
+        trace["sample_stats"],
+    )
+    main, chain = (
+        resource.getrusage(who).ru_maxrss / 2**20
+        for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
+    )
     print(
         f"{name}: {elapsed:.0f} s, of which sampling {trace['posterior'].attrs['sampling_time']:.0f} s; "
         f"ESS {summary['ess_bulk'].min():.0f}, R-hat {summary['r_hat'].max():.3f}; "

@@ -12,7 +12,9 @@ import pymc as pm
 import pymc_sve as sve
 
 
-def compare(name: str, returns: pd.Series, finest: int, shares: list[float], draws: int, **options: Any) -> None:
+def compare(
+    name: str, returns: pd.Series, finest: int, shares: list[float], draws: int, **options: Any
+) -> None:
     """`shares` are the standard errors to aim at, as shares of each posterior standard deviation."""
 
     def build(level: int, coupling: Any) -> pm.Model:
@@ -28,20 +30,30 @@ def compare(name: str, returns: pd.Series, finest: int, shares: list[float], dra
     sampling = float(trace["sample_stats"]["sve_cpu_seconds"].sum())
     fixed = time.process_time() - start - sampling
     single = sve.combine_levels([trace]).summary()
-    print(f"{name}, one chain at level {finest}: {fixed:.0f} s before and {sampling:.0f} s for {draws} draws")
+    print(
+        f"{name}, one chain at level {finest}: {fixed:.0f} s before and {sampling:.0f} s for {draws} draws"
+    )
 
     for share in shares:
         start = time.process_time()
         with ThreadPoolExecutor(1) as executor:
             result = sve.sample_multilevel(
-                build, levels=finest, target_mcse=dict(share * single["sd"]), executor=executor, random_seed=0, progressbar=False
+                build,
+                levels=finest,
+                target_mcse=dict(share * single["sd"]),
+                executor=executor,
+                random_seed=0,
+                progressbar=False,
             )
         spent = time.process_time() - start
         reached = (result.summary()["mcse"] / single["sd"]).max()
         # The single chain's sampling time is scaled to the same worst standard error.
         needed = fixed + sampling * ((single["mcse"] / single["sd"]).max() / reached) ** 2
         print(result.levels.iloc[:, :8].to_string(float_format="{:.3g}".format))
-        print(f"error {reached:.4f} SD: multilevel {spent:.0f} s, one chain {needed:.0f} s, ratio {spent / needed:.2f}\n", flush=True)
+        print(
+            f"error {reached:.4f} SD: multilevel {spent:.0f} s, one chain {needed:.0f} s, ratio {spent / needed:.2f}\n",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

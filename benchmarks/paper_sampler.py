@@ -28,7 +28,9 @@ def natural(position: np.ndarray) -> Parameters:
     return Parameters(V0, kappa, lam, nu, 0.4, 0.7, float(np.tanh(position[4] / 2)), position[5])
 
 
-def numpy_filter(y: np.ndarray, p: Parameters, level: int, count: int, rng: np.random.Generator) -> float:
+def numpy_filter(
+    y: np.ndarray, p: Parameters, level: int, count: int, rng: np.random.Generator
+) -> float:
     """Algorithm 1: the direct sum, and multinomial resampling of whole histories."""
     steps, d = 2**level, 2.0**-level
     kernel = p.C * (d * np.arange(len(y) * steps, 0, -1)) ** p.H
@@ -42,7 +44,9 @@ def numpy_filter(y: np.ndarray, p: Parameters, level: int, count: int, rng: np.r
             z[:, k] = (p.kappa - p.lam * v) * d + p.nu * shock
             v = p.V0 + z[:, : k + 1] @ kernel[-k - 1 :]
         variance = (1 - p.rho**2) * d * variance
-        logs = -0.5 * ((observation - p.r - p.rho * leverage) ** 2 / variance + np.log(2 * np.pi * variance))
+        logs = -0.5 * (
+            (observation - p.r - p.rho * leverage) ** 2 / variance + np.log(2 * np.pi * variance)
+        )
         weights = np.exp(logs - logs.max())
         estimate += logs.max() + np.log(weights.mean())
         parents = rng.choice(count, count, p=weights / weights.sum())
@@ -51,7 +55,12 @@ def numpy_filter(y: np.ndarray, p: Parameters, level: int, count: int, rng: np.r
 
 
 def stand_in_filter(
-    y: np.ndarray, p: Parameters, level: int, count: int, rng: np.random.Generator, multinomial: bool
+    y: np.ndarray,
+    p: Parameters,
+    level: int,
+    count: int,
+    rng: np.random.Generator,
+    multinomial: bool,
 ) -> float:
     """A bootstrap filter that resamples as the paper does, or else as `particles` does by default:
     systematically, when half the particles are effective. `count` is a multiple of 16.
@@ -65,8 +74,15 @@ def stand_in_filter(
 
 @numba.njit(error_model="numpy")
 def _stand_in(
-    y: np.ndarray, scheme: Scheme, rho: float, r: float, cloud: np.ndarray, noise: np.ndarray,
-    key: np.uint64, rng: np.random.Generator, multinomial: bool,
+    y: np.ndarray,
+    scheme: Scheme,
+    rho: float,
+    r: float,
+    cloud: np.ndarray,
+    noise: np.ndarray,
+    key: np.uint64,
+    rng: np.random.Generator,
+    multinomial: bool,
 ) -> float:
     count = len(cloud) * WIDTH
     weights, spots, spare, estimate = np.ones(count), np.empty(count), cloud.copy(), 0.0
@@ -78,7 +94,9 @@ def _stand_in(
             for lane in range(WIDTH):
                 variance = (1 - rho**2) * block[VARIANCE, lane]
                 residual = y[period] - r - rho * block[LEVERAGE, lane]
-                weights[index * WIDTH + lane] *= np.exp(-0.5 * residual**2 / variance) / np.sqrt(2 * np.pi * variance)
+                weights[index * WIDTH + lane] *= np.exp(-0.5 * residual**2 / variance) / np.sqrt(
+                    2 * np.pi * variance
+                )
         mean = weights.mean()
         if not mean > 0:
             return -np.inf
@@ -97,7 +115,10 @@ def _stand_in(
             while reached < spots[child] and parent < count - 1:
                 parent += 1
                 reached += weights[parent]
-            source, target = cloud[parent // WIDTH, :, parent % WIDTH], spare[child // WIDTH, :, child % WIDTH]
+            source, target = (
+                cloud[parent // WIDTH, :, parent % WIDTH],
+                spare[child // WIDTH, :, child % WIDTH],
+            )
             for row in range(V, len(source)):
                 target[np.uint64(row)] = source[np.uint64(row)]
         cloud, spare = spare, cloud
@@ -106,7 +127,10 @@ def _stand_in(
 
 
 def random_walk(
-    log_likelihood: Callable[[Parameters], float], posterior: np.ndarray, iterations: int, rng: np.random.Generator
+    log_likelihood: Callable[[Parameters], float],
+    posterior: np.ndarray,
+    iterations: int,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """Algorithm 3, tuned for free: it gets the covariance of `posterior` and starts at its mean."""
 

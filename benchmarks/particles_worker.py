@@ -25,7 +25,10 @@ class Bootstrap(particles.FeynmanKac):
         self.T, self.data = len(data), data
         self.V0, self.kappa, self.lam, self.nu = np.exp([ssm.V0, ssm.kappa, ssm.lam, ssm.nu])
         self.rho, self.r = np.tanh(ssm.rho / 2), ssm.r
-        self.decays, self.weights = np.array(self.request["decays"]), np.array(self.request["weights"])
+        self.decays, self.weights = (
+            np.array(self.request["decays"]),
+            np.array(self.request["weights"]),
+        )
 
     def M0(self, N: int) -> np.ndarray:
         return self.M(0, np.tile(np.r_[0 * self.decays, self.V0, 0, 0], (N, 1)))
@@ -59,8 +62,15 @@ def answer(request: dict[str, Any]) -> tuple[float, float]:
     prior = distributions.StructDist({name: distributions.Normal() for name in values})
     theta = np.array([tuple(values[name] for name in prior.laws)], dtype=prior.dtype)
     chain = mcmc.PMMH(
-        niter=iterations, ssm_cls=Volterra, fk_cls=Bootstrap, prior=prior, data=y, Nx=count,
-        theta0=theta, adaptive=False, rw_cov=1e-3 * np.eye(len(values)),
+        niter=iterations,
+        ssm_cls=Volterra,
+        fk_cls=Bootstrap,
+        prior=prior,
+        data=y,
+        Nx=count,
+        theta0=theta,
+        adaptive=False,
+        rw_cov=1e-3 * np.eye(len(values)),
     )
     chain.run()
     return (time.perf_counter() - start) / iterations, 0.0

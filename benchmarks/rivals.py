@@ -49,7 +49,9 @@ def scan_model(y: np.ndarray, level: int) -> pm.Model:
     scheme = discretise(Grid(len(y), level, False, False), natural(np.zeros(6)))
     d = 1 / scheme.steps
 
-    def step(w: pt.TensorVariable, modes: pt.TensorVariable, v: pt.TensorVariable, *p: pt.TensorVariable) -> tuple:
+    def step(
+        w: pt.TensorVariable, modes: pt.TensorVariable, v: pt.TensorVariable, *p: pt.TensorVariable
+    ) -> tuple:
         V0, kappa, lam, nu = p
         modes = scheme.decays * modes + (kappa - lam * v) * d + nu * pt.sqrt(pt.abs(v)) * w
         return modes, V0 + (scheme.weights[0] * modes).sum()
@@ -62,5 +64,7 @@ def scan_model(y: np.ndarray, level: int) -> pm.Model:
         _, v = pytensor.scan(step, w, start, dynamics, return_updates=False)
         size = pt.abs(pt.concatenate([dynamics[0][None], v[:-1]])).reshape((len(y), -1))
         leverage = (pt.sqrt(size) * w.reshape((len(y), -1))).sum(axis=1)
-        pm.Normal("y", logs[5] + rho * leverage, pt.sqrt((1 - rho**2) * d * size.sum(axis=1)), observed=y)
+        pm.Normal(
+            "y", logs[5] + rho * leverage, pt.sqrt((1 - rho**2) * d * size.sum(axis=1)), observed=y
+        )
     return model

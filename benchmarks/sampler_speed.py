@@ -22,10 +22,14 @@ import pymc_sve as sve
 LEVEL = 2
 
 
-def ess_per_iteration(y: np.ndarray, posterior: np.ndarray, iterations: int, case: tuple[bool, int]) -> float:
+def ess_per_iteration(
+    y: np.ndarray, posterior: np.ndarray, iterations: int, case: tuple[bool, int]
+) -> float:
     multinomial, count = case
     rng = np.random.default_rng(count)
-    chain = random_walk(lambda p: stand_in_filter(y, p, LEVEL, count, rng, multinomial), posterior, iterations, rng)
+    chain = random_walk(
+        lambda p: stand_in_filter(y, p, LEVEL, count, rng, multinomial), posterior, iterations, rng
+    )
     return common.smallest_ess(dict(zip(NAMES, chain.T[:, None], strict=True)), NAMES) / iterations
 
 
@@ -37,7 +41,10 @@ def time_ours(y: np.ndarray) -> tuple[dict[str, float], np.ndarray]:
     for seed in range(3):
         clock = []
         trace = common.fit(
-            model, sv.var_names, random_seed=seed, callback=lambda clock=clock, **_: clock.append(time.perf_counter())
+            model,
+            sv.var_names,
+            random_seed=seed,
+            callback=lambda clock=clock, **_: clock.append(time.perf_counter()),
         )
         # PyMC's own work on each draw counts, as well as the step's.
         stamps = np.reshape(clock, (2, 2000))
@@ -47,10 +54,14 @@ def time_ours(y: np.ndarray) -> tuple[dict[str, float], np.ndarray]:
         rows.append([particles, ess / np.sum(stamps[:, -1] - stamps[:, 999]), ess / whole])
     draws = [trace["posterior"][name].values.ravel() for name in NAMES]
     posterior = np.column_stack([*np.log(draws[:4]), 2 * np.arctanh(draws[4]), draws[5]])
-    return dict(zip(["particles", "after warm-up", "whole fit"], np.median(rows, axis=0), strict=True)), posterior
+    return dict(
+        zip(["particles", "after warm-up", "whole fit"], np.median(rows, axis=0), strict=True)
+    ), posterior
 
 
-def time_random_walks(y: np.ndarray, posterior: np.ndarray, counts: list[int], iterations: int) -> dict[str, dict]:
+def time_random_walks(
+    y: np.ndarray, posterior: np.ndarray, counts: list[int], iterations: int
+) -> dict[str, dict]:
     """Measured time per iteration, times ESS per iteration of the same chain on a fast filter."""
     centre, rng, rival = posterior.mean(axis=0), np.random.default_rng(0), Particles()
     rival.run(y, centre, LEVEL, 16, iterations=2)
@@ -58,14 +69,24 @@ def time_random_walks(y: np.ndarray, posterior: np.ndarray, counts: list[int], i
     for count in counts:
         run = partial(numpy_filter, y, natural(centre), LEVEL, count, rng)
         times[True, count] = np.median([common.seconds(run) for _ in range(15)])
-        times[False, count] = np.median([rival.run(y, centre, LEVEL, count, 5)[0] for _ in range(5)])
+        times[False, count] = np.median(
+            [rival.run(y, centre, LEVEL, count, 5)[0] for _ in range(5)]
+        )
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:  # Nothing is timed here.
-        rates = dict(zip(cases, pool.map(partial(ess_per_iteration, y, posterior, iterations), cases), strict=True))
+        rates = dict(
+            zip(
+                cases,
+                pool.map(partial(ess_per_iteration, y, posterior, iterations), cases),
+                strict=True,
+            )
+        )
     rows = {}
     for name, multinomial in {"paper's sampler": True, "particles PMMH": False}.items():
         speeds = {count: rates[multinomial, count] / times[multinomial, count] for count in counts}
         for count in counts:
-            print(f"{name}, {count} particles: {1e3 * times[multinomial, count]:.0f} ms and {rates[multinomial, count]:.4f} ESS an iteration")
+            print(
+                f"{name}, {count} particles: {1e3 * times[multinomial, count]:.0f} ms and {rates[multinomial, count]:.4f} ESS an iteration"
+            )
         best = max(speeds, key=speeds.get)
         rows[name] = {"particles": best, "after warm-up": speeds[best]}
     return rows
@@ -78,7 +99,10 @@ def time_nuts(y: np.ndarray, draws: int) -> dict[str, float]:
     ess, stats = common.smallest_ess(trace["posterior"], NAMES), trace["sample_stats"]
     whole = trace["posterior"].attrs["sampling_time"]
     print(f"NUTS: ESS {ess:.1f} in {whole:.0f} s, {int(stats['diverging'].sum())} divergences")
-    return {"after warm-up": ess / float(stats["perf_counter_diff"].sum()), "whole fit": ess / whole}
+    return {
+        "after warm-up": ess / float(stats["perf_counter_diff"].sum()),
+        "whole fit": ess / whole,
+    }
 
 
 def plot(speeds: pd.Series, path: Path) -> None:
@@ -96,16 +120,30 @@ def plot(speeds: pd.Series, path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("prices", nargs="?", help="a price file; by default the S&P 500 in 2018")
-    parser.add_argument("--particles", type=int, nargs="+", default=[96, 192, 384, 768], help="the rivals' counts to try, in multiples of 16")
+    parser.add_argument(
+        "--particles",
+        type=int,
+        nargs="+",
+        default=[96, 192, 384, 768],
+        help="the rivals' counts to try, in multiples of 16",
+    )
     parser.add_argument("--iterations", type=int, default=12_000)
-    parser.add_argument("--nuts-draws", type=int, default=250, help="also its warm-up; 0 skips NUTS")
+    parser.add_argument(
+        "--nuts-draws", type=int, default=250, help="also its warm-up; 0 skips NUTS"
+    )
     parser.add_argument("--plot", type=Path)
     options = parser.parse_args()
-    returns = sve.log_returns(sve.read_prices(options.prices)) if options.prices else common.sp500_returns()["2018":]
+    returns = (
+        sve.log_returns(sve.read_prices(options.prices))
+        if options.prices
+        else common.sp500_returns()["2018":]
+    )
     y = (returns / returns.std()).to_numpy()
 
     ours, posterior = time_ours(y)
-    rows = {"pymc_sve": ours} | time_random_walks(y, posterior, options.particles, options.iterations)
+    rows = {"pymc_sve": ours} | time_random_walks(
+        y, posterior, options.particles, options.iterations
+    )
     if options.nuts_draws:
         rows["NUTS"] = time_nuts(y, options.nuts_draws)
     table = pd.DataFrame(rows).T

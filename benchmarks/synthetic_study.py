@@ -47,7 +47,9 @@ def unconstrained(draws: xr.Dataset) -> xr.DataArray:
 
 def draws_at(level: int, finest: int, multilevel: bool) -> int:
     epsilon = 2 ** (-finest * (H + 0.5))
-    return math.ceil(MULTIPLE * (paper_draws(epsilon, H, level, finest) if multilevel else epsilon**-2))
+    return math.ceil(
+        MULTIPLE * (paper_draws(epsilon, H, level, finest) if multilevel else epsilon**-2)
+    )
 
 
 class Study:
@@ -67,19 +69,32 @@ class Study:
         step = sve.ParticleMetropolis(model=model, particles=48, updates=2)
         weights = ["log_weight_fine", "log_weight_coarse"] if coupling else []
         trace = common.fit(
-            model, sv.parameter_names + weights, step, draws=draws * self.repeats, tune=500, chains=1, random_seed=self.rng
+            model,
+            sv.parameter_names + weights,
+            step,
+            draws=draws * self.repeats,
+            tune=500,
+            chains=1,
+            random_seed=self.rng,
         )
         posterior, shape = group(trace, "posterior"), (self.repeats, draws)
         return Stretches(
             unconstrained(posterior).values.reshape(*shape, -1),
-            np.array([posterior[name].values.reshape(shape) for name in weights]) if coupling else None,
+            np.array([posterior[name].values.reshape(shape) for name in weights])
+            if coupling
+            else None,
             float(trace["sample_stats"]["sve_cpu_seconds"].mean()),
         )
 
     def reference(self, sd: pd.Series) -> xr.DataArray:
         with ThreadPoolExecutor(1) as executor:
             result = sve.sample_multilevel(
-                lambda *grid: self.model(*grid)[0], levels=REFERENCE_LEVEL, target_mcse=dict(sd / 100), executor=executor, progressbar=False, random_seed=self.rng
+                lambda *grid: self.model(*grid)[0],
+                levels=REFERENCE_LEVEL,
+                target_mcse=dict(sd / 100),
+                executor=executor,
+                progressbar=False,
+                random_seed=self.rng,
             )
         return result.expectation(unconstrained).value
 
@@ -87,32 +102,56 @@ class Study:
         """Of log cost on log MSE, from errors of shape (finest level, repeat, parameter)."""
 
         def fitted(sample: np.ndarray) -> list[float]:
-            return [np.polyfit(x, np.log(costs), 1)[0] for x in np.log(np.mean(sample**2, axis=1)).T]
+            return [
+                np.polyfit(x, np.log(costs), 1)[0] for x in np.log(np.mean(sample**2, axis=1)).T
+            ]
 
-        resampled = [fitted(errors[:, self.rng.integers(self.repeats, size=self.repeats)]) for _ in range(300)]
-        return [f"{s:.2f} ± {e:.2f}" for s, e in zip(fitted(errors), np.std(resampled, axis=0), strict=True)]
+        resampled = [
+            fitted(errors[:, self.rng.integers(self.repeats, size=self.repeats)])
+            for _ in range(300)
+        ]
+        return [
+            f"{s:.2f} ± {e:.2f}"
+            for s, e in zip(fitted(errors), np.std(resampled, axis=0), strict=True)
+        ]
 
     def report(self) -> None:
         model, sv = self.model(3, None)
-        truth = self.reference(sve.combine_levels([common.fit(model, sv.var_names, random_seed=0)]).summary()["sd"])
+        truth = self.reference(
+            sve.combine_levels([common.fit(model, sv.var_names, random_seed=0)]).summary()["sd"]
+        )
         base = self.run(0, None, draws_at(0, FINEST, True))
         methods = {"single": {L: {L: self.run(L, None, draws_at(L, L, False))} for L in LEVELS}}
         for coupling in ("mixture", "max"):
-            runs = {level: self.run(level, coupling, max(draws_at(level, FINEST, True), FEWEST_DRAWS)) for level in LEVELS}
-            methods[coupling] = {L: {0: base} | {level: runs[level] for level in range(1, L + 1)} for L in LEVELS}
+            runs = {
+                level: self.run(level, coupling, max(draws_at(level, FINEST, True), FEWEST_DRAWS))
+                for level in LEVELS
+            }
+            methods[coupling] = {
+                L: {0: base} | {level: runs[level] for level in range(1, L + 1)} for L in LEVELS
+            }
             print_variances(coupling, runs)
         columns = {}
         for method, plans in methods.items():
             errors, paper_costs, seconds = [], [], []
             for L, runs in plans.items():
                 draws = {level: draws_at(level, L, method != "single") for level in runs}
-                errors.append(sum(runs[level].estimates(n) for level, n in draws.items()) - truth.values)
+                errors.append(
+                    sum(runs[level].estimates(n) for level, n in draws.items()) - truth.values
+                )
                 paper_costs.append(sum(n * 4**level for level, n in draws.items()))
                 seconds.append(sum(n * runs[level].seconds for level, n in draws.items()))
-            print(f"{method}: at L = {FINEST}, mean MSE {np.mean(errors[-1] ** 2):.2g} in {seconds[-1]:.2g} s")
+            print(
+                f"{method}: at L = {FINEST}, mean MSE {np.mean(errors[-1] ** 2):.2g} in {seconds[-1]:.2g} s"
+            )
             for unit, costs in {"paper's units": paper_costs, "CPU seconds": seconds}.items():
                 columns[unit, method] = self.slopes(np.array(errors), np.array(costs))
-        print(pd.DataFrame(columns, truth["parameter"].values).sort_index(axis=1, ascending=False).to_string(), flush=True)
+        print(
+            pd.DataFrame(columns, truth["parameter"].values)
+            .sort_index(axis=1, ascending=False)
+            .to_string(),
+            flush=True,
+        )
 
 
 def print_variances(coupling: str, runs: dict[int, Stretches]) -> None:
@@ -124,8 +163,12 @@ def print_variances(coupling: str, runs: dict[int, Stretches]) -> None:
         variances.append(np.mean((fine - coarse).var(axis=0) / values.var(axis=0)))
         shares.append(1 / np.mean(weights**2, axis=1).max())
     (slope, _), covariance = np.polyfit(LEVELS[1:], np.log2(variances[1:]), 1, cov=True)
-    print(f"{coupling}: variance over the chain's {np.round(variances, 4)}, effective shares {np.round(shares, 3)}")
-    print(f"{coupling}: from level 2 it falls at the rate {-slope:.2f} ± {covariance[0, 0] ** 0.5:.2f}")
+    print(
+        f"{coupling}: variance over the chain's {np.round(variances, 4)}, effective shares {np.round(shares, 3)}"
+    )
+    print(
+        f"{coupling}: from level 2 it falls at the rate {-slope:.2f} ± {covariance[0, 0] ** 0.5:.2f}"
+    )
 
 
 if __name__ == "__main__":

@@ -23,7 +23,9 @@ def volterra(kernel: object, old: pd.Series, new: pd.Series, draws: int) -> tupl
     with pm.Model():
         sv = sve.sve_stochastic_volatility(old, kernel=kernel)
         step = sve.ParticleMetropolis()
-        idata = pm.sample(draws, tune=draws, step=step, var_names=sv.var_names, random_seed=0, progressbar=False)
+        idata = pm.sample(
+            draws, tune=draws, step=step, var_names=sv.var_names, random_seed=0, progressbar=False
+        )
         evidence = sve.log_evidence(idata, draws=4 * draws, random_seed=0)
         tested = sve.backtest(idata, new, probability=TAILS, random_seed=0)
     row = {
@@ -54,7 +56,10 @@ def main() -> None:
     parser.add_argument("--draws", type=int, default=600)
     options = parser.parse_args()
     returns = 100 * sve.log_returns(sp500.load()["Adj Close"])
-    old, new = returns.iloc[: -options.test_days].iloc[-options.fit_days :], returns.iloc[-options.test_days :]
+    old, new = (
+        returns.iloc[: -options.test_days].iloc[-options.fit_days :],
+        returns.iloc[-options.test_days :],
+    )
 
     results = {name: volterra(kernel, old, new, options.draws) for name, kernel in KERNELS.items()}
     results |= {"GARCH(1,1), t": garch(False, old, new), "GJR-GARCH, t": garch(True, old, new)}

@@ -22,7 +22,11 @@ def main() -> None:
     with pm.Model():
         sv = sve_stochastic_volatility(returns)
         idata = pm.sample(
-            options.draws, tune=options.draws, step=ParticleMetropolis(), var_names=sv.var_names, random_seed=2018
+            options.draws,
+            tune=options.draws,
+            step=ParticleMetropolis(),
+            var_names=sv.var_names,
+            random_seed=2018,
         )
     print(az.summary(idata, var_names=sv.parameter_names, round_to=3).to_string())
 

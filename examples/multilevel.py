@@ -14,7 +14,9 @@ def main() -> None:
     parser.add_argument("--finest", type=int, default=6)
     parser.add_argument("--draws", type=int, default=1000)
     parser.add_argument("--target-mcse", type=float, default=0.02)
-    parser.add_argument("--dask", action="store_true", help="run the driver on a local Dask cluster")
+    parser.add_argument(
+        "--dask", action="store_true", help="run the driver on a local Dask cluster"
+    )
     options = parser.parse_args()
     truth = {"V0": 1, "kappa": 1, "lam": 1, "nu": 0.3, "rho": -0.5}
     returns = sve.simulate(options.periods, **truth, level=6, random_seed=0)["returns"]
@@ -27,11 +29,15 @@ def main() -> None:
     traces = []
     for level in range(2, options.finest + 1):
         with pm.Model():
-            sv = sve.sve_stochastic_volatility(returns, level=level, coupling="mixture" if traces else None)
+            sv = sve.sve_stochastic_volatility(
+                returns, level=level, coupling="mixture" if traces else None
+            )
             # Finer levels need fewer draws, since their corrections vary less.
             draws = max(options.draws // 2 ** len(traces), 100)
             step = sve.ParticleMetropolis()
-            traces.append(pm.sample(draws, tune=200, step=step, var_names=sv.var_names, random_seed=level))
+            traces.append(
+                pm.sample(draws, tune=200, step=step, var_names=sv.var_names, random_seed=level)
+            )
     by_hand = sve.combine_levels(traces)
     print(by_hand.levels.iloc[:, :8].to_string(), by_hand.summary().to_string(), sep="\n")
 

@@ -27,10 +27,14 @@ def main() -> None:
     def build(level: int, coupling: Any) -> pm.Model:
         with pm.Model() as model:
             kernel = sve.PowerKernel(H=None)
-            sve.sve_stochastic_volatility(returns, level=level, coupling=coupling, kernel=kernel, scale=scale)
+            sve.sve_stochastic_volatility(
+                returns, level=level, coupling=coupling, kernel=kernel, scale=scale
+            )
         return model
 
-    result = sve.sample_multilevel(build, levels=options.levels, base_level=options.levels[0], random_seed=0)
+    result = sve.sample_multilevel(
+        build, levels=options.levels, base_level=options.levels[0], random_seed=0
+    )
     checks = sve.predictive_checks(result, random_seed=0)
     tables = {
         "Levels": result.levels.iloc[:, :8],

@@ -72,17 +72,23 @@ def test_forecasts_work_on_reloaded_and_multilevel_results(tmp_path):
     truth = brute(np.r_[RETURNS, np.nan, np.nan], level=2)
     oracle.assert_agree((estimate.value, estimate.mcse), truth.mean(np.arctan(truth.V[:, 5:])))
     oracle.assert_agree(chain_mean(draws[..., 1]), truth.mean(np.arctan(truth.V[:, 6])))
-    oracle.assert_agree((evidence.value, evidence.mcse), (truth.log_evidence, truth.log_evidence_error))
+    oracle.assert_agree(
+        (evidence.value, evidence.mcse), (truth.log_evidence, truth.log_evidence_error)
+    )
     oracle.assert_agree(checks.loc[("mean", 0), ["mean", "mcse"]].values, (TRUTH["r"], 0))
 
 
 def test_tail_risk_matches_the_normal_closed_form():
     returns = np.random.default_rng(0).normal(0.1, 2, (2, 100_000, 3))
-    forecasts = xr.Dataset({"returns": (("chain", "draw", "horizon"), returns)}, {"horizon": [1, 2, 3]})
+    forecasts = xr.Dataset(
+        {"returns": (("chain", "draw", "horizon"), returns)}, {"horizon": [1, 2, 3]}
+    )
     risk, h = sve.tail_risk(forecasts, 0.05), np.arange(1, 4)
     z, spread = stats.norm.isf(0.05), 2 * np.sqrt(h)
     # Standard errors of a normal's 5% quantile and tail mean.
-    oracle.assert_agree((risk["value_at_risk"], 2.11 * spread / 200_000**0.5), (z * spread - 0.1 * h, 0))
+    oracle.assert_agree(
+        (risk["value_at_risk"], 2.11 * spread / 200_000**0.5), (z * spread - 0.1 * h, 0)
+    )
     shortfall = stats.norm.pdf(z) / 0.05 * spread - 0.1 * h
     oracle.assert_agree((risk["expected_shortfall"], 2.47 * spread / 200_000**0.5), (shortfall, 0))
     with pytest.raises(ValueError, match=r"give 0\.01"):
@@ -94,15 +100,22 @@ def test_evidence_equals_brute_force(kernel):
     (trace, model), truth = tiny(kernel), brute(RETURNS, kernel)
     evidence = sve.log_evidence(trace, model=model, random_seed=0)
     assert evidence.mcse < 0.02
-    oracle.assert_agree((evidence.value, evidence.mcse), (truth.log_evidence, truth.log_evidence_error))
+    oracle.assert_agree(
+        (evidence.value, evidence.mcse), (truth.log_evidence, truth.log_evidence_error)
+    )
 
 
 def test_evidence_with_every_default_prior_and_with_none():
     rng = np.random.default_rng(1)
     for fixed, p in [({}, oracle.default_priors(rng, COUNT, list(TRUTH))), (TRUTH, TRUTH)]:
-        model, truth = build(**fixed)[0], oracle.BruteForce(RETURNS, p, oracle.power(), 1, rng, COUNT)
+        model, truth = (
+            build(**fixed)[0],
+            oracle.BruteForce(RETURNS, p, oracle.power(), 1, rng, COUNT),
+        )
         evidence = sve.log_evidence(sample(model), model=model, random_seed=0)
-        oracle.assert_agree((evidence.value, evidence.mcse), (truth.log_evidence, truth.log_evidence_error))
+        oracle.assert_agree(
+            (evidence.value, evidence.mcse), (truth.log_evidence, truth.log_evidence_error)
+        )
 
 
 def test_evidence_warns_when_the_trace_misses_the_posterior():
@@ -118,7 +131,8 @@ def test_backtest_densities_and_filtered_volatility_equal_brute_force():
     trace, rng = sample(model, 20, tune=0), np.random.default_rng(0)
     runs = [sve.backtest(trace, new, model=model, draws=4, random_seed=rng) for _ in range(12)]
     before, after = (
-        oracle.BruteForce(np.r_[RETURNS[:3], new[:n]], TRUTH, oracle.power(), 1, rng, COUNT) for n in (2, 3)
+        oracle.BruteForce(np.r_[RETURNS[:3], new[:n]], TRUTH, oracle.power(), 1, rng, COUNT)
+        for n in (2, 3)
     )
     error = np.hypot(before.log_evidence_error, after.log_evidence_error)
     densities = oracle.mean_and_error([run["log_density"][-1] for run in runs])
@@ -130,12 +144,20 @@ def test_backtest_densities_and_filtered_volatility_equal_brute_force():
 
 def test_predictive_quantiles_are_calibrated_and_ignore_later_data():
     (trace, model), levels = known(), np.array([0.01, 0.05, 0.25, 0.5, 0.9])
-    options = {"model": model, "probability": levels, "draws": 8, "particles": 512, "random_seed": 0}
+    options = {
+        "model": model,
+        "probability": levels,
+        "draws": 8,
+        "particles": 512,
+        "random_seed": 0,
+    }
     whole = sve.backtest(trace, DATED[60:], **options)
     oracle.assert_agree((whole["breach_rate"], np.sqrt(levels * (1 - levels) / 1500)), (levels, 0))
     # Quantiles that ignored the volatility would fail in its upper half.
     wide = whole["quantile"][:, 1] < whole["quantile"][:, 1].median()
-    oracle.assert_agree((whole["breach"][wide.values, 1].mean(), (0.05 * 0.95 / 750) ** 0.5), (0.05, 0))
+    oracle.assert_agree(
+        (whole["breach"][wide.values, 1].mean(), (0.05 * 0.95 / 750) ** 0.5), (0.05, 0)
+    )
     altered = DATED[60:100].copy()
     altered.iloc[20:] *= -2
     part = sve.backtest(trace, altered, **options)
@@ -146,7 +168,12 @@ def test_predictive_quantiles_are_calibrated_and_ignore_later_data():
 
 def test_analyses_use_an_own_observation_distribution():
     values = {"V0": 1.0, "kappa": 0.3, "lam": 0.3, "nu": 0.0}
-    model, _ = build([2, 5, 0, 1, 3], sve.sve_state_space, observation=lambda V: pm.Poisson.dist(pt.exp(V)), **values)
+    model, _ = build(
+        [2, 5, 0, 1, 3],
+        sve.sve_state_space,
+        observation=lambda V: pm.Poisson.dist(pt.exp(V)),
+        **values,
+    )
     trace = sample(model, 1000, tune=0, step={"updates": 1})
     ahead = sve.forecast(trace, 1, model=model, random_seed=0)
     assert ahead.equals(sve.forecast(trace, 1, model=model, random_seed=0))
@@ -186,9 +213,14 @@ def test_predictive_checks_match_scipy_and_the_model():
         assert observed["leverage", lag] == pytest.approx(y.abs().corr(y.shift(lag)))
 
     rng = np.random.default_rng(0)
-    _, leverage, variance = oracle.direct_sum(TRUTH, oracle.power(), oracle.increments(rng, 2000, 60, 2), 2)
+    _, leverage, variance = oracle.direct_sum(
+        TRUTH, oracle.power(), oracle.increments(rng, 2000, 60, 2), 2
+    )
     series = 0.05 - 0.6 * leverage + 0.8 * np.sqrt(variance) * rng.standard_normal(variance.shape)
-    direct = {("variance", 0): series.var(axis=1), ("leverage", 1): stats.pearsonr(np.abs(series[:, 1:]), series[:, :-1], axis=1)[0]}
+    direct = {
+        ("variance", 0): series.var(axis=1),
+        ("leverage", 1): stats.pearsonr(np.abs(series[:, 1:]), series[:, :-1], axis=1)[0],
+    }
     for row, values in direct.items():
         oracle.assert_agree(checks.loc[row, ["mean", "mcse"]].values, oracle.mean_and_error(values))
         oracle.assert_agree(oracle.mean_and_error(values < checks.loc[row, "upper"]), (0.95, 0.007))
@@ -201,7 +233,9 @@ def test_filter_health_finds_the_hard_day():
     trace = sample(model, 50, tune=50, step={"particles": 256})
     health = sve.filter_health(trace, model=model, random_seed=0)
     assert health["noise"].idxmax() == health["effective_share"].idxmin() == 25
-    assert health["negative_share"].mean() == pytest.approx(float((trace["posterior"]["V"] < 0).mean()))
+    assert health["negative_share"].mean() == pytest.approx(
+        float((trace["posterior"]["V"] < 0).mean())
+    )
 
 
 def test_plots_draw_the_results_on_the_given_axes():
@@ -218,7 +252,9 @@ def test_plots_draw_the_results_on_the_given_axes():
     line = sve.plot_checks(checks, "clustering", ax=next(axes)).lines[-1]
     np.testing.assert_allclose(line.get_ydata(), checks["observed"]["clustering"])
     assert len(sve.plot_checks(checks, "moments", ax=next(axes)).patches) == 4
-    legend = sve.plot_filter_health(sve.filter_health(trace, model=model), ax=next(axes)).get_legend()
+    legend = sve.plot_filter_health(
+        sve.filter_health(trace, model=model), ax=next(axes)
+    ).get_legend()
     assert "of the time" in legend.get_texts()[0].get_text()
     states = sample(build(OBSERVATIONS, sve.sve_state_space)[0], 20, tune=0)
     assert sve.plot_volatility(states).lines[-1].get_label() == "V, median"

@@ -47,7 +47,24 @@ def test_fit_reports_and_writes_but_overwrites_only_when_asked(prices, tmp_path,
 
 def test_multilevel_fit(prices, tmp_path):
     out = tmp_path / "out"
-    assert main(["fit", prices, "--out", str(out), "--levels", "1", "2", "--end", "2022-02-01", "--seed", "0"]) == 0
+    assert (
+        main(
+            [
+                "fit",
+                prices,
+                "--out",
+                str(out),
+                "--levels",
+                "1",
+                "2",
+                "--end",
+                "2022-02-01",
+                "--seed",
+                "0",
+            ]
+        )
+        == 0
+    )
     assert pd.read_csv(out / "levels.csv")["level"].iloc[-1] == 2
     assert (out / "trace-level2.nc").exists()
 

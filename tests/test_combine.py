@@ -34,7 +34,9 @@ KERNELS = {"power": (PowerKernel(), oracle.power()), "rough": (RoughKernel(0.3),
 @cache
 def trace(level, coupling=None, case="volatility", kernel="power", draws=4000):
     data, function, more = CASES[case]
-    model, sv = build(data, function, level=level, coupling=coupling, kernel=KERNELS[kernel][0], **FIXED | more)
+    model, sv = build(
+        data, function, level=level, coupling=coupling, kernel=KERNELS[kernel][0], **FIXED | more
+    )
     return sample(model, draws, var_names=sv.var_names, random_seed=level, step={"updates": 2})
 
 
@@ -50,7 +52,12 @@ def ladder():
 
 
 def edited(original, edit):
-    return make_trace({name: edit(data) if "draw" in data.dims else data for name, data in groups(original).items()})
+    return make_trace(
+        {
+            name: edit(data) if "draw" in data.dims else data
+            for name, data in groups(original).items()
+        }
+    )
 
 
 @pytest.mark.parametrize("coupling", ["mixture", "max"])
@@ -60,7 +67,10 @@ def test_each_side_reweighted_equals_brute_force(case, kernel, coupling):
     assert "V" not in posterior
     for side, level in [("_fine", 2), ("_coarse", 1)]:
         truth, weights = brute(level, case, kernel), np.exp(posterior["log_weight" + side].values)
-        pairs = [(posterior["kappa"], truth.p["kappa"]), (posterior["V" + side][..., 1], truth.V[:, 1])]
+        pairs = [
+            (posterior["kappa"], truth.p["kappa"]),
+            (posterior["V" + side][..., 1], truth.V[:, 1]),
+        ]
         for ours, theirs in pairs:
             mean = np.average(ours, weights=weights)
             error = np.ravel(az.mcse(weights * (ours.values - mean) / weights.mean()))[0]
@@ -82,13 +92,19 @@ def test_the_combination_equals_brute_force_at_the_finest_level():
         error = result.expectation(lambda draws, q=quantile: draws["kappa"] <= q).mcse
         oracle.assert_agree((probability, error), truth.mean(kappa <= quantile))
     product = result.expectation(lambda draws: draws["kappa"] * draws["volatility"])
-    oracle.assert_agree((product.value, product.mcse), truth.mean(kappa[:, None] * truth.volatility))
+    oracle.assert_agree(
+        (product.value, product.mcse), truth.mean(kappa[:, None] * truth.volatility)
+    )
 
 
 def test_standard_errors_cover_the_truth_at_their_nominal_rate():
     truth, scores = brute(2), []
     exact = truth.mean(truth.p["kappa"])[0]
-    long = [trace(0, draws=16_000), trace(1, "mixture", draws=16_000), trace(2, "mixture", draws=16_000)]
+    long = [
+        trace(0, draws=16_000),
+        trace(1, "mixture", draws=16_000),
+        trace(2, "mixture", draws=16_000),
+    ]
     for start in range(0, 16_000, 160):
         parts = [Term(edited(t, lambda d, s=start: d.isel(draw=slice(s, s + 160)))) for t in long]
         estimate = MultilevelPosterior(parts).expectation(lambda draws: draws["kappa"])
@@ -112,7 +128,9 @@ def test_levels_table_draws_and_plot():
     assert 0.2 < path["bias"].max() / error.max() < 5
 
     draws = result.resample(random_seed=0)
-    mean, error = az.summary(draws, var_names=["kappa"], round_to=6)[["mean", "mcse_mean"]].values[0]
+    mean, error = az.summary(draws, var_names=["kappa"], round_to=6)[["mean", "mcse_mean"]].values[
+        0
+    ]
     oracle.assert_agree((mean, error), brute(2).mean(brute(2).p["kappa"]))
     np.testing.assert_array_equal(result.plot_levels().lines[0].get_ydata(), levels["variance"])
 
@@ -132,7 +150,10 @@ def test_an_incomplete_ladder_is_refused():
         ([base, base, first], "2 base traces"),
         ([first, second], "no base trace"),
         ([trace(1, draws=50), first], "level 1 repeats"),
-        ([base, edited(first, lambda d: d.drop_vars("log_weight_fine", errors="ignore"))], "no log weights"),
+        (
+            [base, edited(first, lambda d: d.drop_vars("log_weight_fine", errors="ignore"))],
+            "no log weights",
+        ),
         ([make_trace({"posterior": groups(base)["posterior"]})], "whole trace"),
     ]:
         with pytest.raises(ValueError, match=message):
@@ -163,7 +184,10 @@ def test_a_coupled_trace_is_not_taken_for_a_posterior():
 @pytest.mark.parametrize(
     "edit, message",
     [
-        (lambda d: d.assign(log_weight_fine=8 * np.log(d["kappa"])) if "kappa" in d else d, "collapsed"),
+        (
+            lambda d: d.assign(log_weight_fine=8 * np.log(d["kappa"])) if "kappa" in d else d,
+            "collapsed",
+        ),
         (lambda d: d.isel(draw=np.arange(4000) // 2000), "stuck"),
     ],
 )

@@ -45,7 +45,11 @@ class Inline(Executor):
 @pytest.fixture(scope="module")
 def unbroken(tmp_path_factory):
     executor, directory = Inline(), tmp_path_factory.mktemp("run")
-    return sample_multilevel(build, executor=executor, directory=directory, **CALL), executor.names, directory
+    return (
+        sample_multilevel(build, executor=executor, directory=directory, **CALL),
+        executor.names,
+        directory,
+    )
 
 
 def assert_same(result, other):
@@ -70,21 +74,32 @@ def test_threads_give_the_same_result(unbroken):
 
 
 def test_dask_gives_the_same_result(unbroken):
-    options = {"n_workers": 1, "threads_per_worker": 2, "dashboard_address": None, "host": "127.0.0.1"}
+    options = {
+        "n_workers": 1,
+        "threads_per_worker": 2,
+        "dashboard_address": None,
+        "host": "127.0.0.1",
+    }
     with LocalCluster(**options) as cluster, Client(cluster) as client:
         assert_same(sample_multilevel(build, executor=client, **CALL), unbroken[0])
 
 
 def test_a_killed_run_resumes_to_the_same_result(unbroken, tmp_path):
-    script = f"from test_driver import *; sample_multilevel(build, directory={str(tmp_path)!r}, **CALL)"
-    run = subprocess.Popen([sys.executable, "-c", script], cwd=Path(__file__).parent, start_new_session=True)
+    script = (
+        f"from test_driver import *; sample_multilevel(build, directory={str(tmp_path)!r}, **CALL)"
+    )
+    run = subprocess.Popen(
+        [sys.executable, "-c", script], cwd=Path(__file__).parent, start_new_session=True
+    )
     while len(list(tmp_path.glob("*.nc"))) < 3 and run.poll() is None:
         time.sleep(0.01)
     os.killpg(run.pid, signal.SIGKILL)
     run.wait()
     saved, executor = {file.stem for file in tmp_path.glob("*.nc")}, Inline()
     assert 3 <= len(saved) < len(unbroken[1])
-    assert_same(sample_multilevel(build, directory=tmp_path, executor=executor, **CALL), unbroken[0])
+    assert_same(
+        sample_multilevel(build, directory=tmp_path, executor=executor, **CALL), unbroken[0]
+    )
     assert set(executor.names) == set(unbroken[1]) - saved
 
 
@@ -93,7 +108,9 @@ def test_a_lost_worker_loses_no_finished_task(unbroken, tmp_path):
     with pytest.raises(ConnectionError):
         sample_multilevel(build, directory=tmp_path, executor=Inline(lose=lost), **CALL)
     executor = Inline()
-    assert_same(sample_multilevel(build, directory=tmp_path, executor=executor, **CALL), unbroken[0])
+    assert_same(
+        sample_multilevel(build, directory=tmp_path, executor=executor, **CALL), unbroken[0]
+    )
     assert executor.names == [lost, *unbroken[1][4:]]
 
 
@@ -143,12 +160,22 @@ def test_a_target_alone_adds_levels_until_the_bias_is_small():
 
 
 def test_it_says_when_corrections_do_not_shrink():
-    values = {"V0": 1.0, "kappa": 0.3, "lam": 0.3, "nu": 1.2, "rho": -0.7, "kernel": RoughKernel(0.05)}
+    values = {
+        "V0": 1.0,
+        "kappa": 0.3,
+        "lam": 0.3,
+        "nu": 1.2,
+        "rho": -0.7,
+        "kernel": RoughKernel(0.05),
+    }
     returns = simulate(60, **values, random_seed=0)["returns"]
     with pytest.warns(UserWarning, match="do not shrink.*level 4 alone"):
         result = sample_multilevel(
             lambda *a: build(*a, data=returns, **values | {"nu": None}),
-            levels=4, executor=Inline(), random_seed=0, progressbar=False,
+            levels=4,
+            executor=Inline(),
+            random_seed=0,
+            progressbar=False,
         )
     assert list(result.levels.index) == [4]
 
@@ -157,6 +184,12 @@ def test_the_papers_allocation():
     assert paper_finest_level(2**-4.5, 0.4) == 5
     assert paper_draws(0.1, 0.4, 1, 5) == pytest.approx(100 * 0.5**1.9 * (1 / 32) ** -0.1)
     result = sample_multilevel(
-        build, levels=2, target_mcse=0.025, allocation="paper", executor=Inline(), random_seed=0, progressbar=False
+        build,
+        levels=2,
+        target_mcse=0.025,
+        allocation="paper",
+        executor=Inline(),
+        random_seed=0,
+        progressbar=False,
     )
     np.testing.assert_allclose(result.levels["draws"][:2], [1838, 492], atol=2)

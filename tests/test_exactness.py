@@ -86,7 +86,11 @@ def test_a_normal_observation_gives_the_built_in_posterior():
     own = sample(model, 1000)["posterior"]
     built_in = sample(build(OBSERVATIONS, sve_state_space)[0], 1000, random_seed=1)["posterior"]
     pairs = [(own[name], built_in[name]) for name in DYNAMICS]
-    for pair in [*pairs, (own["noise"], built_in["sigma"]), (own["V"][..., 2], built_in["V"][..., 2])]:
+    for pair in [
+        *pairs,
+        (own["noise"], built_in["sigma"]),
+        (own["V"][..., 2], built_in["V"][..., 2]),
+    ]:
         oracle.assert_agree(*(chain_mean(np.arctan(draws)) for draws in pair))
 
 
@@ -96,9 +100,13 @@ def test_a_poisson_observation_equals_brute_force(link):
     counts, rng = np.array([2, 5, np.nan, 0, 1]), np.random.default_rng(4)
     symbolic, numeric = (pt.exp, np.exp) if link == "exp" else (lambda V: V,) * 2
     fixed = {"V0": 0.8, "kappa": 0.2, "lam": 0.5}
-    model, _ = build(counts, sve_state_space, observation=lambda V: pm.Poisson.dist(symbolic(V)), **fixed)
+    model, _ = build(
+        counts, sve_state_space, observation=lambda V: pm.Poisson.dist(symbolic(V)), **fixed
+    )
     p = fixed | oracle.default_priors(rng, COUNT, ["nu"])
-    p["density"] = lambda y, V: np.nan_to_num(stats.poisson.logpmf(y, numeric(V.clip(max=50))), nan=-1e30)
+    p["density"] = lambda y, V: np.nan_to_num(
+        stats.poisson.logpmf(y, numeric(V.clip(max=50))), nan=-1e30
+    )
     brute = oracle.BruteForce(counts, p, oracle.power(), 1, rng, COUNT)
     assert_matches(sample(model, 1000, step={"particles": 10}), brute, ["nu"])
 
@@ -113,7 +121,9 @@ def test_ranks_of_true_values_are_uniform():
     w = oracle.increments(rng, repeats, periods, 1)
     _, leverage, variance = oracle.direct_sum(p, oracle.power(0), w, 1)
     rho, r = p["rho"][:, None], p["r"][:, None]
-    data = r + rho * leverage + np.sqrt((1 - rho**2) * variance) * rng.standard_normal(variance.shape)
+    data = (
+        r + rho * leverage + np.sqrt((1 - rho**2) * variance) * rng.standard_normal(variance.shape)
+    )
     start = np.zeros(target.size)
     tuning = replace(
         initial_tuning(target, start, Limits(16, 16, None)),
@@ -129,7 +139,10 @@ def test_ranks_of_true_values_are_uniform():
         for _ in range(kept):
             for _ in range(60):
                 chain.update()
-            drawn = [*(getattr(chain.setting.parameters, name) for name in names), chain.increments()[3]]
+            drawn = [
+                *(getattr(chain.setting.parameters, name) for name in names),
+                chain.increments()[3],
+            ]
             ranks[repeat] += np.less(drawn, truth)
     for column in ranks.T:
         assert stats.chisquare(np.bincount(column, minlength=kept + 1)).pvalue > 1e-3

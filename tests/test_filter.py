@@ -36,7 +36,9 @@ def brute_force_likelihoods(y, values, formula, w, level, coupling):
 
 
 @pytest.mark.parametrize("proposal", ["bootstrap", "guided", "twisted"])
-@pytest.mark.parametrize("level, coupling", [(0, None), (1, None), (3, None), (1, "max"), (2, "mixture")])
+@pytest.mark.parametrize(
+    "level, coupling", [(0, None), (1, None), (3, None), (1, "max"), (2, "mixture")]
+)
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("model", MODELS)
 def test_likelihood_and_path_are_unbiased(model, kernel, level, coupling, proposal):
@@ -48,7 +50,10 @@ def test_likelihood_and_path_are_unbiased(model, kernel, level, coupling, propos
         twist = refine_twist(filter_, [setting] * 2, twist, rng)
         assert np.abs(twist[1:, :, :-1]).max(axis=(0, 2))[:2].min() > 0.05
     # An odd count leaves lanes empty, and few particles make any bias large.
-    runs = [filter_.run(setting, 7, rng, guided=proposal != "bootstrap", twist=twist) for _ in range(2500)]
+    runs = [
+        filter_.run(setting, 7, rng, guided=proposal != "bootstrap", twist=twist)
+        for _ in range(2500)
+    ]
     paths = np.array([filter_.draw_increments(run, rng) for run in runs])
     w = oracle.increments(rng, 40_000, len(y), level)
 
@@ -71,7 +76,9 @@ def test_the_traced_path_is_the_particles_own_to_the_last_bit(kernel, coupling):
     rng = np.random.default_rng(0)
     filter_, setting = make_filter(y, values, KERNELS[kernel][0], 2, coupling)
     twist, last = refine_twist(filter_, [setting], NO_TWIST, rng), {}
-    run = filter_.run(setting, 40, rng, twist=twist, watcher=lambda _, cloud: last.update(cloud=cloud))
+    run = filter_.run(
+        setting, 40, rng, twist=twist, watcher=lambda _, cloud: last.update(cloud=cloud)
+    )
     assert run.record.resampled.sum() > 20
     nudged = setting.parameters._replace(kappa=np.nextafter(values["kappa"], 1))
     path = solve(discretise(filter_.grid, nudged), filter_.draw_increments(run, rng))
@@ -81,7 +88,9 @@ def test_the_traced_path_is_the_particles_own_to_the_last_bit(kernel, coupling):
 def test_the_guide_and_then_the_twist_cut_the_noise():
     rng = np.random.default_rng(0)
     values = TRUTH | {"rho": -0.8}
-    filter_, setting = make_filter(simulated_returns(100, rho=-0.8).to_numpy(), values, PowerKernel(), 1)
+    filter_, setting = make_filter(
+        simulated_returns(100, rho=-0.8).to_numpy(), values, PowerKernel(), 1
+    )
     twist = NO_TWIST
     for _ in range(3):
         twist = refine_twist(filter_, [setting] * 4, twist, rng)
@@ -132,7 +141,9 @@ def test_public_filter_is_exact_without_noise_in_V(proposal):
     values = TRUTH | {"nu": 0.0, "rho": 0.0}
     result = ParticleFilter(build()[0], particles=5, proposal=proposal).run(values, random_seed=0)
     path = oracle.direct_sum(values, oracle.power(), np.zeros((1, 10)), 1)
-    np.testing.assert_allclose(result.increments, oracle.log_densities(values, RETURNS, *path)[0], atol=1e-5)
+    np.testing.assert_allclose(
+        result.increments, oracle.log_densities(values, RETURNS, *path)[0], atol=1e-5
+    )
     np.testing.assert_allclose(result.path["V"], path[0][0], atol=1e-5)
     np.testing.assert_allclose(result.ess, 5)
     assert result.log_likelihood == pytest.approx(result.increments.sum())
@@ -147,10 +158,15 @@ def test_exploding_parameters_have_zero_likelihood(proposal):
 
 
 def test_one_level_may_explode_under_a_mixture():
-    y, values = simulated_returns(400).to_numpy(), TRUTH | {"lam": 8.0, "kappa": 8.0, "nu": 0.0, "rho": 0.0, "V0": 1.1}
+    y, values = (
+        simulated_returns(400).to_numpy(),
+        TRUTH | {"lam": 8.0, "kappa": 8.0, "nu": 0.0, "rho": 0.0, "V0": 1.1},
+    )
     rng = np.random.default_rng(0)
     runs = [make_filter(y, values, PowerKernel(), *grid) for grid in [(0,), (1,), (1, "mixture")]]
-    coarse, fine, mixture = (filter_.run(setting, 4, rng).log_likelihood for filter_, setting in runs)
+    coarse, fine, mixture = (
+        filter_.run(setting, 4, rng).log_likelihood for filter_, setting in runs
+    )
     assert coarse == -np.inf
     assert mixture == pytest.approx(fine - np.log(2))
 

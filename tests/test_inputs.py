@@ -70,7 +70,9 @@ def test_bad_arguments_are_refused_and_leave_the_model_empty(options, message):
     assert not model.named_vars
 
 
-@pytest.mark.parametrize("kernel, options", [(PowerKernel, {"H": 0.5}), (PowerKernel, {"C": 0}), (RoughKernel, {"H": 0})])
+@pytest.mark.parametrize(
+    "kernel, options", [(PowerKernel, {"H": 0.5}), (PowerKernel, {"C": 0}), (RoughKernel, {"H": 0})]
+)
 def test_kernels_check_their_domains(kernel, options):
     with pytest.raises(ValueError, match=f"{next(iter(options))} must be"):
         kernel(**options)
@@ -111,7 +113,13 @@ def test_a_prior_that_was_made_but_not_passed_is_caught():
 
 @pytest.mark.parametrize(
     "data",
-    [DATED.to_frame(), DATED.tz_localize("Asia/Riyadh"), DATED.to_period("D"), DATED.astype("Float64"), DATED.to_xarray()],
+    [
+        DATED.to_frame(),
+        DATED.tz_localize("Asia/Riyadh"),
+        DATED.to_period("D"),
+        DATED.astype("Float64"),
+        DATED.to_xarray(),
+    ],
 )
 def test_dates_and_values_survive_other_containers(data):
     model, _ = build(data)

@@ -61,9 +61,13 @@ def test_trace_is_dated_and_covers_unobserved_days(fitted):
 
 def test_pointwise_log_likelihood_matches_the_direct_sum(fitted):
     model, sv, trace, returns = fitted
-    ours = pm.compute_log_likelihood(trace, model=model, progressbar=False, extend_inferencedata=False)
+    ours = pm.compute_log_likelihood(
+        trace, model=model, progressbar=False, extend_inferencedata=False
+    )
     values = {name: trace["posterior"][name].values[0] for name in sv.parameter_names}
-    path = oracle.direct_sum(values, oracle.power(), trace["posterior"]["sve_increments"].values[0], 1)
+    path = oracle.direct_sum(
+        values, oracle.power(), trace["posterior"]["sve_increments"].values[0], 1
+    )
     direct = oracle.log_densities(values, returns.to_numpy(), *path)[:, returns.notna()]
     # Later on, paths that cross zero have amplified the kernel fit's error.
     np.testing.assert_allclose(ours["returns"][0, :, :8], direct[:, :8], atol=1e-3)

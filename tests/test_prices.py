@@ -25,7 +25,9 @@ def read(tmp_path):
 
 def table(header="Date,Close", dates=None, prices=PRICES, row="{},{}"):
     dates = DATES.strftime("%Y-%m-%d") if dates is None else dates
-    return "\n".join([header, *(row.format(*pair) for pair in zip(dates, prices, strict=True))]) + "\n"
+    return (
+        "\n".join([header, *(row.format(*pair) for pair in zip(dates, prices, strict=True))]) + "\n"
+    )
 
 
 def assert_right(series):
@@ -43,7 +45,10 @@ def assert_right(series):
         table("Datum;Schluss;Bereinigter Schluss", row="{};7;{}"),
         table("Price,Close,Open\nTicker,LOW,LOW\nDate,,", row="{},{},7"),
         table("Ticker,7203,7203\nPrice,Open,Close\nDate,,", row="{},7,{}"),
-        table("Closing prices of ACME\nDownloaded,2024-05-06\n\nDate,Open,Close,Volume", row="{},7,{},9"),
+        table(
+            "Closing prices of ACME\nDownloaded,2024-05-06\n\nDate,Open,Close,Volume",
+            row="{},7,{},9",
+        ),
         table("sep=;\nDate;Close", row="{};{}"),
         table(",0"),
         table(",Date,Close", row="0,{},{}"),
@@ -68,8 +73,14 @@ def test_layouts(read, text):
 
 @pytest.mark.parametrize(
     "header, encoding",
-    [("Дата;Открытие;Закрытие", "cp1251"), ("日期;开盘价;收盘价", "gbk"), ("日付;始値;終値", "shift_jis"),
-     ("Date;Ouverture;Clôture", "cp1252"), ("Datum;Otevření;Závěr", "cp1250"), ("Date;Open;Close", "utf-16-be")],
+    [
+        ("Дата;Открытие;Закрытие", "cp1251"),
+        ("日期;开盘价;收盘价", "gbk"),
+        ("日付;始値;終値", "shift_jis"),
+        ("Date;Ouverture;Clôture", "cp1252"),
+        ("Datum;Otevření;Závěr", "cp1250"),
+        ("Date;Open;Close", "utf-16-be"),
+    ],
 )
 def test_code_pages(read, header, encoding):
     series = read(table(header, row="{};7;{}"), encoding)
@@ -81,7 +92,11 @@ def test_code_pages(read, header, encoding):
     "text, message, option",
     [
         (table("Date,USD,JPY", row="{},{},7"), "column=.*1: 'USD', 2: 'JPY'", {"column": "usd"}),
-        (table("Price,Close,Close\nTicker,A,B", row="{},7,{}"), "'Close / A'.*'Close / B'", {"column": "B"}),
+        (
+            table("Price,Close,Close\nTicker,A,B", row="{},7,{}"),
+            "'Close / A'.*'Close / B'",
+            {"column": "B"},
+        ),
         (table("", row="{},7,{}"), "column=", {"column": 2}),
     ],
 )
@@ -113,10 +128,16 @@ def test_ambiguous_dates_and_numbers_are_not_guessed(read):
         (table(prices=["1%", "2%", "3%"]), "row 2"),
         (table(prices=[5, "1,234.5", 6]), "row 3 has more cells"),
         (table("Date,Close,Volume", row="{},{},9") + "2020-02-04,12", "row 5 has fewer cells"),
-        (table(dates=["2020-01-30", "2020-02-31", "2020-03-02"]), "row 3, '2020-02-31'.*not a date"),
+        (
+            table(dates=["2020-01-30", "2020-02-31", "2020-03-02"]),
+            "row 3, '2020-02-31'.*not a date",
+        ),
         (table(dates=["2O2O-01-30", "2020-01-31", "2020-03-02"]), "row 2.*not a date"),
         (table(dates=["2020-01-30", "", "2020-03-02"]), "row 3.*not a date"),
-        (table() + "2020-01-31,1241", "2020-01-31 is repeated.*1240.0 in row 3 and 1241.0 in row 5"),
+        (
+            table() + "2020-01-31,1241",
+            "2020-01-31 is repeated.*1240.0 in row 3 and 1241.0 in row 5",
+        ),
         (table("Date,Volume"), "not clear which column"),
         ("", "empty"),
         ("Date,Close\n", "no column of dates"),
@@ -137,7 +158,10 @@ def test_faults_are_named_by_row(read, content, message):
         (table() + "2020-02-04,Holiday\n2020-02-05,\n", r"2 rows \(5, 6\) with no price"),
         (table() + "2020-02-03,1229.25\n", "row 5 with a date and price already seen"),
         (table() + "\nSource: the exchange\n", "row 6"),
-        (table(dates=["2020-01-31", "2020-01-30", "2020-02-03"], prices=[1240, 1234.5, 1229.25]), "out of order at row 3"),
+        (
+            table(dates=["2020-01-31", "2020-01-30", "2020-02-03"], prices=[1240, 1234.5, 1229.25]),
+            "out of order at row 3",
+        ),
     ],
 )
 def test_nothing_is_dropped_unannounced(read, text, message):
@@ -175,7 +199,16 @@ HEADERS = [
     ["Siku", "Ufunguzi", "Juu", "Chini", "Kufunga", "Kiasi"],
     None,
 ]
-FORMATS = ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%y", "%m/%d/%y", "%d-%b-%y", "%B %d, %Y", "%Y%m%d"]
+FORMATS = [
+    "%Y-%m-%d",
+    "%d/%m/%Y",
+    "%m/%d/%Y",
+    "%d.%m.%y",
+    "%m/%d/%y",
+    "%d-%b-%y",
+    "%B %d, %Y",
+    "%Y%m%d",
+]
 FORMATS += ["%Y/%m/%d 16:00:00", "%Y-%m-%dT00:00:00-05:00", 1, 1000]
 
 
@@ -186,10 +219,14 @@ def test_a_series_in_a_random_layout_reads_back(read, seed):
     def pick(options):
         return options[rng.integers(len(options))]
 
-    dates = pd.bdate_range(pd.Timestamp("1985-01-01") + pd.Timedelta(days=int(rng.integers(13_000))), periods=60)
+    dates = pd.bdate_range(
+        pd.Timestamp("1985-01-01") + pd.Timedelta(days=int(rng.integers(13_000))), periods=60
+    )
     close = (10 ** rng.uniform(1, 5) * np.exp(rng.normal(0, 0.02, 60).cumsum())).round(2)
     open_ = (np.roll(close, 1) * np.exp(rng.normal(0, 0.002, 60))).round(2)
-    bars = np.column_stack([open_, np.fmax(open_, close) + 0.05, np.fmin(open_, close) - 0.05, close])
+    bars = np.column_stack(
+        [open_, np.fmax(open_, close) + 0.05, np.fmin(open_, close) - 0.05, close]
+    )
     decimal, grouping = pick([(".", ""), (".", ","), (",", ""), (",", "."), (",", "\xa0")])
     money, date_format = pick(["{}", "{}", "${}", "{} €", "£{}"]), pick(FORMATS)
 
@@ -197,9 +234,16 @@ def test_a_series_in_a_random_layout_reads_back(read, seed):
         return money.format(f"{value:,.2f}".translate({44: grouping, 46: decimal}))
 
     def day(date):
-        return date.strftime(date_format) if isinstance(date_format, str) else int(date.timestamp()) * date_format
+        return (
+            date.strftime(date_format)
+            if isinstance(date_format, str)
+            else int(date.timestamp()) * date_format
+        )
 
-    rows = [[day(date), *map(number, bar), rng.integers(10**3, 10**9)] for date, bar in zip(dates, bars, strict=True)]
+    rows = [
+        [day(date), *map(number, bar), rng.integers(10**3, 10**9)]
+        for date, bar in zip(dates, bars, strict=True)
+    ]
     holiday = int(rng.integers(60)) if rng.random() < 0.3 else None
     if holiday is not None:
         rows[holiday][1:] = [pick(["", ".", "null", "N/A", "-"])] * 5
@@ -207,7 +251,11 @@ def test_a_series_in_a_random_layout_reads_back(read, seed):
     rows.insert(rng.integers(60), pick([[], [""] * 6]))
     title, header = pick([[], [["Historical data"], []]]), pick(HEADERS)
     text = io.StringIO()
-    options = {"delimiter": pick(",;\t"), "lineterminator": pick(["\n", "\r\n"]), "quoting": pick([0, 1])}
+    options = {
+        "delimiter": pick(",;\t"),
+        "lineterminator": pick(["\n", "\r\n"]),
+        "quoting": pick([0, 1]),
+    }
     csv.writer(text, **options).writerows([*title, *([header] if header else []), *rows])
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

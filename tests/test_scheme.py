@@ -45,7 +45,9 @@ def test_path_equals_the_direct_sum_for_random_parameters(seed):
     (kernel, formula), level, periods = KERNELS[seed % 8], seed % 4, 1 + seed % 5
     w = oracle.increments(rng, 1, periods, level)
     path = solve(scheme_for(kernel, periods, level, values), w[0])
-    np.testing.assert_allclose(path.V, oracle.direct_sum(values, formula, w, level)[0][0], atol=1e-4)
+    np.testing.assert_allclose(
+        path.V, oracle.direct_sum(values, formula, w, level)[0][0], atol=1e-4
+    )
 
 
 @pytest.mark.parametrize("kernel, formula", [KERNELS[2], KERNELS[5]])
@@ -55,7 +57,9 @@ def test_memory_continues_the_path_on_a_longer_grid(kernel, formula, past, horiz
     memory = solve(scheme_for(kernel, past, 1), w[0, : 2 * past]).memory
     memory = extend_memory(memory, 2 * past, 2 * (past + horizon))
     onward = solve(scheme_for(kernel, past + horizon, 1), w[0, 2 * past :], memory)
-    np.testing.assert_allclose(onward.V, oracle.direct_sum(CALM, formula, w, 1)[0][0, past:], atol=2e-4)
+    np.testing.assert_allclose(
+        onward.V, oracle.direct_sum(CALM, formula, w, 1)[0][0, past:], atol=2e-4
+    )
 
 
 def test_expected_average_is_the_path_without_noise():
@@ -83,10 +87,17 @@ def test_simulated_data_have_the_models_distribution():
     values = {"V0": 2.0, "kappa": 0.5, "lam": 1.0, "nu": 0.5, "rho": -0.7, "r": 0.3}
     rng = np.random.default_rng(0)
     frames = np.array([simulate(2, **values, level=1, random_seed=rng) for _ in range(3000)])
-    V, leverage, variance = oracle.direct_sum(values, oracle.power(), oracle.increments(rng, 10**5, 2, 1), 1)
+    V, leverage, variance = oracle.direct_sum(
+        values, oracle.power(), oracle.increments(rng, 10**5, 2, 1), 1
+    )
     y = 0.3 - 0.7 * leverage + np.sqrt(0.51 * variance) * rng.standard_normal(V.shape)
     ours_y, ours_V, ours_volatility = frames.transpose(2, 0, 1)
-    pairs = [(ours_y, y), (ours_y**2, y**2), (ours_y * ours_V, y * V), (ours_volatility**2, variance)]
+    pairs = [
+        (ours_y, y),
+        (ours_y**2, y**2),
+        (ours_y * ours_V, y * V),
+        (ours_volatility**2, variance),
+    ]
     for ours, direct in pairs:
         oracle.assert_agree(oracle.mean_and_error(ours), oracle.mean_and_error(direct))
     data = simulate(4000, **CALM, sigma=0.8, random_seed=rng)

@@ -31,8 +31,15 @@ def test_a_bare_sample_picks_it_and_freezes_its_tuning(model, capsys):
 def test_the_seed_fixes_the_draws_on_any_cores(model):
     step = ParticleMetropolis(model=model)
     runs = [
-        pm.sample(20, tune=70, chains=2, step=step, model=model, **options, **QUIET)["posterior"]["V"]
-        for options in ({"cores": 1}, {"cores": 2, "mp_ctx": "fork"}, {"cores": 2, "mp_ctx": "spawn"}, {"cores": 1})
+        pm.sample(20, tune=70, chains=2, step=step, model=model, **options, **QUIET)["posterior"][
+            "V"
+        ]
+        for options in (
+            {"cores": 1},
+            {"cores": 2, "mp_ctx": "fork"},
+            {"cores": 2, "mp_ctx": "spawn"},
+            {"cores": 1},
+        )
     ]
     for run in runs[1:]:
         np.testing.assert_array_equal(run, runs[0])
@@ -48,11 +55,15 @@ def test_it_starts_from_initvals(model):
 
 def test_decimal_and_percent_returns_give_the_same_fit():
     percent, decimal = (
-        sample(build(simulated_returns() * unit, scale="auto")[0], 500, random_seed=seed)["posterior"]
+        sample(build(simulated_returns() * unit, scale="auto")[0], 500, random_seed=seed)[
+            "posterior"
+        ]
         for seed, unit in enumerate([1, 0.01])
     )
     for name, power in {"V0": 2, "kappa": 2, "lam": 0, "nu": 1, "rho": 0, "r": 1}.items():
-        assert_agree(*(chain_mean(np.arctan(x)) for x in (percent[name], decimal[name] * 100**power)), name)
+        assert_agree(
+            *(chain_mean(np.arctan(x)) for x in (percent[name], decimal[name] * 100**power)), name
+        )
 
 
 def test_copies_of_the_model_are_sampled_as_they_now_stand(model):
@@ -84,7 +95,9 @@ def test_no_other_step_may_move_the_likelihood():
         with pytest.raises(ValueError, match=r"depends on \['r'\]"):
             pm.sample(5, tune=5, step=pm.Metropolis([sv.r]), cores=1, **QUIET)
         with pytest.raises(ValueError, match=r"Another step moved \['r'\]"):
-            pm.sample(50, tune=0, step=[ParticleMetropolis(), pm.Metropolis([sv.r])], cores=1, **QUIET)
+            pm.sample(
+                50, tune=0, step=[ParticleMetropolis(), pm.Metropolis([sv.r])], cores=1, **QUIET
+            )
 
 
 def test_discrete_parameters_and_bad_options_are_refused(model):
@@ -105,7 +118,9 @@ def test_noise_and_sticking_are_warned_of_with_the_worst_day(cores):
     returns[25] = -18.0
     model, _ = build(returns, **TRUTH)
     with pytest.warns(UserWarning) as caught:
-        sample(model, 400, tune=50, cores=cores, step={"max_particles": 16, "proposal": "bootstrap"})
+        sample(
+            model, 400, tune=50, cores=cores, step={"max_particles": 16, "proposal": "bootstrap"}
+        )
     text = " ".join(str(warning.message) for warning in caught)
     assert "with 16 particles, so the chain may stick. The worst period is position 25" in text
     assert "A chain is stuck" in text

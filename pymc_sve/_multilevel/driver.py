@@ -30,8 +30,8 @@ _COUPLED_PILOT = (30, 80)
 _NEW_BASE_PILOT = (250, 150)
 
 _FINEST_AUTOMATIC_LEVEL = 10
-_MOST_ROUNDS = 12
-_MOST_GROWTH = 8  # of a level in one round, so that plans rest on enough draws
+_MOST_ROUNDS = 24
+_MOST_GROWTH = 2.5  # of a level in one round, so that plans rest on enough draws
 _MOST_BYTES = 8e9
 
 

@@ -60,7 +60,10 @@ class Measurements:
 
     @property
     def shrinking(self) -> bool:
-        return self.fall < _SHRINKS or self.relative_variances[-1] < 0.05
+        variances = self.relative_variances
+        if len(variances) < 2:
+            return bool(np.all(variances < 1))
+        return bool(self.fall < _SHRINKS or variances[-1] < 0.05)
 
     def costs_by_base(self, finest: int) -> dict[int, float]:
         """The work to reach the goal from each base, extrapolating to levels not yet piloted."""
@@ -84,7 +87,8 @@ class Measurements:
         }
 
     def worth_another_pilot(self, finest: int) -> bool:
-        if len(self.terms) == 1:
+        # It takes two coupled levels to see a trend.
+        if len(self.terms) <= 2:
             return True
         costs, last = self.costs_by_base(finest), self.terms[-1]
         # Each pilot costs about as much as all those before it.

@@ -140,7 +140,9 @@ def _aimed(w: np.ndarray, step: int, size: Lanes, sums: Any, context: Any) -> La
     later = steps - 1 - step
     residual = fma(-guide.rho, sums[0], observation - guide.r)
     # Both variances are in units of one step. Near zero, |V| grows with the time left.
-    variance = fma(later + 1.0, size, (1 - guide.rho**2) * sums[1] + 2 * guide.floor * later**2 / steps)
+    variance = fma(
+        later + 1.0, size, (1 - guide.rho**2) * sums[1] + 2 * guide.floor * later**2 / steps
+    )
     pull = guide.rho * sqrt(size) / (variance + 1e-12 * guide.unit)
     limit = _LARGEST_SHIFT / math.sqrt(steps)
     spread = sqrt(1.0 - guide.rho * pull * sqrt(size))

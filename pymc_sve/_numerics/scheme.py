@@ -83,7 +83,9 @@ class Scheme(NamedTuple):
 def discretise(grid: Grid, parameters: Parameters) -> Scheme:
     V0, kappa, lam, nu, H, C = map(_rounded, parameters[:6])
     steps = grid.steps_per_period
-    return Scheme(steps, V0, kappa / steps, lam / steps, nu, grid.decays, *_kernel_tables(grid, H, C))
+    return Scheme(
+        steps, V0, kappa / steps, lam / steps, nu, grid.decays, *_kernel_tables(grid, H, C)
+    )
 
 
 def _rounded(x: float) -> float:

@@ -8,7 +8,39 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 _MISSING = frozenset(
-    ["", ".", "..", "...", "-", "--", "---", "–", "—", "?", "na", "n/a", "n.a.", "#n/a", "#na", "#n/a n/a", "<na>", "nan", "null", "none", "nd", "n.d.", "n/d", "#nv", "k.a.", "missing", "holiday", "bank holiday", "closed", "market closed", "no data"]
+    [
+        "",
+        ".",
+        "..",
+        "...",
+        "-",
+        "--",
+        "---",
+        "–",
+        "—",
+        "?",
+        "na",
+        "n/a",
+        "n.a.",
+        "#n/a",
+        "#na",
+        "#n/a n/a",
+        "<na>",
+        "nan",
+        "null",
+        "none",
+        "nd",
+        "n.d.",
+        "n/d",
+        "#nv",
+        "k.a.",
+        "missing",
+        "holiday",
+        "bank holiday",
+        "closed",
+        "market closed",
+        "no data",
+    ]
 )
 _SIGNS = r"\-−–("
 _PARTS = re.compile(

@@ -104,12 +104,12 @@ class Warmup:
         recent = self._recent()
         if self.limits.updates or len(recent) < 50:
             return
+        # Rejections alone make the chain at least this slow. Unlike the measured
+        # autocorrelation, that figure is never small by luck.
+        acceptance = np.mean([outcome.probability for outcome in self._outcomes[-len(recent) :]])
+        updates = 1.6 * (2 / max(float(acceptance), 0.01) - 1)
         if self.chain.target.size:
-            memory = float(autocorrelation_time(recent[None]).max())
-        else:
-            acceptance = np.mean([outcome.probability for outcome in self._outcomes])
-            memory = 2 / max(float(acceptance), 0.01) - 1
-        updates = 0.8 * memory
+            updates = max(updates, 0.8 * float(autocorrelation_time(recent[None]).max()))
         if self._warm:
             # A short stretch understates the autocorrelation.
             updates = max(updates, (updates + self._start.updates) / 2)
