@@ -88,7 +88,8 @@ def main() -> None:
     for name, run in filters.items():
         print(
             f"{name:10} {1e3 * times[name]:7.2f} ms, {1e9 * times[name] / steps:6.1f} ns a step, "
-            f"{times[name] / times['pymc_sve']:5.0f}x; log likelihood {np.median([run() for _ in range(5)]):.0f}"
+            f"{times[name] / times['pymc_sve']:5.0f}x; "
+            f"log likelihood {np.median([run() for _ in range(5)]):.0f}"
         )
     modes = len(Grid(PERIODS, LEVEL, False, False).decays)
     arithmetic = 1e9 * 2 * modes * times["multiply-adds"] / (6 * REPEATS * WIDTH)
@@ -98,7 +99,8 @@ def main() -> None:
     print(f"level 2: {1e9 * times['level 2'] / (steps / 8):.1f} ns a step")
     memory = peak_bytes(parts["ten times"]) / peak_bytes(filters["pymc_sve"])
     print(
-        f"ten times the data: {times['ten times'] / times['pymc_sve']:.1f}x time, {memory:.1f}x memory"
+        f"ten times the data: {times['ten times'] / times['pymc_sve']:.1f}x time, "
+        f"{memory:.1f}x memory"
     )
     print_instruction_mix()
 

@@ -2,14 +2,27 @@
 
 import common  # isort: skip
 
-import resource
+import threading
 import time
+from contextlib import suppress
 
 import arviz as az
 import pandas as pd
+import psutil
 import pymc as pm
 
 import pymc_sve as sve
+
+memory: list[int] = []
+
+
+def watch_memory() -> None:
+    """Proportional set size counts the pages that forked chains share only once."""
+    main = psutil.Process()
+    while True:
+        with suppress(psutil.Error):
+            memory.append(sum(p.memory_full_info().pss for p in [main, *main.children()]))
+        time.sleep(0.5)
 
 
 def measure(name: str, returns: pd.Series, draws: int = 1000) -> float:
@@ -25,21 +38,19 @@ def measure(name: str, returns: pd.Series, draws: int = 1000) -> float:
         az.summary(trace, var_names=sv.parameter_names, round_to=4),
         trace["sample_stats"],
     )
-    main, chain = (
-        resource.getrusage(who).ru_maxrss / 2**20
-        for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
-    )
     print(
-        f"{name}: {elapsed:.0f} s, of which sampling {trace['posterior'].attrs['sampling_time']:.0f} s; "
+        f"{name}: {elapsed:.0f} s, sampling {trace['posterior'].attrs['sampling_time']:.0f} s; "
         f"ESS {summary['ess_bulk'].min():.0f}, R-hat {summary['r_hat'].max():.3f}; "
-        f"particles {stats['sve_particles'].values[:, 0]}, updates {stats['sve_updates'].values[:, 0]}; "
-        f"peak memory {main:.2f} GB in the main process and {chain:.2f} GB in a chain's",
+        f"particles {stats['sve_particles'].values[:, 0]}, "
+        f"updates {stats['sve_updates'].values[:, 0]}; "
+        f"{max(memory) / 1e9:.2f} GB in all processes",
         flush=True,
     )
     return elapsed
 
 
 if __name__ == "__main__":
+    threading.Thread(target=watch_memory, daemon=True).start()
     sp500 = common.sp500_returns()
     measure("compiling", sp500["2018":], draws=5)
     year = measure("2018", sp500["2018":])

@@ -15,7 +15,7 @@ import pymc_sve as sve
 def compare(
     name: str, returns: pd.Series, finest: int, shares: list[float], draws: int, **options: Any
 ) -> None:
-    """`shares` are the standard errors to aim at, as shares of each posterior standard deviation."""
+    """`shares` are the standard errors to aim at, in posterior standard deviations."""
 
     def build(level: int, coupling: Any) -> pm.Model:
         with pm.Model() as model:
@@ -31,7 +31,8 @@ def compare(
     fixed = time.process_time() - start - sampling
     single = sve.combine_levels([trace]).summary()
     print(
-        f"{name}, one chain at level {finest}: {fixed:.0f} s before and {sampling:.0f} s for {draws} draws"
+        f"{name}, one chain at level {finest}: {fixed:.0f} s before and "
+        f"{sampling:.0f} s for {draws} draws"
     )
 
     for share in shares:
@@ -51,7 +52,8 @@ def compare(
         needed = fixed + sampling * ((single["mcse"] / single["sd"]).max() / reached) ** 2
         print(result.levels.iloc[:, :8].to_string(float_format="{:.3g}".format))
         print(
-            f"error {reached:.4f} SD: multilevel {spent:.0f} s, one chain {needed:.0f} s, ratio {spent / needed:.2f}\n",
+            f"error {reached:.4f} SD: multilevel {spent:.0f} s, "
+            f"one chain {needed:.0f} s, ratio {spent / needed:.2f}\n",
             flush=True,
         )
 

@@ -85,7 +85,8 @@ def time_random_walks(
         speeds = {count: rates[multinomial, count] / times[multinomial, count] for count in counts}
         for count in counts:
             print(
-                f"{name}, {count} particles: {1e3 * times[multinomial, count]:.0f} ms and {rates[multinomial, count]:.4f} ESS an iteration"
+                f"{name}, {count} particles: {1e3 * times[multinomial, count]:.0f} ms and "
+                f"{rates[multinomial, count]:.4f} ESS an iteration"
             )
         best = max(speeds, key=speeds.get)
         rows[name] = {"particles": best, "after warm-up": speeds[best]}

@@ -142,7 +142,8 @@ class Study:
                 paper_costs.append(sum(n * 4**level for level, n in draws.items()))
                 seconds.append(sum(n * runs[level].seconds for level, n in draws.items()))
             print(
-                f"{method}: at L = {FINEST}, mean MSE {np.mean(errors[-1] ** 2):.2g} in {seconds[-1]:.2g} s"
+                f"{method}: at L = {FINEST}, "
+                f"mean MSE {np.mean(errors[-1] ** 2):.2g} in {seconds[-1]:.2g} s"
             )
             for unit, costs in {"paper's units": paper_costs, "CPU seconds": seconds}.items():
                 columns[unit, method] = self.slopes(np.array(errors), np.array(costs))
@@ -164,11 +165,10 @@ def print_variances(coupling: str, runs: dict[int, Stretches]) -> None:
         shares.append(1 / np.mean(weights**2, axis=1).max())
     (slope, _), covariance = np.polyfit(LEVELS[1:], np.log2(variances[1:]), 1, cov=True)
     print(
-        f"{coupling}: variance over the chain's {np.round(variances, 4)}, effective shares {np.round(shares, 3)}"
+        f"{coupling}: variance over the chain's {np.round(variances, 4)}, "
+        f"effective shares {np.round(shares, 3)}"
     )
-    print(
-        f"{coupling}: from level 2 it falls at the rate {-slope:.2f} ± {covariance[0, 0] ** 0.5:.2f}"
-    )
+    print(f"{coupling}: from level 2 it falls at rate {-slope:.2f} ± {covariance[0, 0] ** 0.5:.2f}")
 
 
 if __name__ == "__main__":

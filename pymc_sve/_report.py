@@ -14,9 +14,9 @@ from matplotlib.figure import Figure
 from . import _api as sve
 from ._checks import warn
 from ._compat import Trace, group
-from ._model.kernels import check_size
+from ._model.kernels import Kernel, check_size
 
-_KERNELS = {
+_KERNELS: dict[str, Kernel] = {
     "power": sve.PowerKernel(),
     "classical": sve.PowerKernel(H=0),
     "rough": sve.RoughKernel(),

@@ -27,7 +27,7 @@ def as_series(data: Any, name: str, sort_dates: bool = False) -> pd.Series:
         data = data.to_series()
     index = data.index if isinstance(data, pd.Series | pd.DataFrame) else None
     if isinstance(data, np.ma.MaskedArray):
-        data = data.astype(float).filled(np.nan)
+        data = np.ma.filled(data.astype(float), np.nan)
     array = np.asarray(data)
     if array.ndim == 0:
         raise TypeError(f"{name} must be a pandas Series, an array or a list, not {data!r}.")
@@ -68,8 +68,8 @@ def _floats(array: np.ndarray, index: pd.Index, name: str) -> np.ndarray:
     if unreadable.any():
         position = int(unreadable.argmax())
         raise TypeError(
-            f"{name} holds {str(array[position])!r} at {label(index, position)}, which is not a number. "
-            "Correct it, or set it to NaN to leave it unobserved."
+            f"{name} holds {str(array[position])!r} at {label(index, position)}, which is not "
+            "a number. Correct it, or set it to NaN to leave it unobserved."
         )
     return numbers
 
@@ -88,11 +88,8 @@ def _time_index(index: pd.Index, name: str) -> pd.Index:
     if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
         # netCDF has no time zones. Keep the local clock unless it repeats an hour.
         local = index.tz_localize(None)
-        index = (
-            local
-            if local.is_unique and np.all(local.argsort() == index.argsort())
-            else index.tz_convert(None)
-        )
+        same_order = local.is_unique and np.array_equal(local.argsort(), index.argsort())
+        index = local if same_order else index.tz_convert(None)
     if index.hasnans:
         raise ValueError(f"{name} has no date at position {index.isna().argmax()}. Drop that row.")
     if index.has_duplicates:

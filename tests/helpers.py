@@ -1,3 +1,5 @@
+from concurrent.futures import Executor, Future
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -31,3 +33,19 @@ def chain_mean(draws):
     """The mean of (chain, draw) values, with ArviZ's standard error."""
     values = np.asarray(draws, dtype=float)
     return values.mean(), float(np.ravel(az.mcse(values))[0])
+
+
+class Inline(Executor):
+    """Runs tasks on the spot, keeps their names, and loses those it is told to."""
+
+    def __init__(self, lose=None):
+        self.names, self.lose = [], lose
+
+    def submit(self, function, *arguments):
+        future, name = Future(), arguments[-1].name
+        self.names.append(name)
+        if name == self.lose:
+            future.set_exception(ConnectionError("worker lost"))
+        else:
+            future.set_result(function(*arguments))
+        return future

@@ -191,9 +191,11 @@ def test_mismatched_input_is_refused():
         sve.forecast(trace, 1)
     with pytest.raises(ValueError, match="another model: they have different data"):
         sve.log_evidence(trace, model=tiny()[1])
+    with pytest.raises(ValueError, match="different levels"):
+        sve.forecast(tiny()[0], 1, model=build(level=2, **FIXED)[0])
     with pytest.raises(ValueError, match="different kernels"):
         sve.forecast(tiny("rough")[0], 1, model=tiny()[1])
-    for overlapping in (DATED[59:80], DATED[40:80].to_numpy()):
+    for overlapping in (DATED[59:80], DATED[40:80].to_numpy(), list(DATED[58:80])):
         with pytest.raises(ValueError, match="overlaps"):
             sve.backtest(trace, overlapping, model=model)
     with pytest.warns(UserWarning, match="days after the fitted data"):

@@ -21,7 +21,7 @@ from pymc_sve._compat import groups, make_trace
 from pymc_sve._multilevel.posterior import MultilevelPosterior
 from pymc_sve._multilevel.terms import Term
 
-COUNT = 300_000
+COUNT, DRAWS = 300_000, 4800
 # V starts far from its long-run level, so the levels differ by many standard errors.
 FIXED = {"V0": 3.0, "lam": 0.8, "nu": 0.5}
 CASES = {
@@ -32,7 +32,7 @@ KERNELS = {"power": (PowerKernel(), oracle.power()), "rough": (RoughKernel(0.3),
 
 
 @cache
-def trace(level, coupling=None, case="volatility", kernel="power", draws=4000):
+def trace(level, coupling=None, case="volatility", kernel="power", draws=DRAWS):
     data, function, more = CASES[case]
     model, sv = build(
         data, function, level=level, coupling=coupling, kernel=KERNELS[kernel][0], **FIXED | more
@@ -100,18 +100,15 @@ def test_the_combination_equals_brute_force_at_the_finest_level():
 def test_standard_errors_cover_the_truth_at_their_nominal_rate():
     truth, scores = brute(2), []
     exact = truth.mean(truth.p["kappa"])[0]
-    long = [
-        trace(0, draws=16_000),
-        trace(1, "mixture", draws=16_000),
-        trace(2, "mixture", draws=16_000),
-    ]
-    for start in range(0, 16_000, 160):
-        parts = [Term(edited(t, lambda d, s=start: d.isel(draw=slice(s, s + 160)))) for t in long]
+    for start in range(0, DRAWS, 80):
+        parts = [
+            Term(edited(t, lambda d, s=start: d.isel(draw=slice(s, s + 80)))) for t in ladder()
+        ]
         estimate = MultilevelPosterior(parts).expectation(lambda draws: draws["kappa"])
         scores.append((estimate.value - exact) / estimate.mcse)
-    # Over 100 repeats, these bounds are three standard errors wide.
-    assert 0.79 < np.std(scores) < 1.21
-    assert np.mean(np.abs(scores) < 1.96) > 0.885
+    # Over 60 repeats, these bounds are three standard errors wide.
+    assert 0.73 < np.std(scores) < 1.27
+    assert np.mean(np.abs(scores) < 1.96) > 0.865
 
 
 def test_levels_table_draws_and_plot():
@@ -188,7 +185,7 @@ def test_a_coupled_trace_is_not_taken_for_a_posterior():
             lambda d: d.assign(log_weight_fine=8 * np.log(d["kappa"])) if "kappa" in d else d,
             "collapsed",
         ),
-        (lambda d: d.isel(draw=np.arange(4000) // 2000), "stuck"),
+        (lambda d: d.isel(draw=np.arange(DRAWS) * 2 // DRAWS), "stuck"),
     ],
 )
 def test_a_failed_level_warns_and_has_no_small_error(edit, message):

@@ -6,7 +6,7 @@ import signal
 import subprocess
 import sys
 import time
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import helpers
@@ -14,6 +14,7 @@ import numpy as np
 import oracle
 import pytest
 from distributed import Client, LocalCluster
+from helpers import Inline
 
 from pymc_sve import RoughKernel, forecast, sample_multilevel, simulate
 from pymc_sve._multilevel.planning import paper_draws, paper_finest_level
@@ -24,22 +25,6 @@ CALL = {"levels": 2, "base_level": 0, "target_mcse": 0.03, "random_seed": 7, "pr
 
 def build(level, coupling, **changes):
     return helpers.build(level=level, coupling=coupling, **FIXED | changes)[0]
-
-
-class Inline(Executor):
-    """Runs tasks on the spot, keeps their names, and loses those it is told to."""
-
-    def __init__(self, lose=None):
-        self.names, self.lose = [], lose
-
-    def submit(self, function, *arguments):
-        future, name = Future(), arguments[-1].name
-        self.names.append(name)
-        if name == self.lose:
-            future.set_exception(ConnectionError("worker lost"))
-        else:
-            future.set_result(function(*arguments))
-        return future
 
 
 @pytest.fixture(scope="module")

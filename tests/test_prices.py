@@ -53,6 +53,7 @@ def assert_right(series):
         table(",0"),
         table(",Date,Close", row="0,{},{}"),
         table('"Open","Close"', row='"{}",7,{}'),
+        table("Siku,Open,Close,Volume", row="{},7,{},9,"),
         table("Date Close", row="{}   {}"),
         table("<TICKER>,<DATE>,<CLOSE>,<VOL>", DATES.strftime("%Y%m%d"), row="X,{},{},12345678"),
         table(dates=DATES.strftime("%Y-%m-%d 00:00:00+09:00")),
@@ -138,6 +139,7 @@ def test_ambiguous_dates_and_numbers_are_not_guessed(read):
             table() + "2020-01-31,1241",
             "2020-01-31 is repeated.*1240.0 in row 3 and 1241.0 in row 5",
         ),
+        (table("Tid,Close", row="{},1,{}"), "row 2 has more cells"),
         (table("Date,Volume"), "not clear which column"),
         ("", "empty"),
         ("Date,Close\n", "no column of dates"),
@@ -167,6 +169,12 @@ def test_faults_are_named_by_row(read, content, message):
 def test_nothing_is_dropped_unannounced(read, text, message):
     with pytest.warns(UserWarning, match=message):
         assert_right(read(text))
+
+
+def test_a_vague_heading_does_not_overrule_the_bars(read):
+    rows = [f"2020-01-{13 + i},{10 + i},{12 + i},{9 + i},{11 + i},{900 + i}" for i in range(6)]
+    with pytest.raises(ValueError, match="5: 'Value', 4: 'C'"):
+        read("\n".join(["Date,O,H,L,C,Value", *rows]))
 
 
 def test_a_slipped_decimal_mark_is_warned_of(read):

@@ -66,6 +66,18 @@ def test_decimal_and_percent_returns_give_the_same_fit():
         )
 
 
+def test_a_parameter_may_be_data_that_changes():
+    with pm.Model() as model:
+        sv = sve_stochastic_volatility(RETURNS, **TRUTH | {"V0": pm.Data("V0", 1.0), "nu": 0.0})
+        pm.set_data({"V0": 2.0})
+    trace = sample(model, 5, tune=0, var_names=sv.var_names)
+    fixed = sample(build(level=2, **TRUTH | {"V0": 2.0, "nu": 0.0})[0], 5, tune=0)
+    np.testing.assert_allclose(trace["posterior"]["V"], fixed["posterior"]["V"])
+    np.testing.assert_array_equal(
+        trace["sample_stats"]["sve_log_likelihood"], fixed["sample_stats"]["sve_log_likelihood"]
+    )
+
+
 def test_copies_of_the_model_are_sampled_as_they_now_stand(model):
     intervened = sample(pm.do(freeze_dims_and_data(model), {"rho": 0.3}), 20, tune=0)
     direct = sample(build(simulated_returns(), scale="auto", rho=0.3)[0], 20, tune=0)

@@ -99,20 +99,17 @@ def _continuation(problem: Problem, new_data: Any) -> pd.Series:
             f"new_data overlaps the fitted data: it starts at {new.index[0]}, and they end at "
             f"{old.index[-1]}. Pass only what came later."
         )
-    tail = old.to_numpy()[-_OVERLAP:]
-    # Counts can repeat by chance; a run of distinct fractions cannot.
-    if len(new) >= len(tail) == len(set(tail[tail % 1 > 0])) == _OVERLAP:
-        if (sliding_window_view(new.to_numpy(), _OVERLAP) == tail).all(axis=1).any():
-            raise ValueError(
-                "new_data overlaps the fitted data: it repeats their last values. Pass only what "
-                "came later."
-            )
+    if _repeats_the_end(old.to_numpy(), new.to_numpy()):
+        raise ValueError(
+            "new_data overlaps the fitted data: it repeats their last values. Pass only what "
+            "came later."
+        )
     if all(dated) and len(old) > 1:
         gap = new.index[0] - old.index[-1]
         if gap > 3 * old.index.to_series().diff().max() and gap > pd.Timedelta(days=5):
             warn(
-                f"new_data starts {gap.days} days after the fitted data end, but is taken to follow "
-                "at once. Include the periods between, as NaN if they are unknown."
+                f"new_data starts {gap.days} days after the fitted data end, but is taken to "
+                "follow at once. Include the periods between, as NaN if they are unknown."
             )
     if problem.leverage:
         check_returns(new)
@@ -121,6 +118,17 @@ def _continuation(problem: Problem, new_data: Any) -> pd.Series:
     if not labelled:
         new.index = pd.RangeIndex(len(old), len(old) + len(new))
     return new
+
+
+def _repeats_the_end(old: np.ndarray, new: np.ndarray) -> bool:
+    """Whether `new` holds the last values of `old`, for data with no dates to go by."""
+    for length in range(min(_OVERLAP, len(old), len(new)), 1, -1):
+        tail = old[-length:]
+        windows = sliding_window_view(new if length == _OVERLAP else new[:length], length)
+        # Counts can repeat by chance; a run of distinct fractions cannot.
+        if len(set(tail[tail % 1 > 0])) == length and (windows == tail).all(axis=1).any():
+            return True
+    return False
 
 
 def _predictor(

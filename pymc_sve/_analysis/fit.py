@@ -47,14 +47,18 @@ class Fit:
             model = result._model if model is None else model
             length = -(-_RESAMPLED_DRAWS // result._terms[-1].shape[0])
             result = result.resample(length, random_seed=self.rng)
-        self.draws = result if isinstance(result, xr.Dataset) else _posterior_draws(result)
+        is_side = isinstance(result, xr.Dataset)
+        self.draws = result if is_side else _posterior_draws(result)
         level, _, identity = read_side(self.draws)
 
         self.structure = structure = Structure(model)
-        # The level is the draws' own, so the model of any level will do.
+        # A multilevel result has many models, and any of them will do.
+        same_level = is_multilevel or is_side or structure.problem.grid.level == level
         structure.problem = structure.problem.uncoupled_at(level)
         self.target = Target(structure)
-        if difference := identity.difference(self.target.identity):
+        if difference := identity.difference(self.target.identity) or (
+            "" if same_level else "levels"
+        ):
             raise ValueError(
                 f"The trace comes from another model: they have different {difference}. Pass the "
                 "model that was sampled, or one built in the same way."

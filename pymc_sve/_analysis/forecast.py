@@ -8,6 +8,7 @@ import pymc as pm
 import xarray as xr
 
 from .._checks import Seed, probabilities, warn, whole_number
+from .._multilevel.terms import flatten
 from .._record import MEMORY
 from .fit import Fit
 from .replicates import replicate
@@ -18,14 +19,15 @@ def forecast(
 ) -> xr.Dataset:
     """Continue every posterior draw, with its whole memory, for `horizon` periods.
 
-    `idata` is a trace, a multilevel result, or the Dataset inside `MultilevelPosterior.expectation`.
+    `idata` is a trace, a multilevel result, or the Dataset that its `expectation` passes on.
     The result has `returns` (or `observations`), `volatility` and `V` over (chain, draw, horizon).
     """
     horizon = whole_number("horizon", horizon, 1)
     fit = Fit(idata, model, random_seed)
     arrays = replicate(fit.structure, fit.draws, int(fit.rng.integers(2**63)), horizon)
-    started = np.isfinite(fit.draws[MEMORY]).all(fit.draws[MEMORY].dims[-1])
-    if exploded := int(np.sum(np.isnan(arrays["V"][..., -1]) & started.transpose("chain", "draw"))):
+    # One side of a coupled draw may have exploded before the data end; it has no weight.
+    started = np.isfinite(flatten(fit.draws[MEMORY])).all(axis=-1)
+    if exploded := int(np.sum(np.isnan(arrays["V"][..., -1]) & started)):
         warn(
             f"{exploded} forecast paths explode, and are NaN from there on. Use a shorter horizon, "
             "or fit at a higher level."

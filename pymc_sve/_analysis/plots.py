@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
@@ -35,7 +34,10 @@ def plot_volatility(idata: Any, *, probability: float = 0.9, ax: Axes | None = N
             ax.plot(data, ".", color=_DATA, markersize=3, label=data_name)
         else:
             ax.vlines(data.index, 0, data, color=_DATA, linewidth=0.8, alpha=0.6, label=data_name)
-    _band(ax, table.index, *table.iloc[:, 3:6].to_numpy().T, name, probability)
+    low, median, high = table.filter(like="%").to_numpy().T
+    band = f"{probability:.0%} band"
+    ax.fill_between(table.index, low, high, color=_MODEL, alpha=0.3, lw=0, label=band)
+    ax.plot(table.index, median, color=_MODEL, linewidth=1.3, label=f"{name}, median")
     _finish(ax, table.index)
     return ax
 
@@ -115,19 +117,6 @@ def plot_filter_health(health: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ax.set_ylim(bottom=0)
     _finish(ax, health.index)
     return ax
-
-
-def _band(
-    ax: Axes,
-    x: pd.Index,
-    low: np.ndarray,
-    middle: np.ndarray,
-    high: np.ndarray,
-    name: str,
-    share: float,
-) -> None:
-    ax.fill_between(x, low, high, color=_MODEL, alpha=0.3, lw=0, label=f"{share:.0%} band")
-    ax.plot(x, middle, color=_MODEL, linewidth=1.3, label=f"{name}, median")
 
 
 def _finish(ax: Axes, index: pd.Index) -> None:

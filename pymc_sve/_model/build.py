@@ -200,7 +200,8 @@ def _add_model(
     free = [rv for rv in model.free_RVs if rv in upstream]
     for rv in free:
         rv.tag.sve_parameter = True
-    is_free = {name: not is_fixed(value) for name, value in arguments.items()}
+    recorded = {variable.name for variable in model.unobserved_RVs}
+    is_free = {name: name in recorded for name in arguments}
     is_free |= {rv.name: True for rv in free}
     settings = _record.encode_settings(
         problem.grid.periods,

@@ -65,7 +65,7 @@ class Structure:
                     "observations of V, use sve_state_space(..., observation=...)."
                 )
         if not self.problem.coupling:
-            observed = getattr(self.model.rvs_to_values[likelihood], "data", None)
+            observed = getattr(self.model.rvs_to_values[likelihood], "data", [])
             if not np.array_equal(observed, self.problem.series.dropna()):
                 raise ValueError(
                     f"The observed {likelihood.name} were replaced after the model was built. "

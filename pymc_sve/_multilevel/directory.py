@@ -2,7 +2,6 @@
 
 import json
 import os
-import uuid
 from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
@@ -13,6 +12,7 @@ import xarray as xr
 from .._compat import groups, load_trace
 from .._record import Identity
 from .._step.proposals import Approximation, Tuning
+from .settings import fresh_entropy
 from .tasks import Stretch
 
 FORMAT_VERSION = 1
@@ -37,7 +37,7 @@ class Directory:
             return
         if any(entry.suffix != _UNFINISHED for entry in self._path.iterdir()):
             raise ValueError(f"{path} holds other files and no run. Give a new or empty directory.")
-        self.entropy = uuid.uuid4().int if entropy is None else entropy
+        self.entropy = fresh_entropy() if entropy is None else entropy
         content = {
             "format": FORMAT_VERSION,
             "identity": asdict(identity),

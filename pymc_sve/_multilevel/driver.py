@@ -1,11 +1,10 @@
 """Multilevel sampling in one call."""
 
 import math
-import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Literal
 
@@ -14,7 +13,7 @@ import numpy as np
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
-from .._checks import Seed, positive_number, warn, whole_number
+from .._checks import Seed, warn
 from .._model.kernels import finest_level
 from .._model.structure import Structure
 from .._model.target import Target
@@ -22,6 +21,7 @@ from .directory import Directory
 from .planning import Goal, Measurements, paper_draws, paper_finest_level
 from .posterior import MultilevelPosterior, combine_levels
 from .runner import Level, Runner
+from .settings import Settings, checked_settings, entropy_of, fresh_entropy
 from .tasks import Build, checked_structure
 
 # Warm-up and draws of each chain in a pilot.
@@ -33,17 +33,6 @@ _FINEST_AUTOMATIC_LEVEL = 10
 _MOST_ROUNDS = 24
 _MOST_GROWTH = 2.5  # of a level in one round, so that plans rest on enough draws
 _MOST_BYTES = 8e9
-
-
-@dataclass(frozen=True)
-class _Settings:
-    coarsest: int
-    finest: int | None
-    target_mcse: Goal
-    base_level: int | None
-    coupling: Literal["mixture", "max"]
-    allocation: str
-    chains: int
 
 
 def sample_multilevel(
@@ -85,20 +74,19 @@ def sample_multilevel(
     directory : path, optional
         Finished tasks are saved here, and the same call later does only what is missing.
     """
-    settings = _settings(levels, target_mcse, base_level, coupling, allocation, chains)
+    settings = checked_settings(levels, target_mcse, base_level, coupling, allocation, chains)
     if not callable(build):
         raise TypeError("build must be a function of (level, coupling) that returns a pm.Model.")
     structure = checked_structure(build, settings.coarsest, None)
     target = Target(structure)
     _check_model(target, settings)
-    exponent = _kernel_exponent(target) if allocation == "paper" else None
-    finest = settings.finest
-    if finest is None and exponent is not None:
-        finest = max(paper_finest_level(float(target_mcse), exponent), settings.coarsest)  # type: ignore[arg-type]
+    finest, epsilon = settings.finest, settings.epsilon
+    if finest is None and epsilon:
+        finest = max(paper_finest_level(epsilon, _kernel_exponent(target)), settings.coarsest)
     if finest != settings.coarsest:
         checked_structure(build, finest or settings.coarsest + 1, coupling)
 
-    entropy = _entropy(random_seed)
+    entropy = entropy_of(random_seed)
     store = None
     if directory is not None:
         store = Directory(directory, target.identity, asdict(settings), entropy)
@@ -106,15 +94,15 @@ def sample_multilevel(
     columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
     progress = Progress(*columns, console=Console(stderr=True), disable=not progressbar)
     with _executor(executor) as pool, progress:
-        seed = uuid.uuid4().int if entropy is None else entropy
+        seed = fresh_entropy() if entropy is None else entropy
         runner = Runner(build, settings.chains, seed, pool, store, progress)
         pilots = _run_pilots(runner, settings, finest, structure)
-        if exponent is None:
+        if epsilon:
+            used = pilots
+            _follow_paper(runner, used, epsilon, _kernel_exponent(target))
+        else:
             used = _choose_levels(runner, settings, pilots)
             _reach_goal(runner, used, settings.target_mcse)
-        else:
-            used = pilots
-            _follow_paper(runner, used, float(target_mcse), exponent)  # type: ignore[arg-type]
     for level in used:
         for message in dict.fromkeys(level.warnings):
             warn(f"Level {level.level}: {message}")
@@ -123,38 +111,7 @@ def sample_multilevel(
     return result
 
 
-def _settings(
-    levels: Any, goal: Any, base_level: Any, coupling: Any, allocation: Any, chains: Any
-) -> _Settings:
-    if levels is None and goal is None:
-        raise ValueError("Give levels, target_mcse or both, such as levels=range(2, 7).")
-    if isinstance(goal, Mapping):
-        goal = {name: positive_number(f"target_mcse[{name!r}]", x) for name, x in goal.items()}
-    elif goal is not None:
-        goal = positive_number("target_mcse", goal)
-    coarsest, finest = 0, None
-    if levels is not None:
-        listed = [
-            whole_number("levels", x, 0) for x in (levels if np.iterable(levels) else (0, levels))
-        ]
-        if not listed:
-            raise ValueError("levels is empty. Give the finest level, or a range of levels.")
-        coarsest, finest = min(listed), max(listed)
-    if base_level is not None:
-        coarsest = base_level = whole_number("base_level", base_level, coarsest)
-        if finest is not None and base_level > finest:
-            raise ValueError(f"base_level must be at most the finest level, {finest}.")
-    if coupling not in ("mixture", "max"):
-        raise ValueError(f'coupling must be "mixture" or "max", not {coupling!r}.')
-    if allocation not in ("measured", "paper"):
-        raise ValueError(f'allocation must be "measured" or "paper", not {allocation!r}.')
-    if allocation == "paper" and not isinstance(goal, float):
-        raise ValueError('allocation="paper" needs one number as target_mcse, its epsilon.')
-    chains = whole_number("chains", chains, 1)
-    return _Settings(coarsest, finest, goal, base_level, coupling, allocation, chains)
-
-
-def _check_model(target: Target, settings: _Settings) -> None:
+def _check_model(target: Target, settings: Settings) -> None:
     if target.held:
         raise ValueError(
             f"sample_multilevel cannot move {[rv.name for rv in target.held]}. Remove them, or "
@@ -171,16 +128,6 @@ def _kernel_exponent(target: Target) -> float:
     if setting is None:
         raise ValueError("The model's initial point has no prior density. Check the priors.")
     return target.filter.grid.exponent(setting.parameters.H)
-
-
-def _entropy(seed: Seed) -> int | None:
-    if seed is None or isinstance(seed, int):
-        return None if seed is None else whole_number("random_seed", seed, 0)
-    return (
-        int(seed)
-        if isinstance(seed, np.integer)
-        else int(np.random.default_rng(seed).integers(2**63))
-    )
 
 
 @contextmanager
@@ -205,7 +152,7 @@ def _measure(levels: list[Level], goal: Goal) -> Measurements:
 
 
 def _run_pilots(
-    runner: Runner, settings: _Settings, finest: int | None, structure: Structure
+    runner: Runner, settings: Settings, finest: int | None, structure: Structure
 ) -> list[Level]:
     pilots = [runner.start(settings.coarsest, None, *_FIRST_PILOT, None)]
     limit = min(_FINEST_AUTOMATIC_LEVEL, finest_level(structure.problem.grid.periods))
@@ -221,7 +168,7 @@ def _run_pilots(
     return pilots
 
 
-def _choose_levels(runner: Runner, settings: _Settings, pilots: list[Level]) -> list[Level]:
+def _choose_levels(runner: Runner, settings: Settings, pilots: list[Level]) -> list[Level]:
     measured = _measure(pilots, settings.target_mcse)
     finest = pilots[-1].level if settings.finest is None else settings.finest
     base = measured.best_base(finest) if settings.base_level is None else settings.base_level

@@ -102,7 +102,7 @@ class Measurements:
         return min(costs, key=lambda level: costs[level])
 
     def wanted_draws(self) -> np.ndarray:
-        """Total draws for each term: proportional to sqrt(variance / cost), never fewer than now."""
+        """Total draws for each term: as sqrt(variance / cost), and never fewer than now."""
         sizes = np.array([term.size for term in self.terms])
         shape = np.sqrt(self.needs.max(axis=1) / [term.cost_of_draw for term in self.terms])
         low, high = (

@@ -100,7 +100,7 @@ def monitored(terms: Sequence[Term]) -> Function:
 
 
 class MultilevelPosterior:
-    """What `combine_levels` and `sample_multilevel` return. All results are for the finest level."""
+    """What `combine_levels` and `sample_multilevel` return. Results are for the finest level."""
 
     def __init__(self, terms: list[Term]) -> None:
         self._terms = terms
@@ -126,7 +126,7 @@ class MultilevelPosterior:
     def summary(
         self, var_names: Sequence[str] | None = None, *, quantiles: Sequence[float] = _QUANTILES
     ) -> pd.DataFrame:
-        """`mean`, `sd`, `mcse`, quantiles and the remaining `bias`, by default of the parameters."""
+        """`mean`, `sd`, `mcse`, quantiles and remaining `bias`, by default of the parameters."""
         names = [var_names] if isinstance(var_names, str) else var_names
         return _table(Telescope(self._terms, stacked(names)) if names else self._monitor, quantiles)
 

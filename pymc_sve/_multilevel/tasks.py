@@ -1,11 +1,11 @@
-"""A task: one stretch of one chain at one level. It runs anywhere, and its seed fixes its result."""
+"""A task: one stretch of one chain at one level. Its seed fixes its result anywhere."""
 
 import threading
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import cloudpickle
 import numpy as np
@@ -129,7 +129,7 @@ def _sampler(run_id: str, build: bytes, level: int, coupling: Coupling) -> _Samp
     return _Sampler(model=checked_structure(cloudpickle.loads(build), level, coupling).model)
 
 
-def run_task(run_id: str, build: bytes, entropy: Any, task: Task) -> Stretch:
+def run_task(run_id: str, build: bytes, entropy: int, task: Task) -> Stretch:
     key = (task.level, bool(task.coupling), task.stretch, task.chain)
     rng = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=tuple(map(int, key))))
     with _ONE_AT_A_TIME, threadpool_limits(1), warnings.catch_warnings(record=True) as caught:

@@ -49,7 +49,8 @@ class Callback:
             return 1
 
         self._pointer = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)(guarded)
-        self.address = ctypes.cast(self._pointer, ctypes.c_void_p).value or 0
+        # ctypes.cast would make a reference cycle, and keep the function's arrays alive.
+        self.address = ctypes.c_void_p.from_buffer(self._pointer).value or 0
 
     def raise_failure(self) -> None:
         if self._failures:

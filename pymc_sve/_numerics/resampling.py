@@ -20,7 +20,7 @@ def resample(
     ancestors: np.ndarray,
     scratch: np.ndarray,
 ) -> None:
-    """Particle i gets weights[i] * scale offspring on average. `ancestors` records whose is where."""
+    """Particle i gets weights[i] * scale offspring on average; `ancestors` gets the parents."""
     count, vacant, spare = len(ancestors), scratch[0], scratch[1]
     cumulative, placed, vacancies, spares = uniform, 0, 0, 0
     # Offspring counts are unpredictable, so the common ones are handled without branching.

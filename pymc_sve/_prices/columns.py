@@ -6,7 +6,7 @@ from itertools import permutations
 import numpy as np
 
 from .dates import is_written_date
-from .headers import OTHER, fold, rank, rules_out_close
+from .headers import OTHER, PRICE, fold, rank, rules_out_close
 from .numerals import Unreadable, evident_decimal, looks_like_number, parse_numbers
 from .table import Table
 
@@ -22,6 +22,11 @@ def price_column(table: Table, wanted: str | int | None, oldest_first: bool) -> 
     best = max(ranks.values(), default=OTHER)
     if best != OTHER:
         candidates = [i for i in columns if ranks[i] == best]
+        if best == PRICE:
+            # A vague heading such as "Value" must not overrule what the numbers show.
+            closes = _close_of_bars(table, numeric, oldest_first)
+            if closes and not set(closes) & set(candidates):
+                candidates += closes
     else:
         candidates = [i for i in numeric if not any(map(rules_out_close, table.headings[i]))]
         if len(candidates) > 1:

@@ -108,7 +108,7 @@ def is_ordered(dates: Sequence[dt.datetime]) -> bool:
 
 
 def parse_dates(cells: Sequence[str], date_format: str | None) -> pd.DatetimeIndex:
-    """Dates on the local clock. Of the conventions that read every cell, one must keep them in order."""
+    """Dates on the local clock. If several conventions read every cell, the order decides."""
     readers = _readers(cells)
     if date_format:
         readers = {"": lambda cell: dt.datetime.strptime(cell, date_format).replace(tzinfo=None)}

@@ -21,7 +21,8 @@ def _stems(words: str) -> re.Pattern[str]:
 
 _CLOSE = _stems(
     "close closing schluss cloture fermeture cierre chiusura fechamento fecho slot slut stangning "
-    "lukke zamkni kapanis zaver zaro paatos tutup закрыт закрит κλεισ 收盘 收盤 終値 종가 إغلاق סגירה"
+    "lukke zamkni kapanis zaver zaro paatos tutup закрыт закрит κλεισ "
+    "收盘 收盤 終値 종가 إغلاق סגירה"
 )
 _ADJUSTED = _stems(
     ".adj adj. bereinigt angepasst ajust rettific aggiust aangepast juster skoryg duzeltil "

@@ -7,40 +7,10 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-_MISSING = frozenset(
-    [
-        "",
-        ".",
-        "..",
-        "...",
-        "-",
-        "--",
-        "---",
-        "–",
-        "—",
-        "?",
-        "na",
-        "n/a",
-        "n.a.",
-        "#n/a",
-        "#na",
-        "#n/a n/a",
-        "<na>",
-        "nan",
-        "null",
-        "none",
-        "nd",
-        "n.d.",
-        "n/d",
-        "#nv",
-        "k.a.",
-        "missing",
-        "holiday",
-        "bank holiday",
-        "closed",
-        "market closed",
-        "no data",
-    ]
+_MISSING = re.compile(
+    r"[-.–—?]*|#?n[./]?[adv]\.?( n/a)?|<na>|nan|null|none|k\.a\.|missing|no data"
+    r"|(\w+ )?(holiday|closed)",
+    re.IGNORECASE,
 )
 _SIGNS = r"\-−–("
 _PARTS = re.compile(
@@ -74,7 +44,7 @@ class _Numeral(NamedTuple):
 
 
 def is_missing(cell: str) -> bool:
-    return cell.casefold() in _MISSING
+    return bool(_MISSING.fullmatch(cell))
 
 
 def looks_like_number(cell: str) -> bool:

@@ -130,8 +130,8 @@ def _one_price_per_date(frame: pd.DataFrame, name: str) -> tuple[pd.Series, list
         date = frame.index[frame.index.duplicated()][0]
         first, second = frame.loc[date].iloc[:2].itertuples()
         raise ValueError(
-            f"the date {str(date).removesuffix(' 00:00:00')} is repeated with two prices, {first.price} in row "
-            f"{first.row} and {second.price} in row {second.row}. Keep one."
+            f"the date {str(date).removesuffix(' 00:00:00')} is repeated with two prices, "
+            f"{first.price} in row {first.row} and {second.price} in row {second.row}. Keep one."
         )
     steps = np.sign(np.diff(frame.index.to_numpy()).astype(np.int64))
     if len(against := np.flatnonzero(steps != (1 if steps.sum() >= 0 else -1))):
@@ -141,9 +141,7 @@ def _one_price_per_date(frame: pd.DataFrame, name: str) -> tuple[pd.Series, list
     jumps = np.log(frame["price"]).diff().abs() > np.log(_SUSPICIOUS_JUMP)
     if jumps.any():
         where = _rows(list(frame["row"][jumps]))
-        remarks.append(
-            f"the price changes over {_SUSPICIOUS_JUMP}-fold at {where}; check for an error or a split"
-        )
+        remarks.append(f"the price changes over {_SUSPICIOUS_JUMP}-fold at {where}; check it")
     return frame["price"], remarks
 
 

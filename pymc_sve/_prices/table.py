@@ -7,7 +7,7 @@ from itertools import pairwise
 
 from .cells import Row
 from .dates import is_written_date, looks_like_date
-from .headers import names_date
+from .headers import names_date, rank
 from .numerals import is_missing, looks_like_number
 
 _SAMPLE_ROWS = 200
@@ -33,24 +33,12 @@ def find_table(rows: list[Row]) -> Table:
         raise ValueError("it is empty.")
     column = _date_column(rows[:_SAMPLE_ROWS])
     first = _first_record(rows, column)
-    records, notes = [], []
+    records: list[Row] = []
+    notes: list[Row] = []
     for row in rows[first:]:
         (records if _is_record(row, column) else notes).append(row)
     width = Counter(len(row.cells) for row in records).most_common(1)[0][0]
-    # A title has one cell, or at least far fewer than the table.
-    header = [
-        row for row in rows[:first] if not row.cells[0].startswith("#") or len(row.cells) >= width
-    ]
-    filled = Counter(sum(map(bool, row.cells)) for row in records).most_common(1)[0][0]
-    header = [
-        row for row in header if sum(map(bool, row.cells)) >= max(filled / 2, min(filled - 1, 2))
-    ]
-    if filled == 2:
-        header = [row for row in header if row.cell(1 - min(column, 1)) or len(row.cells) > 2]
-    header = header[-_MOST_HEADER_ROWS:]
-    if header and len(header[-1].cells) == width - 1 and not names_date(header[-1].cell(column)):
-        # R writes no heading above its row names.
-        header[-1] = Row(header[-1].number, ["", *header[-1].cells])
+    header = _header_rows(rows[:first], records, column)
     width = max([width, *(len(row.cells) for row in header[-1:])])
     for row in records:
         if any(row.cells[len(header[-1].cells) if header else width :]):
@@ -60,6 +48,22 @@ def find_table(rows: list[Row]) -> Table:
             )
     headings = [[row.cell(i) for row in header if row.cell(i)] for i in range(width)]
     return Table(column, headings, records, notes)
+
+
+def _header_rows(above: list[Row], records: list[Row], date_column: int) -> list[Row]:
+    # A title or a comment fills far fewer cells than a record does.
+    filled = Counter(sum(map(bool, row.cells)) for row in records).most_common(1)[0][0]
+    header = [
+        row
+        for row in above
+        if sum(bool(cell) for i, cell in enumerate(row.cells) if i != date_column) >= filled // 2
+    ][-_MOST_HEADER_ROWS:]
+    if header and len(header[-1].cells) == filled - 1:
+        # R writes no heading above its row names, which puts a price's heading above the dates.
+        above_dates = header[-1].cell(date_column)
+        if rank(above_dates) or "open" in above_dates.casefold():
+            header[-1] = Row(header[-1].number, ["", *header[-1].cells])
+    return header
 
 
 def _date_column(rows: list[Row]) -> int:
@@ -112,7 +116,7 @@ def _first_record(rows: list[Row], column: int) -> int:
         row = rows[first - 1]
         date, others = row.cell(column), [c for i, c in enumerate(row.cells) if i != column]
         holiday = looks_like_date(date) and others and all(map(is_missing, others))
-        # Headings can be numbers (tickers, or pandas' 0, 1, 2), but not beside digits or with decimals.
+        # Headings can be numbers, as some tickers are, but not decimals and not beside a date.
         decimals = any(looks_like_number(cell) and re.search(r"\d[.,]\d", cell) for cell in others)
         damaged = numbers(row) and (decimals or re.search(r"\d.*\d.*\d.*\d", date))
         if not (holiday or (damaged and len(row.cells) == len(rows[first].cells))):

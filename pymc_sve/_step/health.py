@@ -44,11 +44,14 @@ def noisy_likelihood(warmup: Warmup) -> str | None:
     if warmup.noise < _NOISY:
         return None
     chain = warmup.chain
-    option = "particles" if warmup.limits.particles else "max_particles"
+    remedy = "raise ParticleMetropolis(particles=...)"
+    if not warmup.limits.particles:
+        capped = chain.tuning.particles >= warmup.limits.max_particles
+        remedy = "raise ParticleMetropolis(max_particles=...)" if capped else "lengthen `tune`"
     return (
         f"The log likelihood stays noisy (standard deviation {warmup.noise:.1f}) with "
         f"{chain.tuning.particles} particles, so the chain may stick. The worst period is "
-        f"{_worst_period(chain)}: check the data there, or raise ParticleMetropolis({option}=...)."
+        f"{_worst_period(chain)}: check the data there, or {remedy}."
     )
 
 

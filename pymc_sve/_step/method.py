@@ -4,7 +4,7 @@ import logging
 import os
 import time
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pymc as pm
@@ -49,7 +49,7 @@ class ParticleMetropolis(BlockedStep):
     """
 
     name = "particle_metropolis"
-    stats_dtypes_shapes = {  # noqa: RUF012
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
         "sve_acceptance": (np.float64, []),
         "sve_log_likelihood": (np.float64, []),
         "sve_particles": (np.int64, []),

@@ -1,7 +1,7 @@
 """Finding the posterior from far away, by adaptive importance sampling.
 
 A random walk is poor at this. The models have a broad plateau, where fast reversion makes the data
-look independent, and far from the posterior one lucky likelihood estimate can hold a chain for good.
+look independent, and far from the posterior one lucky estimate can hold a chain for good.
 """
 
 import numpy as np
@@ -26,6 +26,11 @@ class Search:
         self._chain = chain
         self._draws = _DRAWS_PER_DIMENSION * max(chain.target.size, 3)
         self._heights: list[float] = []  # each round's weighted mean log posterior
+
+    @property
+    def is_useful(self) -> bool:
+        """Whether, if warm-up ended now, the result would beat the starting values."""
+        return len(self._heights) >= _FEWEST_ROUNDS // 2
 
     @property
     def finished(self) -> bool:

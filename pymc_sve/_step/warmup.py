@@ -101,6 +101,8 @@ class Warmup:
 
     def finish(self) -> None:
         """Choose the updates for each draw, so that draws are close to independent."""
+        if self._search and self._search.is_useful:
+            self._adopt(self._search)
         recent = self._recent()
         if self.limits.updates or len(recent) < 50:
             return
@@ -119,11 +121,14 @@ class Warmup:
         search.advance()
         outcomes = [self.chain.update()]
         if search.finished:
-            self._set(approximation=search.approximation, independent_share=0.5)
-            self._start = self.chain.tuning
-            self.chain.jump_to(search.best)
-            self._search = None
+            self._adopt(search)
         return outcomes
+
+    def _adopt(self, search: Search) -> None:
+        self._set(approximation=search.approximation, independent_share=0.5)
+        self._start = self.chain.tuning
+        self.chain.jump_to(search.best)
+        self._search = None
 
     def _learning_draw(self) -> list[Outcome]:
         schedule = _RETUNE_WARM_START_AT if self._warm else _RETUNE_AT

@@ -1,0 +1,86 @@
+"""The documentation's code and the examples run, at small sizes, and the reference is whole."""
+
+import inspect
+import re
+import runpy
+import sys
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from helpers import Inline, simulated_returns
+from matplotlib import pyplot
+
+import pymc_sve
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+
+
+@pytest.fixture(autouse=True)
+def small(monkeypatch, tmp_path):
+    sample, multilevel = pm.sample, pymc_sve.sample_multilevel
+    quick = {"tune": 40, "chains": 2, "cores": 1, "progressbar": False, "random_seed": 0}
+    monkeypatch.setattr(pm, "sample", lambda draws=0, **options: sample(60, **options | quick))
+    loose = {"target_mcse": 10.0, "chains": 1, "executor": Inline(), "random_seed": 0}
+    patched = lambda build, **options: multilevel(build, **options | loose)  # noqa: E731
+    monkeypatch.setitem(vars(pymc_sve), "sample_multilevel", patched)
+    monkeypatch.setitem(vars(pymc_sve), "backtest", partial(pymc_sve.backtest, draws=4))
+    monkeypatch.chdir(tmp_path)
+    closes = np.exp(simulated_returns(40).cumsum() / 100).rename("Close")
+    closes.set_axis(pd.bdate_range("2020-01-01", periods=40)).to_csv("prices.csv")
+    yield
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("page", filter(code_of, PAGES), ids=lambda page: page.name)
+def test_the_code_of_a_page_builds_a_model(page):
+    names = {}
+    exec(compile(code_of(page), page.name, "exec"), names)
+    assert "lam" in names["sv"].parameter_names
+
+
+@pytest.mark.parametrize(
+    "command, printed, saved",
+    [
+        ("demo.py", "rho", ["trace.png", "volatility.png"]),
+        ("multilevel.py --periods 20 --finest 3", "Long-run variance: Estimate", []),
+        ("real_data_study.py prices.csv --levels 1 2", "kurtosis", ["real_data_scale_auto.png"]),
+        ("compare_kernels.py --fit-days 60 --test-days 20 --draws 50", "GJR-GARCH", []),
+    ],
+)
+def test_an_example_runs(command, printed, saved, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", command.split())
+    runpy.run_path(str(ROOT / "examples" / sys.argv[0]), run_name="__main__")
+    assert printed in capsys.readouterr().out
+    assert sorted(file.name for file in Path("output").glob("*")) == saved
+
+
+def test_the_reference_has_every_public_name_with_its_arguments():
+    reference = (ROOT / "docs/reference.md").read_text()
+    rows = dict(re.findall(r"^\| `(\w+)(.*?)` \|", reference, re.MULTILINE))
+    assert sorted(rows) == sorted(pymc_sve.__all__)
+    for name, listed in rows.items():
+        public = pymc_sve.__getattr__(name)
+        parameters = inspect.signature(
+            public.__init__ if inspect.isclass(public) else public
+        ).parameters
+        assert not listed or re.findall(r"\w+", listed) == [p for p in parameters if p != "self"]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", page.read_text()):
+        assert (page.parent / target).exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
