@@ -25,6 +25,7 @@ def main() -> None:
             options.draws,
             tune=options.draws,
             step=ParticleMetropolis(),
+            cores=2,
             var_names=sv.var_names,
             random_seed=2018,
         )

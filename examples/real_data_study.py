@@ -40,6 +40,7 @@ def main() -> None:
         "Levels": result.levels.iloc[:, :8],
         "Table 3: the returns and their predictive estimates": checks.xs(0, level="lag"),
         "Table 4: the parameters": result.summary(),
+        "The parameters at the base level alone": sve.combine_levels(result.traces[:1]).summary(),
         "Leverage": checks.loc["leverage"].loc[1:3],
     }
     for title, table in tables.items():

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import arviz as az
+import loky
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -70,6 +71,7 @@ def _sample(var_names: list[str], options: Namespace, rng: np.random.Generator) 
         tune=1000 if options.tune is None else options.tune,
         step=sve.ParticleMetropolis(),
         chains=options.chains,
+        cores=min(options.chains, loky.cpu_count()),  # PyMC's default uses only half of them.
         var_names=var_names,
         random_seed=rng,
         compute_convergence_checks=False,

@@ -42,7 +42,9 @@ def small(monkeypatch, tmp_path):
     pyplot.close("all")
 
 
-@pytest.mark.parametrize("page", filter(code_of, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name
+)
 def test_the_code_of_a_page_builds_a_model(page):
     names = {}
     exec(compile(code_of(page), page.name, "exec"), names)

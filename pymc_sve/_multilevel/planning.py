@@ -18,6 +18,8 @@ _CHEAP_PILOTS = 0.1
 _SHRINKS = 0.7  # the variance's fall from one level to the next
 _USELESS_VARIANCE = 10.0
 _MARGIN = 1.06
+# Corrections are heavy-tailed, so a short pilot usually understates their variance.
+_PILOT_ALLOWANCE = 1.5
 
 
 class Measurements:
@@ -74,6 +76,7 @@ class Measurements:
             need = self.needs[index].max() * min(max(self.fall, 0.25), 1) ** max(
                 level - last.level, 0
             )
+            need *= _PILOT_ALLOWANCE
             term = self.terms[index]
             # However cheap it looks, a faulty term would spoil the result.
             roots[level] = math.inf if term.fault else math.sqrt(need * _cost(term, level, True))
