@@ -41,7 +41,7 @@ def test_volatility_posterior(step):
     assert_matches(sample(build()[0], 1500, step=step), brute, TRUTH)
 
 
-@pytest.mark.parametrize("step", [{}, {"particles": 6}])
+@pytest.mark.parametrize("step", [{}, {"particles": 5, "proposal": "bootstrap"}])
 def test_state_space_posterior(step):
     rng, names = np.random.default_rng(1), [*DYNAMICS, "sigma"]
     priors = oracle.default_priors(rng, COUNT, names)
@@ -129,7 +129,7 @@ def test_ranks_of_true_values_are_uniform():
         initial_tuning(target, start, Limits(16, 16, None)),
         approximation=Approximation(start, np.eye(target.size)),
         walk_size=0.7,
-        independent_share=0.5,
+        independent_share=0.8,
     )
     ranks = np.zeros((repeats, len(names) + 1), dtype=int)
     for repeat in range(repeats):
@@ -144,5 +144,7 @@ def test_ranks_of_true_values_are_uniform():
                 chain.increments()[3],
             ]
             ranks[repeat] += np.less(drawn, truth)
+    # Too narrow or too wide a posterior shows most in the ranks' spread, which should be 2.
+    oracle.assert_agree(oracle.mean_and_error(np.mean((ranks - 2) ** 2, axis=1)), (2, 0))
     for column in ranks.T:
         assert stats.chisquare(np.bincount(column, minlength=kept + 1)).pvalue > 1e-3
