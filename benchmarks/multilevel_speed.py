@@ -59,5 +59,5 @@ def compare(
 
 
 if __name__ == "__main__":
-    compare("Simulated", common.synthetic(), 8, [0.02, 0.007], 2000, scale=1)
+    compare("Simulated", common.synthetic(), 8, [0.02, 0.01], 2000, scale=1)
     compare("S&P 500 in 2018", common.sp500_returns()["2018":], 4, [0.05, 0.03], 1000)

@@ -11,7 +11,7 @@ from pymc_sve._numerics.filter import NO_TWIST, Filter, Setting
 from pymc_sve._numerics.lanes import WIDTH
 from pymc_sve._numerics.resampling import make_scratch, resample
 from pymc_sve._numerics.scheme import Parameters, V, discretise, solve
-from pymc_sve._numerics.twist import refine_twist
+from pymc_sve._numerics.twist import faded, refine_twist
 
 STATE_SPACE = {"V0": 1.0, "kappa": 0.3, "lam": 0.3, "nu": 0.6, "sigma": 0.5}
 MODELS = {"returns": (RETURNS, TRUTH), "state space": (OBSERVATIONS, STATE_SPACE)}
@@ -48,6 +48,9 @@ def test_likelihood_and_path_are_unbiased(model, kernel, level, coupling, propos
     twist = NO_TWIST
     if proposal == "twisted":
         twist = refine_twist(filter_, [setting] * 2, twist, rng)
+        twist = faded(
+            twist, setting.parameters._replace(nu=1.0), setting.parameters._replace(nu=0.6)
+        )
         assert np.abs(twist[1:, :, :-1]).max(axis=(0, 2))[:2].min() > 0.05
     # An odd count leaves lanes empty, and few particles make any bias large.
     runs = [
@@ -83,6 +86,18 @@ def test_the_traced_path_is_the_particles_own_to_the_last_bit(kernel, coupling):
     nudged = setting.parameters._replace(kappa=np.nextafter(values["kappa"], 1))
     path = solve(discretise(filter_.grid, nudged), filter_.draw_increments(run, rng))
     assert path.V[-1] in by_particle(last["cloud"], STATE + V)[:40]
+
+
+def test_far_from_where_it_was_learned_a_twist_fades_and_does_no_harm():
+    rng = np.random.default_rng(0)
+    filter_, setting = make_filter(simulated_returns(100).to_numpy(), TRUTH, PowerKernel(), 2)
+    twist = refine_twist(filter_, [setting], refine_twist(filter_, [setting], NO_TWIST, rng), rng)
+    far = setting.parameters._replace(kappa=4.0, lam=4.0, nu=2.0)
+    full, weak, none = (
+        np.var([filter_.run(Setting(far), 64, rng, twist=used).log_likelihood for _ in range(400)])
+        for used in (twist, faded(twist, setting.parameters, far), NO_TWIST)
+    )
+    assert weak < 1.4 * none < full
 
 
 def test_the_guide_and_then_the_twist_cut_the_noise():

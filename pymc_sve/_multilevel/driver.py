@@ -27,6 +27,8 @@ from .tasks import Build, checked_structure
 # Warm-up and draws of each chain in a pilot.
 _FIRST_PILOT = (500, 250)
 _COUPLED_PILOT = (30, 80)
+_SETTLED_PILOT = (10, 50)  # above a level whose correction is already small
+_SMALL_VARIANCE = 0.1
 _NEW_BASE_PILOT = (250, 150)
 
 _FINEST_AUTOMATIC_LEVEL = 10
@@ -164,7 +166,9 @@ def _run_pilots(
                 break
         elif not (every_level or measured.worth_another_pilot(finest)):
             break
-        pilots.append(runner.start(level, settings.coupling, *_COUPLED_PILOT, pilots[-1]))
+        settled = len(pilots) > 1 and measured.relative_variances[-1] < _SMALL_VARIANCE
+        size = _SETTLED_PILOT if settled else _COUPLED_PILOT
+        pilots.append(runner.start(level, settings.coupling, *size, pilots[-1]))
     return pilots
 
 

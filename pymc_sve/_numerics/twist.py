@@ -6,6 +6,7 @@ that sample, and the look-ahead is tilted so that the particles entering the per
 means of their features. Runs at several parameter values are pooled, so the twist suits them all.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from .cloud import FEATURE_COUNT, FEATURES, LOG_WEIGHT, LOOKAHEAD, STATE, TILT_N
 from .filter import Filter, Setting
 from .guide import BOUND, LOOKAHEAD_PART, OFFSET, SPREAD, TOTAL_PART
 from .lanes import WIDTH
+from .scheme import Parameters
 
 _PARTICLES_PER_PASS = 2048
 _MOST_RECORDED = 5_200_000  # particles times periods, about 270 MB
@@ -26,6 +28,7 @@ _SPREAD_RANGE = (0.75, 2.0)
 # Unclipped, a particle far from the sample is pushed further out and takes the cloud with it.
 _BOUND_MULTIPLES = np.array([4.0, 2.0, 2.0])
 _LARGEST_BOUNDS = np.array([5.0, 3.0, 3.0])
+_HALF_STRENGTH_AT = 0.9  # in log lam or log nu
 
 _ROWS = [LOG_WEIGHT, LOOKAHEAD, TOTAL_NOISE, TILT_NOISE, *range(FEATURES, STATE)]
 
@@ -60,6 +63,19 @@ def refine_twist(
         features = before[4:].take(history.ancestors[period - 1], axis=1).astype(np.float64)
         _refit(refined[period], features, after[2:4], entering, smoothed.reshape(runs, -1))
     return refined
+
+
+def faded(twist: np.ndarray, learned_at: Parameters, now: Parameters) -> np.ndarray:
+    """The twist, weakened as the dynamics move away from those that it was learned for.
+
+    In the tails of a wide posterior a full twist adds noise, and chains would stick there.
+    """
+    pairs = ((learned_at.lam, now.lam), (learned_at.nu, now.nu))
+    distance = max(abs(math.log((a + 1e-100) / (b + 1e-100))) for a, b in pairs)
+    strength = 1 / (1 + (distance / _HALF_STRENGTH_AT) ** 4)
+    weakened = strength * twist
+    weakened[:, :, SPREAD] += 1 - strength
+    return weakened
 
 
 def _neutral(periods: int) -> np.ndarray:

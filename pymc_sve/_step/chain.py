@@ -7,7 +7,8 @@ import numpy as np
 
 from .._model.target import Target
 from .._numerics.filter import FilterRun, Setting
-from .proposals import Tuning
+from .._numerics.twist import faded
+from .proposals import Approximation, Tuning
 
 
 class Outcome(NamedTuple):
@@ -44,10 +45,17 @@ class Chain:
             )
         self.setting = setting
         self._increments: np.ndarray | None = None
+        self._centred_on: Approximation | None = None
+        self._centre: Setting | None = None
         self.run = self.estimate(setting)
 
     def estimate(self, setting: Setting) -> FilterRun:
         particles, twist = self.tuning.particles, self.tuning.twist
+        if self._centred_on is not self.tuning.approximation:
+            self._centred_on = self.tuning.approximation
+            self._centre = self.target.evaluate(self._centred_on.mean)[1]
+        if self._centre:
+            twist = faded(twist, self._centre.parameters, setting.parameters)
         return self.target.filter.run(setting, particles, self.rng, guided=self.guided, twist=twist)
 
     def log_posterior(self, position: np.ndarray) -> float:

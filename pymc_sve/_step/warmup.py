@@ -30,7 +30,8 @@ _REFIT_EVERY = 10
 _UPDATES_IN_WARMUP = 3
 _MOST_UPDATES = 30
 _TARGET_VARIANCE = 0.6
-_FEWEST_PARTICLES = 2 * WIDTH
+# Below this, fixed costs dominate a run, while the posterior's tails get noisy enough to stick in.
+_FEWEST_PARTICLES = 3 * WIDTH
 _MOST_ANCESTORS = 2**27  # particles times periods
 _FIRST_STEP = 0.25  # in the prior's standard deviations
 
