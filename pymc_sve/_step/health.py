@@ -74,7 +74,7 @@ def stuck_chain(still_draws: int, chain: Chain) -> str | None:
     if still_draws < _STUCK_DRAWS or updates < _STUCK_UPDATES:
         return None
     return (
-        f"A chain is stuck: it rejected {updates} proposals in a row, so its draws may not describe "
-        f"the posterior. Use more particles than {chain.tuning.particles} or a longer `tune`, and "
-        f"check the data at the worst period, {_worst_period(chain)}."
+        f"A chain is stuck: it rejected {updates} proposals in a row, so its draws may not "
+        f"describe the posterior. Use more particles than {chain.tuning.particles} or a longer "
+        f"`tune`, and check the data at the worst period, {_worst_period(chain)}."
     )
