@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+WORKERS ?= 2
 
 .PHONY: demo test lint wheel-check
 
@@ -7,7 +8,7 @@ demo: $(VENV)/examples.installed
 	$(VENV)/bin/python examples/demo.py
 
 test: $(VENV)/dev.installed
-	$(VENV)/bin/python -m pytest -q -n 2 --dist loadfile
+	$(VENV)/bin/python -m pytest -q -n $(WORKERS) --dist loadfile
 
 lint: $(VENV)/dev.installed
 	$(VENV)/bin/ruff check .

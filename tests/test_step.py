@@ -6,6 +6,7 @@ import pytest
 from helpers import RETURNS, TRUTH, build, chain_mean, sample, simulated_returns
 from oracle import assert_agree
 from pymc.model.transform.optimization import freeze_dims_and_data
+from rich.progress import TextColumn
 
 from pymc_sve import ParticleMetropolis, sve_stochastic_volatility
 
@@ -17,7 +18,14 @@ def model():
     return build(simulated_returns(), scale="auto")[0]
 
 
-def test_a_bare_sample_picks_it_and_freezes_its_tuning(model, capsys):
+def test_a_bare_sample_picks_it_and_freezes_its_tuning(model, monkeypatch):
+    shown, render = set(), TextColumn.render
+
+    def spy(column, task):
+        shown.add((column.get_table_column().header, render(column, task).plain))
+        return render(column, task)
+
+    monkeypatch.setattr(TextColumn, "render", spy)
     trace = pm.sample(60, tune=100, chains=2, cores=1, model=model, **QUIET | {"progressbar": True})
     stats = trace["sample_stats"]
     assert "diverging" not in stats
@@ -25,7 +33,7 @@ def test_a_bare_sample_picks_it_and_freezes_its_tuning(model, capsys):
     assert np.isfinite(stats["sve_log_likelihood"]).all()
     assert (stats["sve_particles"].std("draw") == 0).all()
     assert (stats["sve_updates"].std("draw") == 0).all()
-    assert "Accept" in "".join(capsys.readouterr())
+    assert ("Accept", f"{stats['sve_acceptance'].values[-1, -1]:.2f}") in shown
 
 
 def test_the_seed_fixes_the_draws_on_any_cores(model):
