@@ -70,11 +70,10 @@ def test_dask_gives_the_same_result(unbroken):
 
 
 def test_a_killed_run_resumes_to_the_same_result(unbroken, tmp_path):
-    script = (
-        f"from test_driver import *; sample_multilevel(build, directory={str(tmp_path)!r}, **CALL)"
-    )
+    call = f"sample_multilevel(build, directory={str(tmp_path)!r}, **CALL)"
+    script = f"from multilevel.test_driver import *; {call}"
     run = subprocess.Popen(
-        [sys.executable, "-c", script], cwd=Path(__file__).parent, start_new_session=True
+        [sys.executable, "-c", script], cwd=Path(helpers.__file__).parent, start_new_session=True
     )
     while len(list(tmp_path.glob("*.nc"))) < 3 and run.poll() is None:
         time.sleep(0.01)
