@@ -1,7 +1,9 @@
 """How the numerics are compiled, and how compiled code calls back into Python."""
 
 import ctypes
+import hashlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -13,13 +15,26 @@ from numba.extending import intrinsic
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
+def _digest(folder: Path) -> str:
+    sources = b"".join(file.read_bytes() for file in sorted(folder.rglob("*.py")))
+    return hashlib.sha256(sources).hexdigest()[:12]
+
+
+_SOURCES = _digest(Path(__file__).parent)
+
+
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a helper that only other compiled code calls."""
     return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def compiled(function: Callable[..., Any]) -> Any:
-    """Compile an entry point, and cache it on disk if any cache folder is writable."""
+    """Compile an entry point, and cache it on disk if any cache folder is writable.
+
+    Numba watches only the entry point's own file, not the helpers that it inlines. It names its
+    cache files after the function, so the name carries a digest of all the numerics.
+    """
+    function.__qualname__ += f"_{_SOURCES}"
     try:
         return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
     except RuntimeError:
