@@ -11,10 +11,13 @@ import numpy as np
 from paper_sampler import natural, numpy_filter
 from rivals import Particles
 
+from pymc_sve._numerics.dynamics.square_root import SquareRoot
 from pymc_sve._numerics.filter import Filter, Setting
+from pymc_sve._numerics.grid import Grid
+from pymc_sve._numerics.jit import compiled
 from pymc_sve._numerics.lanes import WIDTH, aligned_zeros, fma, load, store
+from pymc_sve._numerics.measurements.returns import NormalReturns
 from pymc_sve._numerics.noise import fill_normals
-from pymc_sve._numerics.scheme import Grid
 from pymc_sve._numerics.sweep import sweep
 
 LEVEL, PARTICLES, PERIODS = 5, 100, 250
@@ -55,8 +58,9 @@ def peak_bytes(work: Callable[[], object]) -> int:
 
 def print_instruction_mix() -> None:
     # A cached function does not keep its assembly, so compile it afresh.
-    options = {name: value for name, value in sweep.targetoptions.items() if name != "nopython"}
-    fresh = numba.njit(sweep.signatures[0], **options)(sweep.py_func)
+    cached = compiled(sweep, SquareRoot, NormalReturns)
+    options = {name: value for name, value in cached.targetoptions.items() if name != "nopython"}
+    fresh = numba.njit(cached.signatures[0], **options)(sweep)
     assembly = fresh.inspect_asm(fresh.signatures[0])
     vector, scalar = (len(re.findall(rf"\bvfn?madd\d+{kind}d\b", assembly)) for kind in "ps")
     print(f"x86 multiply-adds in the filter: {vector} vector, {scalar} scalar")
@@ -68,7 +72,7 @@ def main() -> None:
 
     def ours(periods: int, level: int = LEVEL) -> Callable[[], float]:
         grid = Grid(periods, level, False, False)
-        filter_ = Filter(np.resize(y, periods), grid, leverage=True, unit=1.0)
+        filter_ = Filter(np.resize(y, periods), grid, SquareRoot, NormalReturns, unit=1.0)
         return lambda: filter_.run(Setting(p), PARTICLES, rng, guided=False).log_likelihood
 
     filters = {

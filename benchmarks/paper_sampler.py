@@ -5,27 +5,25 @@ from collections.abc import Callable
 import numba
 import numpy as np
 
+from pymc_sve._numerics.cloud import LEVERAGE, MODES, VARIANCE, X
+from pymc_sve._numerics.dynamics import Parameters
+from pymc_sve._numerics.dynamics.square_root import SquareRoot
+from pymc_sve._numerics.grid import Grid
 from pymc_sve._numerics.lanes import WIDTH, aligned_zeros
 from pymc_sve._numerics.noise import draw_key, fill_normals
-from pymc_sve._numerics.scheme import (
-    LEVERAGE,
-    MODES,
-    VARIANCE,
-    Grid,
-    Parameters,
-    Scheme,
-    V,
-    advance,
-    discretise,
-)
+from pymc_sve._numerics.scheme import Scheme, advance, discretise
 
 NAMES = ["V0", "kappa", "lam", "nu", "rho", "r"]
 
 
 def natural(position: np.ndarray) -> Parameters:
     """From the scale on which the priors are standard normal, for returns of unit variance."""
-    V0, kappa, lam, nu = np.exp(position[:4]).tolist()
-    return Parameters(V0, kappa, lam, nu, 0.4, 0.7, float(np.tanh(position[4] / 2)), position[5])
+    values = np.r_[np.exp(position[:4]), np.tanh(position[4] / 2), position[5]]
+    return dict(zip(NAMES, values.tolist(), strict=True)) | {"H": 0.4, "C": 0.7}
+
+
+def scheme_of(periods: int, level: int, p: Parameters) -> Scheme:
+    return discretise(Grid(periods, level, False, False), SquareRoot, p)
 
 
 def numpy_filter(
@@ -33,19 +31,20 @@ def numpy_filter(
 ) -> float:
     """Algorithm 1: the direct sum, and multinomial resampling of whole histories."""
     steps, d = 2**level, 2.0**-level
-    kernel = p.C * (d * np.arange(len(y) * steps, 0, -1)) ** p.H
-    z, v, estimate = np.empty((count, len(kernel))), np.full(count, p.V0), 0.0
+    kernel = p["C"] * (d * np.arange(len(y) * steps, 0, -1)) ** p["H"]
+    z, v, estimate = np.empty((count, len(kernel))), np.full(count, p["V0"]), 0.0
     for period, observation in enumerate(y):
         leverage = variance = 0.0
         for k, w in enumerate(rng.normal(0, d**0.5, (steps, count)), period * steps):
             size = np.abs(v)
             shock = np.sqrt(size) * w
             leverage, variance = leverage + shock, variance + size
-            z[:, k] = (p.kappa - p.lam * v) * d + p.nu * shock
-            v = p.V0 + z[:, : k + 1] @ kernel[-k - 1 :]
-        variance = (1 - p.rho**2) * d * variance
+            z[:, k] = (p["kappa"] - p["lam"] * v) * d + p["nu"] * shock
+            v = p["V0"] + z[:, : k + 1] @ kernel[-k - 1 :]
+        variance = (1 - p["rho"] ** 2) * d * variance
         logs = -0.5 * (
-            (observation - p.r - p.rho * leverage) ** 2 / variance + np.log(2 * np.pi * variance)
+            (observation - p["r"] - p["rho"] * leverage) ** 2 / variance
+            + np.log(2 * np.pi * variance)
         )
         weights = np.exp(logs - logs.max())
         estimate += logs.max() + np.log(weights.mean())
@@ -65,11 +64,11 @@ def stand_in_filter(
     """A bootstrap filter that resamples as the paper does, or else as `particles` does by default:
     systematically, when half the particles are effective. `count` is a multiple of 16.
     """
-    scheme = discretise(Grid(len(y), level, False, False), p)
+    scheme = scheme_of(len(y), level, p)
     cloud = aligned_zeros(count // WIDTH, MODES + len(scheme.decays))
-    cloud[:, V:MODES] = p.V0
+    cloud[:, X:MODES] = p["V0"]
     noise = aligned_zeros(max(scheme.steps, 2))
-    return _stand_in(y, scheme, p.rho, p.r, cloud, noise, draw_key(rng), rng, multinomial)
+    return _stand_in(y, scheme, p["rho"], p["r"], cloud, noise, draw_key(rng), rng, multinomial)
 
 
 @numba.njit(error_model="numpy")
@@ -119,7 +118,7 @@ def _stand_in(
                 cloud[parent // WIDTH, :, parent % WIDTH],
                 spare[child // WIDTH, :, child % WIDTH],
             )
-            for row in range(V, len(source)):
+            for row in range(X, len(source)):
                 target[np.uint64(row)] = source[np.uint64(row)]
         cloud, spare = spare, cloud
         weights[:] = 1.0

@@ -9,9 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from paper_sampler import NAMES, natural
-
-from pymc_sve._numerics.scheme import Grid, discretise
+from paper_sampler import NAMES, natural, scheme_of
 
 HERE = Path(__file__).parent
 
@@ -30,7 +28,7 @@ class Particles:
         self, y: np.ndarray, position: np.ndarray, level: int, count: int, iterations: int = 1
     ) -> tuple[float, float]:
         """Seconds for each iteration; and for a single one, its log likelihood."""
-        scheme = discretise(Grid(len(y), level, False, False), natural(position))
+        scheme = scheme_of(len(y), level, natural(position))
         request = {
             "y": y.tolist(),
             "position": dict(zip(NAMES, position.tolist(), strict=True)),
@@ -46,7 +44,7 @@ class Particles:
 
 def scan_model(y: np.ndarray, level: int) -> pm.Model:
     """The same posterior, with the same sum of exponentials, in a form that has gradients."""
-    scheme = discretise(Grid(len(y), level, False, False), natural(np.zeros(6)))
+    scheme = scheme_of(len(y), level, natural(np.zeros(6)))
     d = 1 / scheme.steps
 
     def step(

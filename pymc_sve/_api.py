@@ -10,10 +10,10 @@ from ._analysis.plots import plot_filter_health as plot_filter_health
 from ._analysis.plots import plot_forecast as plot_forecast
 from ._analysis.plots import plot_volatility as plot_volatility
 from ._analysis.predictive import predictive_checks as predictive_checks
-from ._model.build import sve_state_space as sve_state_space
-from ._model.build import sve_stochastic_volatility as sve_stochastic_volatility
 from ._model.kernels import PowerKernel as PowerKernel
 from ._model.kernels import RoughKernel as RoughKernel
+from ._model.models import sve_state_space as sve_state_space
+from ._model.models import sve_stochastic_volatility as sve_stochastic_volatility
 from ._model.particle_filter import ParticleFilter as ParticleFilter
 from ._model.simulate import simulate as simulate
 from ._multilevel.driver import sample_multilevel as sample_multilevel

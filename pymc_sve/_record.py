@@ -1,6 +1,7 @@
 """What a trace records about the model behind it. This is a stored format: see docs/formats.md."""
 
 import hashlib
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -27,6 +28,9 @@ CONSTANTS = (SETTINGS, IS_FREE)
 # In `sample_stats`.
 PRIORS = "sve_priors"
 
+# With what stands there in a model that has no such parameter.
+_PLACES = {"V0": 0, "kappa": 0, "lam": 0, "nu": 0, "H": 0, "C": 1, "rho": 0, "r": 0, "sigma": 1}
+
 
 def path_names(coupled: bool) -> list[str]:
     if not coupled:
@@ -43,6 +47,11 @@ def fingerprint(*parts: Any) -> int:
             part = " ".join(f"{x:.8e}" for x in np.ravel(np.asarray(part, dtype=float) + 0.0))
         digest.update(part.encode() + b"|")
     return int.from_bytes(digest.digest()[:6], "big")
+
+
+def in_stored_order(parameters: Mapping[str, float]) -> list[float]:
+    """For the priors' fingerprint: nine fixed places, then any other parameters."""
+    return list({**_PLACES, **parameters}.values())
 
 
 def encode_settings(

@@ -1,6 +1,6 @@
 """Filtering and predicting later observations, without refitting."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,12 +13,19 @@ from scipy.special import logsumexp
 
 from .._checks import Seed, probabilities, warn, whole_number
 from .._model.kernels import MOST_STEPS, check_size
+from .._model.measurements import Sampler, Values
 from .._model.problem import Problem
-from .._model.simulate import observe
-from .._numerics.cloud import LOG_WEIGHT, PRIOR_LOG_WEIGHT, STATE, by_particle
-from .._numerics.filter import Setting
-from .._numerics.scheme import LEVERAGE, VARIANCE, Path, V
-from .._series import as_series, check_returns, label
+from .._numerics.cloud import (
+    LEVERAGE,
+    LOG_WEIGHT,
+    PRIOR_LOG_WEIGHT,
+    STATE,
+    VARIANCE,
+    V,
+    by_particle,
+)
+from .._numerics.scheme import Path
+from .._series import as_series, label
 from .fit import Fit
 
 _PREDICTIONS_PER_RUN = 256
@@ -58,9 +65,8 @@ def backtest(
     log_densities, recorders = [], []
     for values, rng in zip(rows, fit.rng.spawn(len(rows)), strict=True):
         setting = fit.structure.setting(values)
-        recorder = _Recorder(
-            len(problem.series), len(new), _predictor(fit, setting, values, rng), rng
-        )
+        sampler, known = fit.structure.measurement.sampler(rng), {**values, **setting.parameters}
+        recorder = _Recorder(len(problem.series), len(new), sampler, known, rng)
         # A guided proposal would let each observation shape its own prediction.
         run = filter_.run(setting, particles, rng, guided=False, watcher=recorder.watch)
         log_densities.append(run.record.increments[len(problem.series) :])
@@ -111,10 +117,7 @@ def _continuation(problem: Problem, new_data: Any) -> pd.Series:
                 f"new_data starts {gap.days} days after the fitted data end, but is taken to "
                 "follow at once. Include the periods between, as NaN if they are unknown."
             )
-    if problem.leverage:
-        check_returns(new)
-        if new.count() >= 10 and not 1 / 20 < new.std() / old.std() < 20:
-            warn("new_data differs over 20-fold in size from the fitted data. Check its units.")
+    problem.measurement.check_continuation(old, new)
     if not labelled:
         new.index = pd.RangeIndex(len(old), len(old) + len(new))
     return new
@@ -131,21 +134,6 @@ def _repeats_the_end(old: np.ndarray, new: np.ndarray) -> bool:
     return False
 
 
-def _predictor(
-    fit: Fit, setting: Setting, values: dict[str, np.ndarray], rng: np.random.Generator
-) -> Callable[[Path], np.ndarray]:
-    """A function that draws one observation for each of some particles."""
-    structure = fit.structure
-    if structure.observation:
-        sampler = structure.observation.sampler(rng)
-        extras = [values[rv.name] for rv in structure.density_variables]
-        return lambda path: sampler(path.V, *extras)
-    leverage = structure.problem.leverage
-    return lambda path: observe(
-        path, setting.parameters, leverage, rng.standard_normal(len(path.V))
-    )
-
-
 class _Recorder:
     """Watches one run of the filter through the new periods."""
 
@@ -153,12 +141,13 @@ class _Recorder:
         self,
         first: int,
         count: int,
-        predict: Callable[[Path], np.ndarray],
+        sampler: Sampler,
+        values: Values,
         rng: np.random.Generator,
     ) -> None:
         self.filtered = np.full((2, count), np.nan)  # volatility and V
         self.predictions = np.full((count, _PREDICTIONS_PER_RUN), np.nan, dtype=np.float32)
-        self._first, self._predict, self._rng = first, predict, rng
+        self._first, self._sampler, self._values, self._rng = first, sampler, values, rng
 
     def watch(self, period: int, cloud: np.ndarray) -> None:
         if period < self._first:
@@ -175,4 +164,4 @@ class _Recorder:
         cumulative = np.cumsum(before)
         picks = np.searchsorted(cumulative, spots * cumulative[-1], side="right")
         path = Path(v[picks], leverage[picks], variance[picks], np.empty(0))
-        self.predictions[period - self._first] = self._predict(path)
+        self.predictions[period - self._first] = self._sampler(path, self._values)

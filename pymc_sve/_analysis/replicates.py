@@ -6,10 +6,9 @@ import numpy as np
 import xarray as xr
 
 from .._model.kernels import check_size
-from .._model.simulate import observe
 from .._model.structure import Structure
 from .._numerics.kernel_fit import extend_memory
-from .._numerics.scheme import discretise, solve
+from .._numerics.scheme import solve
 from .._record import MEMORY, read_side
 from .fit import each_draw, require
 
@@ -35,24 +34,19 @@ def replicate(
         with np.errstate(invalid="ignore"):
             if not grid.constant_kernel:
                 memory = extend_memory(memory, grid.steps, longer.steps)
-        grid, memories = longer, list(memory)
+        problem, memories = replace(problem, grid=longer), list(memory)
 
     seeds = np.random.SeedSequence([entropy, trace_level]).spawn(level + 2)
     noise, *brownian = map(np.random.default_rng, seeds)
-    sampler = structure.observation and structure.observation.sampler(noise)
+    sampler = structure.measurement.sampler(noise)
     data, V, variance = np.full((3, len(memories), periods), np.nan)
     for row, values in enumerate(each_draw(draws, structure.free_names)):
         parameters = structure.setting(values).parameters
         with np.errstate(invalid="ignore"):
-            path = solve(discretise(grid, parameters), _refined(periods, brownian), memories[row])
+            path = solve(problem.scheme(parameters), _refined(periods, brownian), memories[row])
         alive = np.isfinite(path.V)
         V[row, alive], variance[row, alive] = path.V[alive], path.variance[alive]
-        if sampler:
-            extras = (values[rv.name] for rv in structure.density_variables)
-            data[row, alive] = sampler(path.V[alive], *extras)
-        else:
-            normals = noise.standard_normal(periods)
-            data[row, alive] = observe(path, parameters, problem.leverage, normals)[alive]
+        data[row] = sampler(path, {**values, **parameters})
     arrays = {problem.data_name: data, "V": V, "volatility": np.sqrt(variance)}
     return {name: array.reshape(*shape, periods) for name, array in arrays.items()}
 

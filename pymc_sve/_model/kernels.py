@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeAlias
 
+import pymc as pm
 from pytensor.graph.basic import Variable
 
 from .._checks import whole_number
-from .._numerics.scheme import Grid
-from .domains import fixed_value, is_fixed
+from .._numerics.grid import Grid
+from .domains import POSITIVE, Domain, Domains, above, below, fixed_value, is_fixed
+from .priors import Priors, log_normal
 
 # A number (fixed), a PyMC variable or expression (its prior), or None (the default prior).
 Parameter: TypeAlias = float | Variable | None
@@ -17,11 +19,12 @@ MOST_STEPS = 2**22
 
 class _Kernel:
     _rough: ClassVar[bool]
+    _domains: ClassVar[Domains]
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             if is_fixed(value):
-                fixed_value(name, value, self._rough)
+                fixed_value(name, value, self._domains[name])
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,10 @@ class PowerKernel(_Kernel):
     H: Parameter = 0.4
     C: Parameter = 0.7
     _rough: ClassVar[bool] = False
+    _domains: ClassVar[Domains] = {
+        "H": Domain("at least 0 and below 0.5 for PowerKernel", 0.0, below(0.5)),
+        "C": POSITIVE,
+    }
 
 
 @dataclass(frozen=True)
@@ -45,9 +52,24 @@ class RoughKernel(_Kernel):
 
     H: Parameter = 0.1
     _rough: ClassVar[bool] = True
+    _domains: ClassVar[Domains] = {
+        "H": Domain("above 0 and at most 0.5 for RoughKernel", above(0), 0.5)
+    }
 
 
 Kernel: TypeAlias = PowerKernel | RoughKernel
+
+PAPER_KERNEL = PowerKernel()
+
+
+class KernelPart:
+    """A kernel as a part of a model; kept apart so that the public classes stay plain."""
+
+    def __init__(self, kernel: Kernel) -> None:
+        self.domains = kernel._domains
+
+    def default_prior(self, name: str, priors: Priors) -> Variable:
+        return pm.Uniform(name, 0.0, 0.5) if name == "H" else log_normal(name, 1.0)
 
 
 def make_grid(periods: int, level: Any, kernel: Any) -> Grid:

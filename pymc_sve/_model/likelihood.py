@@ -7,25 +7,25 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from .._numerics.scheme import Parameters, Path
+from .._numerics.scheme import Path
 from .._record import INCREMENTS, LOG_WEIGHT, MEMORY, SIDES
-from .observation import log_densities
+from .measurements import Values
 from .path_op import VolterraPath
 from .problem import COUPLED_LIKELIHOOD, Problem
 
 
 def add_paths_and_likelihood(
-    model: pm.Model, problem: Problem, parameters: Parameters
+    model: pm.Model, problem: Problem, parameters: Values
 ) -> tuple[Variable, list[Variable]]:
     """The increments, and the Deterministics: the finest V and volatility first."""
     grid, index = problem.grid, problem.series.index
     if "time" not in model.coords:
         model.add_coord("time", index)
     increments = pm.Normal(INCREMENTS, 0.0, np.sqrt(1 / grid.steps_per_period), shape=grid.steps)
-    fine = Path(*VolterraPath(grid, problem)(increments, *parameters))
+    fine = Path(*VolterraPath(problem, grid)(increments, *parameters.values()))
     if problem.coupling:
         summed = increments[0::2] + increments[1::2]
-        coarse = Path(*VolterraPath(grid.coarser())(summed, *parameters))
+        coarse = Path(*VolterraPath(problem, grid.coarser())(summed, *parameters.values()))
         paths = [*_add_path(fine, SIDES[0]), *_add_path(coarse, SIDES[1])]
         return increments, [*paths, *_add_coupling(problem, parameters, fine, coarse)]
     paths = _add_path(fine, "")
@@ -33,7 +33,7 @@ def add_paths_and_likelihood(
     if len(observed) < len(index):
         dimension = "observed_time"
         model.add_coord(dimension, observed.index)
-    distribution = _distribution(problem, parameters, fine)
+    distribution = problem.measurement.distribution(_where_observed(problem, fine), parameters)
     model.register_rv(
         distribution, problem.data_name, observed=observed.to_numpy(), dims=(dimension,)
     )
@@ -48,30 +48,20 @@ def _add_path(path: Any, suffix: str) -> list[Variable]:
     ]
 
 
-def _where_observed(problem: Problem, by_period: Any) -> Any:
+def _where_observed(problem: Problem, path: Path) -> Path:
     observed = np.flatnonzero(problem.series.notna())
-    return by_period if len(observed) == len(problem.series) else by_period[observed]
+    if len(observed) == len(problem.series):
+        return path
+    return Path(path.V[observed], path.leverage[observed], path.variance[observed], path.memory)
 
 
-def _distribution(problem: Problem, p: Parameters, path: Path) -> Variable:
-    V, leverage, variance = (_where_observed(problem, part) for part in path[:3])
-    if problem.observation is not None:
-        return problem.observation(V)
-    if problem.leverage:
-        return pm.Normal.dist(p.r + p.rho * leverage, pt.sqrt((1 - p.rho**2) * variance))
-    return pm.Normal.dist(V, p.sigma)
-
-
-def _log_densities(problem: Problem, parameters: Parameters, path: Path) -> Variable:
-    observed = pt.as_tensor(problem.series.dropna().to_numpy())
-    if problem.observation is not None:
-        return log_densities(problem.observation, _where_observed(problem, path.V), observed)
-    return pm.logp(_distribution(problem, parameters, path), observed, warn_rvs=False)
-
-
-def _add_coupling(problem: Problem, parameters: Parameters, *paths: Path) -> list[Variable]:
+def _add_coupling(problem: Problem, parameters: Values, *paths: Path) -> list[Variable]:
     """Add the coupled chain's likelihood; give the log weights that turn it into each level's."""
-    fine, coarse = (_log_densities(problem, parameters, path) for path in paths)
+    observed = pt.as_tensor(problem.series.dropna().to_numpy())
+    fine, coarse = (
+        problem.measurement.log_densities(_where_observed(problem, path), parameters, observed)
+        for path in paths
+    )
     if problem.coupling == "max":
         coupled = pt.maximum(fine, coarse).sum()
     else:

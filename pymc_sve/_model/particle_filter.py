@@ -9,7 +9,7 @@ import pandas as pd
 import pymc as pm
 
 from .._checks import Seed, whole_number
-from .._numerics.scheme import Parameters, discretise, solve
+from .._numerics.scheme import solve
 from .domains import fixed_value
 from .structure import Structure
 
@@ -63,7 +63,7 @@ class ParticleFilter:
         run = self._filter.run(setting, self._particles, rng, guided=self._guided)
         V = variance = np.full(self._filter.grid.periods, np.nan)
         if run.log_likelihood > -np.inf:
-            scheme = discretise(self._filter.grid, setting.parameters)
+            scheme = self._structure.problem.scheme(setting.parameters)
             V, _, variance, _ = solve(scheme, self._filter.draw_increments(run, rng))
         index = self._structure.problem.series.index
         return FilterResult(
@@ -81,6 +81,7 @@ class ParticleFilter:
         known = {*needed, *(rv.name for rv in [*structure.parents, *structure.hyperparameters])}
         if unknown := [name for name in params if name not in known]:
             raise ValueError(f"{unknown} are not free in this model; its parameters are {needed}.")
-        for name in params.keys() & Parameters._fields:
-            fixed_value(name, params[name], self._filter.grid.rough)
+        for name, domain in structure.problem.domains.items():
+            if name in params:
+                fixed_value(name, params[name], domain)
         return params

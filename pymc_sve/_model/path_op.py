@@ -9,26 +9,31 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 
-from .._numerics.scheme import Grid, Parameters, Path, discretise, solve
+from .._numerics.grid import Grid
+from .._numerics.scheme import Path, discretise, solve
 from .domains import in_domain
+from .problem import Problem
 
 
 class VolterraPath(Op):
-    """From the increments and every one of `Parameters` to the fields of a `Path`.
+    """From the increments and every parameter, in the order of the domains, to a `Path`'s fields.
 
-    The fine level's Op carries its model's `Problem`, so that copies of the model keep it too.
+    It carries its model's `Problem`, so that copies of the model keep that too.
     """
 
-    __props__ = ("periods", "level", "rough", "constant_kernel")
+    __props__ = ("grid", "dynamics", "domains")
 
-    def __init__(self, grid: Grid, problem: Any = None) -> None:
-        self.periods, self.level = grid.periods, grid.level
-        self.rough, self.constant_kernel = grid.rough, grid.constant_kernel
-        self.modes = len(grid.decays)
+    def __init__(self, problem: Problem, grid: Grid) -> None:
         self.problem = problem
+        self.grid = grid
+        self.dynamics = problem.dynamics.numerics
+        self.domains = tuple(problem.domains.items())
+
+    def __str__(self) -> str:
+        return f"VolterraPath{{{self.dynamics.__name__}, level {self.grid.level}}}"
 
     def make_node(self, *inputs: Any) -> Apply:
-        sizes = (self.periods, self.periods, self.periods, self.modes)
+        sizes = (*[self.grid.periods] * 3, len(self.grid.decays))
         outputs = [pt.tensor(dtype="float64", shape=(size,)) for size in sizes]
         return Apply(self, [pt.cast(value, "float64") for value in inputs], outputs)
 
@@ -38,11 +43,12 @@ class VolterraPath(Op):
 
 
 def _evaluate(props: tuple[Any, ...], inputs: Any) -> tuple[np.ndarray, ...]:
-    grid, parameters = Grid(*props), Parameters(*map(float, inputs[1:]))
+    grid, dynamics, domains = props[0], props[1], dict(props[2])
+    parameters = dict(zip(domains, map(float, inputs[1:]), strict=True))
     if len(inputs[0]) != grid.steps:
         raise ValueError(f"This model has {grid.steps} increments, not {len(inputs[0])}.")
-    if in_domain(parameters, grid.rough):
-        path = solve(discretise(grid, parameters), inputs[0])
+    if in_domain(parameters, domains):
+        path = solve(discretise(grid, dynamics, parameters), inputs[0])
     else:
         V, leverage, variance = (np.full(grid.periods, np.inf) for _ in range(3))
         path = Path(V, leverage, variance, np.full(len(grid.decays), np.inf))
@@ -66,4 +72,4 @@ def _funcify(op: VolterraPath, **kwargs: Any) -> Any:
             outputs = _evaluate(props, inputs)
         return outputs
 
-    return volterra_path, 1
+    return volterra_path, 2

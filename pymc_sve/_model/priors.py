@@ -1,24 +1,24 @@
 """Turning each parameter argument into a scalar of the PyMC model."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Protocol
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.transforms import Interval
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RNGConsumerOp
 
-from .domains import fixed_value, is_fixed
+from .domains import Domain, Domains, fixed_value, is_fixed
 
 
-def check_argument(model: pm.Model, name: str, value: Any, rough: bool) -> None:
-    """Raise whatever `add_parameter` would, before the model is touched."""
+def check_argument(model: pm.Model, name: str, value: Any, domain: Domain) -> None:
+    """Raise whatever adding the parameter would, before the model is touched."""
     if is_fixed(value):
         if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf":
             raise TypeError(f"{name} must be a number, a PyMC variable or None, not {value!r}.")
-        fixed_value(name, value, rough)
+        fixed_value(name, value, domain)
     elif value is not None:
         if value.type.ndim:
             raise ValueError(f"{name} must be a scalar, but it has {value.type.ndim} dimension(s).")
@@ -37,46 +37,57 @@ def check_argument(model: pm.Model, name: str, value: Any, rough: bool) -> None:
         )
 
 
-def add_parameter(model: pm.Model, name: str, value: Any, unit: float) -> Variable:
-    """The parameter as a float64 scalar, which the trace shows under `name` unless it is fixed."""
-    if is_fixed(value):
-        return pt.constant(float(value), dtype="float64")
-    if value is None:
-        value = _default_prior(name, unit)
-    elif _is_random(value) and value not in model.basic_RVs:
-        value = model.register_rv(value, name)
-    elif name not in model.named_vars:
-        value = pm.Deterministic(name, value)
-    return pt.cast(value, "float64")
+class Part(Protocol):
+    """A dynamics, a measurement or a kernel."""
+
+    @property
+    def domains(self) -> Domains: ...
+    def default_prior(self, name: str, priors: "Priors") -> Variable: ...
+
+
+class Priors:
+    """`priors[name]` is a parameter as a float64 scalar. The trace shows it unless it is fixed.
+
+    Each is added to the model on first use, so one default prior may build on other parameters.
+    `scale` is the data's size, and `variance` the V that goes with it.
+    """
+
+    def __init__(
+        self,
+        model: pm.Model,
+        arguments: dict[str, Any],
+        parts: Sequence[Part],
+        scale: float,
+        variance: float,
+    ) -> None:
+        self.scale = scale
+        self.variance = variance
+        self._model = model
+        self._arguments = arguments
+        self._owners = {name: part for part in parts for name in part.domains}
+        self._added: dict[str, Variable] = {}
+
+    def __getitem__(self, name: str) -> Variable:
+        if name not in self._added:
+            self._added[name] = self._add(name, self._arguments[name])
+        return self._added[name]
+
+    def _add(self, name: str, value: Any) -> Variable:
+        if is_fixed(value):
+            return pt.constant(float(value), dtype="float64")
+        if value is None:
+            value = self._owners[name].default_prior(name, self)
+        elif _is_random(value) and value not in self._model.basic_RVs:
+            value = self._model.register_rv(value, name)
+        elif name not in self._model.named_vars:
+            value = pm.Deterministic(name, value)
+        return pt.cast(value, "float64")
+
+
+def log_normal(name: str, median: float, spread: float = 1.0) -> Variable:
+    return pm.LogNormal(name, np.log(median), spread)
 
 
 def _is_random(variable: Variable) -> bool:
     is_draw = variable.owner is not None and isinstance(variable.owner.op, RNGConsumerOp)
     return is_draw and isinstance(variable, pt.TensorVariable)
-
-
-def _default_prior(name: str, unit: float) -> Variable:
-    if name == "H":
-        return pm.Uniform(name, 0.0, 0.5)
-    if name == "r":
-        return pm.Normal(name, 0.0, np.float64(unit))
-    if name == "rho":
-        return pm.CustomDist(
-            name,
-            dist=_fisher_z,
-            logp=_fisher_z_logp,
-            support_point=lambda rv, size: pt.zeros_like(rv),
-            default_transform=Interval(-1.0, 1.0),
-            class_name="FisherZ",
-        )
-    return pm.LogNormal(name, np.log(unit), 1.0)
-
-
-def _fisher_z(size: Variable) -> Variable:
-    return pt.tanh(pm.Normal.dist(size=size) / 2)
-
-
-def _fisher_z_logp(rho: Variable) -> Variable:
-    z = pt.log1p(rho) - pt.log1p(-rho)
-    density = np.log(2 / np.sqrt(2 * np.pi)) - z**2 / 2 - pt.log1p(-(rho**2))
-    return pt.switch(pt.abs(rho) < 1, density, -np.inf)

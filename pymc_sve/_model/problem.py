@@ -1,16 +1,16 @@
 """What defines a likelihood, apart from the values of its parameters."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TypeAlias
 
 import pandas as pd
-from pytensor.graph.basic import Variable
 
+from .._numerics.dynamics import Parameters
 from .._numerics.filter import Coupling, Filter
-from .._numerics.scheme import Grid
-
-Observation: TypeAlias = Callable[[Variable], Variable]
+from .._numerics.grid import Grid
+from .._numerics.scheme import Scheme, discretise
+from .domains import Domains
+from .dynamics import Dynamics
+from .measurements import Measurement
 
 COUPLED_LIKELIHOOD = "coupled_likelihood"
 
@@ -20,15 +20,16 @@ class Problem:
     series: pd.Series
     grid: Grid
     coupling: Coupling
-    leverage: bool  # returns, rather than observations of V
+    dynamics: Dynamics
+    measurement: Measurement
+    domains: Domains  # of every parameter: the dynamics', the measurement's and the kernel's
     unit: float  # a typical size of V
-    observation: Observation | None
     data_fingerprint: int
     kernel_fingerprint: int
 
     @property
     def data_name(self) -> str:
-        return data_name(self.leverage)
+        return self.measurement.data_name
 
     @property
     def likelihood_name(self) -> str:
@@ -37,15 +38,15 @@ class Problem:
     def uncoupled_at(self, level: int) -> "Problem":
         return replace(self, grid=replace(self.grid, level=level), coupling=None)
 
+    def scheme(self, parameters: Parameters) -> Scheme:
+        return discretise(self.grid, self.dynamics.numerics, parameters)
+
     def make_filter(self) -> Filter:
         return Filter(
             self.series.to_numpy(),
             self.grid,
-            leverage=self.leverage,
+            self.dynamics.numerics,
+            self.measurement.numerics,
             unit=self.unit,
             coupling=self.coupling,
         )
-
-
-def data_name(leverage: bool) -> str:
-    return "returns" if leverage else "observations"

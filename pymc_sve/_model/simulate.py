@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 from .._checks import Seed, whole_number
-from .._numerics.scheme import Grid, Parameters, Path, discretise, solve
+from .._numerics.scheme import discretise, solve
 from .domains import fixed_value
-from .kernels import Kernel, PowerKernel, make_grid
-from .problem import data_name
-
-_DEFAULT_KERNEL = PowerKernel()
+from .dynamics.square_root import SquareRoot
+from .kernels import PAPER_KERNEL, Kernel, KernelPart, make_grid
+from .measurements.direct import Direct
+from .measurements.returns import NormalReturns
 
 
 def simulate(
@@ -23,7 +23,7 @@ def simulate(
     r: float | None = None,
     sigma: float | None = None,
     level: int = 2,
-    kernel: Kernel = _DEFAULT_KERNEL,
+    kernel: Kernel = PAPER_KERNEL,
     random_seed: Seed = None,
 ) -> pd.DataFrame:
     """Simulate data, with the true `V` and `volatility` behind them.
@@ -32,36 +32,21 @@ def simulate(
     volatility model's `returns`, and `rho` and `r` default to zero.
     """
     grid = make_grid(whole_number("periods", periods, 1), level, kernel)
-    leverage = sigma is None
-    if not leverage and (rho is not None or r is not None):
+    if sigma is not None and (rho is not None or r is not None):
         raise ValueError("sigma selects the state-space model, which has no rho or r. Drop one.")
-    given = {"V0": V0, "kappa": kappa, "lam": lam, "nu": nu, **vars(kernel)}
-    given |= {k: v for k, v in {"rho": rho, "r": r, "sigma": sigma}.items() if v is not None}
-    parameters = Parameters(**{k: fixed_value(k, v, grid.rough) for k, v in given.items()})
+    dynamics, measurement = SquareRoot(), NormalReturns() if sigma is None else Direct()
+    given = {"V0": V0, "kappa": kappa, "lam": lam, "nu": nu, "sigma": sigma, **vars(kernel)}
+    given |= {"rho": 0.0 if rho is None else rho, "r": 0.0 if r is None else r}
+    domains = {**dynamics.domains, **measurement.domains, **KernelPart(kernel).domains}
+    parameters = {name: fixed_value(name, given[name], domains[name]) for name in domains}
     rng = np.random.default_rng(random_seed)
-    path = solve(discretise(grid, parameters), draw_increments(grid, periods, rng))
+    increments = rng.normal(0.0, grid.steps_per_period**-0.5, grid.steps)
+    path = solve(discretise(grid, dynamics.numerics, parameters), increments)
     if np.isinf(path.V[-1]):
         raise ValueError(
             f"The path explodes in period {np.isinf(path.V).argmax()}: the steps of level {level} "
             "are too long for these parameters. Raise the level, or lower lam."
         )
-    data = observe(path, parameters, leverage, rng.standard_normal(periods))
-    columns = {data_name(leverage): data, "V": path.V, "volatility": np.sqrt(path.variance)}
+    data = measurement.draw(path, parameters, rng)
+    columns = {measurement.data_name: data, "V": path.V, "volatility": np.sqrt(path.variance)}
     return pd.DataFrame(columns)
-
-
-def draw_increments(grid: Grid, periods: int, rng: np.random.Generator) -> np.ndarray:
-    return rng.normal(0.0, grid.steps_per_period**-0.5, periods * grid.steps_per_period)
-
-
-def normal_moments(path: Path, p: Parameters, leverage: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Mean and standard deviation of the built-in observations, given the path."""
-    if leverage:
-        return p.r + p.rho * path.leverage, np.sqrt((1 - p.rho**2) * path.variance)
-    return path.V, np.full_like(path.V, p.sigma)
-
-
-def observe(path: Path, p: Parameters, leverage: bool, normals: np.ndarray) -> np.ndarray:
-    with np.errstate(invalid="ignore"):  # An exploded path gives NaN.
-        mean, deviation = normal_moments(path, p, leverage)
-        return mean + deviation * normals

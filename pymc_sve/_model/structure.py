@@ -10,9 +10,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
 from .._numerics.filter import Setting
-from .._numerics.scheme import Parameters
 from .._record import INCREMENTS
-from .observation import CompiledObservation
 from .path_op import VolterraPath
 from .problem import Problem
 
@@ -39,13 +37,10 @@ class Structure:
         likelihood, node = _find_likelihood(model)
         self.problem: Problem = node.op.problem
         self.increments = model[INCREMENTS]
-        self.parameters: list[Variable] = node.inputs[1:]
-        self.observation = None
-        if self.problem.observation is not None:
-            self.observation = CompiledObservation(self.problem.observation, model)
-        self.density_variables = self.observation.variables if self.observation else []
+        self.parameters = dict(zip(self.problem.domains, node.inputs[1:], strict=True))
+        self.measurement = self.problem.measurement.bind(model)
 
-        inputs = [*self.parameters, *self.density_variables]
+        inputs = [*self.parameters.values(), *self.measurement.variables]
         direct = set(ancestors(inputs, blockers=model.basic_RVs))
         upstream = set(ancestors(inputs))
         self.parents = [rv for rv in model.free_RVs if rv in direct]
@@ -75,7 +70,7 @@ class Structure:
     @cached_property
     def _fixed(self) -> dict[str, float]:
         fixed = {}
-        for name, variable in zip(Parameters._fields, self.parameters, strict=True):
+        for name, variable in self.parameters.items():
             if isinstance(variable, Constant):
                 fixed[name] = float(variable.data)
             elif not set(self.parents) & set(ancestors([variable], blockers=self.model.basic_RVs)):
@@ -85,24 +80,24 @@ class Structure:
     @property
     def free_names(self) -> list[str]:
         """The names that `setting` needs values for."""
-        names = [name for name in Parameters._fields if name not in self._fixed]
-        return list(dict.fromkeys([*names, *(rv.name for rv in self.density_variables)]))
+        names = [name for name in self.parameters if name not in self._fixed]
+        return list(dict.fromkeys([*names, *(rv.name for rv in self.measurement.variables)]))
 
     def setting(self, values: Mapping[str, Any]) -> Setting:
         """The filter's input for natural-scale values."""
         fixed = self._fixed
-        numbers = (fixed[name] if name in fixed else values[name] for name in Parameters._fields)
-        extras = [values[rv.name] for rv in self.density_variables]
-        density = self.observation.density(extras) if self.observation else None
-        return Setting(Parameters(*map(float, numbers)), density)
+        numbers = {
+            name: float(fixed[name] if name in fixed else values[name]) for name in self.parameters
+        }
+        extras = [values[rv.name] for rv in self.measurement.variables]
+        return Setting(numbers, self.measurement.density(extras))
 
 
 def _find_likelihood(model: pm.Model) -> tuple[Variable, Any]:
     for term in [*model.observed_RVs, *model.potentials]:
         for variable in ancestors([term], blockers=model.free_RVs):
             op = variable.owner and variable.owner.op
-            problem = op.problem if isinstance(op, VolterraPath) else None
-            if problem and term.name == problem.likelihood_name:
+            if isinstance(op, VolterraPath) and term.name == op.problem.likelihood_name:
                 return term, variable.owner
     raise ValueError(
         "This model has no Volterra series. Call sve_stochastic_volatility or sve_state_space "

@@ -8,8 +8,7 @@ from pymc.pytensorf import compile as compile_graph
 from pytensor.graph.basic import Variable
 
 from .._numerics.filter import Setting
-from .._numerics.scheme import Parameters
-from .._record import Identity, fingerprint
+from .._record import Identity, fingerprint, in_stored_order
 from .domains import in_domain
 from .structure import Structure
 
@@ -49,7 +48,9 @@ class Target:
 
         terms = structure.other_terms
         log_prior = model.logp(terms) if terms else pt.constant(0.0)
-        natural = model.replace_rvs_by_values([*structure.parameters, *structure.density_variables])
+        natural = model.replace_rvs_by_values(
+            [*structure.parameters.values(), *structure.measurement.variables]
+        )
         count = len(structure.parameters)
         head = pt.stack([pt.cast(x, "float64") for x in [log_prior, *natural[:count]]])
         self._evaluate = compile_graph(
@@ -72,13 +73,20 @@ class Target:
 
     def evaluate(self, position: np.ndarray) -> tuple[float, Setting | None]:
         """The log prior, and the filter's input; None where the posterior is zero."""
-        head, *extras = self._evaluate(*self.point(position).values(), *self._held_values)
-        log_prior, *values = head.tolist()
-        parameters = Parameters(*values)
-        if not (-np.inf < log_prior < np.inf and in_domain(parameters, self.filter.grid.rough)):
+        log_prior, parameters, extras = self._natural(
+            *self.point(position).values(), *self._held_values
+        )
+        if not (
+            -np.inf < log_prior < np.inf and in_domain(parameters, self.structure.problem.domains)
+        ):
             return -np.inf, None
-        observation = self.structure.observation
-        return log_prior, Setting(parameters, observation.density(extras) if observation else None)
+        return log_prior, Setting(parameters, self.structure.measurement.density(extras))
+
+    def _natural(self, *values: np.ndarray) -> tuple[float, dict[str, float], list[np.ndarray]]:
+        """The log prior, the parameters, and the values of the measurement's variables."""
+        head, *extras = self._evaluate(*values)
+        log_prior, *numbers = head.tolist()
+        return log_prior, dict(zip(self.structure.parameters, numbers, strict=True)), extras
 
     @property
     def identity(self) -> Identity:
@@ -92,10 +100,9 @@ class Target:
                 np.full(shape, np.sin(1 + 7 * probe + names.index(name)) + probe).astype(dtype)
                 for name, shape, dtype in self._inputs
             ]
-            head, *extras = self._evaluate(*values)
-            probed.append(head)
-            if self.structure.observation:
-                density = self.structure.observation.density(extras)
+            log_prior, parameters, extras = self._natural(*values)
+            probed.append([log_prior, *in_stored_order(parameters)])
+            if density := self.structure.measurement.density(extras):
                 probed += [density(np.array([0.3, 1.1, 2.7]), y) for y in observed]
         priors = fingerprint(*probed)
         return Identity(problem.data_fingerprint, problem.kernel_fingerprint, priors)

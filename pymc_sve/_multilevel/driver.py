@@ -129,7 +129,7 @@ def _kernel_exponent(target: Target) -> float:
     setting = target.evaluate(target.position(target.structure.model.initial_point(0)))[1]
     if setting is None:
         raise ValueError("The model's initial point has no prior density. Check the priors.")
-    return target.filter.grid.exponent(setting.parameters.H)
+    return target.filter.grid.exponent(setting.parameters["H"])
 
 
 @contextmanager

@@ -20,7 +20,7 @@ FEATURE_COUNT = 8
     LOOKAHEAD,  # the part of LOG_WEIGHT that anticipates later data
     FINE_SHARE,  # log of each level's share in a mixture coupling's likelihood
     COARSE_SHARE,
-    FORECAST,  # expected V behind the next observation
+    FORECAST,  # the expected state behind the next observation
     FEATURES,
 ) = range(13)
 
@@ -28,6 +28,15 @@ FEATURE_COUNT = 8
 INHERITED = LOOKAHEAD
 # The fine level's state starts here; a coarse level's follows it.
 STATE = FEATURES + FEATURE_COUNT
+
+# Steps taken between passes over the modes, which would otherwise wait on memory.
+STRIDE = 4
+
+# Rows of one level's state. LEVERAGE and VARIANCE are the latest period's sums of sqrt|v| w and
+# |v| d, and V is v at its end. Row X + k is what x would be k steps on if every z were zero. The
+# modes come last.
+LEVERAGE, VARIANCE, V, X = range(4)
+MODES = X + STRIDE
 
 
 def by_particle(cloud: np.ndarray, row: int) -> np.ndarray:

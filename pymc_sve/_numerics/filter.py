@@ -7,14 +7,17 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .cloud import COARSE_DENSITY, FEATURE_COUNT, FINE_DENSITY, STATE, by_particle
+from .cloud import COARSE_DENSITY, FEATURE_COUNT, FINE_DENSITY, MODES, STATE, V, by_particle
+from .dynamics import Dynamics, Parameters
+from .grid import Grid
 from .guide import Guide
-from .jit import Callback
+from .jit import Callback, compiled
 from .lanes import WIDTH, aligned_zeros
+from .measurements import Measurement
 from .noise import draw_key
 from .resampling import make_scratch
-from .scheme import MODES, Grid, Parameters, Scheme, V, discretise, expected_average
-from .sweep import Dynamics, Record, retrace, sweep
+from .scheme import Scheme, discretise, expected_average
+from .sweep import Record, System, retrace, sweep
 
 Coupling: TypeAlias = Literal["max", "mixture"] | None
 COUPLINGS: tuple[Coupling, ...] = (None, "max", "mixture")  # in the order of the sweep's codes
@@ -29,7 +32,7 @@ _FAR_PERIODS = 12
 
 
 class Setting(NamedTuple):
-    """All that the likelihood depends on. A `density` replaces the Normal observation density."""
+    """All that the likelihood depends on. A `density` replaces the measurement's own."""
 
     parameters: Parameters
     density: Density | None = None
@@ -40,29 +43,30 @@ class FilterRun:
     log_likelihood: float
     record: Record
     weights: np.ndarray
-    dynamics: Dynamics
+    system: System
     density: Density | None
 
 
 class Filter:
     """Unbiased likelihood estimates, and paths, for observations in which NaN means unobserved.
 
-    They are returns if `leverage`, and otherwise depend on V at the period's end. `unit` is a
-    typical size of V.
+    `unit` is a typical size of V.
     """
 
     def __init__(
         self,
         observations: np.ndarray,
         grid: Grid,
+        dynamics: type[Dynamics],
+        measurement: type[Measurement],
         *,
-        leverage: bool,
         unit: float,
         coupling: Coupling = None,
     ) -> None:
         self.observations = np.array(observations, dtype=np.float64)
         self.grid = grid
-        self.leverage = leverage
+        self.dynamics = dynamics
+        self.measurement = measurement
         self.unit = unit
         self.coupling = coupling
         self._grids = [grid, grid.coarser()] if coupling else [grid]
@@ -70,7 +74,7 @@ class Filter:
         self._rows = STATE + sum(MODES + len(grid.decays) for grid in self._grids)
         # Aiming each step costs time, gains nothing on a smooth V, and would serve only one level.
         jagged = grid.rough or grid.constant_kernel
-        self._stepwise = leverage and jagged and grid.level > 0 and not coupling
+        self._stepwise = measurement.spans_period() and jagged and grid.level > 0 and not coupling
         tilt = np.linspace(1.0, -1.0, grid.steps_per_period)
         self._tilt = tilt / tilt.std() if grid.level else np.zeros(1)
 
@@ -85,11 +89,17 @@ class Filter:
         watcher: Watcher | None = None,
     ) -> FilterRun:
         parameters, density = setting
-        schemes = [discretise(grid, parameters) for grid in self._grids]
-        guide = self._guide(parameters, schemes, guided, twist, density is None)
-        code = COUPLINGS.index(self.coupling)
-        dynamics = Dynamics(self.observations, code, schemes[0], schemes[-1], guide, draw_key(rng))
+        schemes = [discretise(grid, self.dynamics, parameters) for grid in self._grids]
         periods, blocks = len(self.observations), -(-particles // WIDTH)
+        system = System(
+            periods=periods,
+            measurement=self.measurement.of(self.observations, parameters),
+            coupling=COUPLINGS.index(self.coupling),
+            fine=schemes[0],
+            coarse=schemes[-1],
+            guide=self._guide(parameters, schemes, guided, twist),
+            key=draw_key(rng),
+        )
         record = Record(
             increments=np.full(periods, -np.inf),
             ess=np.zeros(periods),
@@ -100,12 +110,12 @@ class Filter:
         densities = self._density_callback(density, cloud)
         watch = Callback(watcher and (lambda period: watcher(period, cloud)))
         noise, scratch = self._noise(), make_scratch(particles)
-        estimate = sweep(
-            dynamics, cloud, noise, weights, scratch, record, densities.address, watch.address
+        estimate = compiled(sweep, self.dynamics, self.measurement)(
+            system, cloud, noise, weights, scratch, record, densities.address, watch.address
         )
         densities.raise_failure()
         watch.raise_failure()
-        return FilterRun(estimate, record, weights.reshape(-1), dynamics, density)
+        return FilterRun(estimate, record, weights.reshape(-1), system, density)
 
     def draw_increments(self, run: FilterRun, rng: np.random.Generator) -> np.ndarray:
         """The Brownian increments of one particle, chosen by its final weight."""
@@ -116,8 +126,8 @@ class Filter:
         # Only a mixture's guide depends on the densities, through the two levels' shares.
         needed = run.density if self.coupling == "mixture" else None
         densities = self._density_callback(needed, cloud)
-        retrace(
-            run.dynamics,
+        compiled(retrace, self.dynamics, self.measurement)(
+            run.system,
             run.record,
             particle,
             cloud[0],
@@ -148,12 +158,13 @@ class Filter:
         return Callback(overwrite)
 
     def _forecast_profiles(self, steps: int) -> tuple[np.ndarray, np.ndarray]:
-        near = np.full(steps, 1 / steps) if self.leverage else np.append(np.zeros(steps), 1.0)
+        spans = self.measurement.spans_period()
+        near = np.full(steps, 1 / steps) if spans else np.append(np.zeros(steps), 1.0)
         far = np.linspace(1.0, 0.0, min(_FAR_PERIODS, self.grid.periods) * steps + 2)[:-1]
         return near, far / far.sum()
 
     def _guide(
-        self, p: Parameters, schemes: list[Scheme], active: bool, twist: np.ndarray, normal: bool
+        self, p: Parameters, schemes: list[Scheme], active: bool, twist: np.ndarray
     ) -> Guide:
         fine = schemes[0]
         forms = np.zeros((len(schemes), 2, len(fine.decays) + 1))
@@ -161,17 +172,10 @@ class Filter:
             for scheme, profiles, level_forms in zip(schemes, self._profiles, forms, strict=True):
                 for profile, form in zip(profiles, level_forms, strict=True):
                     expected_average(scheme, profile, form)
-        # How far a standard deviation of one period's noise moves V, per root of V.
-        response = p.nu * float(fine.weights[0] @ fine.decays ** (fine.steps // 2))
         return Guide(
             active=active,
-            leverage=self.leverage,
             stepwise=active and self._stepwise,
-            r=p.r,
-            rho=p.rho,
-            sigma=p.sigma,
-            response=response if normal else 0.0,
-            floor=0.5 * response * response + 1e-3 * self.unit,
+            response=p["nu"] * float(fine.weights[0] @ fine.decays ** (fine.steps // 2)),
             unit=self.unit,
             narrowing=0.8 if self.grid.level else 1.0,
             forms=forms,

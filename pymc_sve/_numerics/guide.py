@@ -12,11 +12,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .cloud import CORRECTION, FEATURE_COUNT, FEATURES, FORECAST, JACOBIAN, TILT_NOISE, TOTAL_NOISE
+from .cloud import (
+    CORRECTION,
+    FEATURE_COUNT,
+    FEATURES,
+    FORECAST,
+    JACOBIAN,
+    MODES,
+    TILT_NOISE,
+    TOTAL_NOISE,
+)
+from .dynamics import Dynamics, features, later_growth, outlook
 from .elementary import clip
 from .jit import inlined
-from .lanes import Lanes, broadcast, fabs, fma, load, sqrt, store, where
-from .scheme import MODES, make_advance
+from .lanes import Lanes, broadcast, fma, load, store, where
+from .measurements import Measurement, Progress, aim_period, aim_step, is_observed
+from .scheme import make_advance
 
 # A twist has shape (periods, 3, FEATURE_COUNT + 3). Each of its three parts is a clipped affine
 # function of the features, with these entries after the features' coefficients.
@@ -27,30 +38,29 @@ _LARGEST_SHIFT = 5.0
 
 
 class Guide(NamedTuple):
-    """The next observation is taken as linear in the period's standardised total increment x.
-
-    Returns are r + sqrt(F) (rho x + sqrt(1 - rho^2) noise), for the forecast F of V. Direct
-    observations are F + response sqrt|F| x + sigma noise.
-    """
-
     active: bool
-    leverage: bool  # returns, rather than direct observations
-    stepwise: bool  # aim at the return again in every step, rather than once a period
-    r: float
-    rho: float
-    sigma: float
-    response: float
-    floor: float  # what one period's noise adds to |V| near zero
+    stepwise: bool  # aim at the observation again in every step, rather than once a period
+    response: float  # how far a standard deviation of one period's noise moves x
     unit: float  # a typical size of V
-    narrowing: float  # how much of the linear model's certainty to believe
+    narrowing: float  # how much of a linear model's certainty to believe
     forms: np.ndarray  # (level, near or far, modes + 1): see scheme.expected_average
     tilt: np.ndarray  # over a period's steps, with mean zero and mean square one
     twist: np.ndarray  # no rows if there is none
 
 
+class Aim(NamedTuple):
+    """What guides one block of particles through one period."""
+
+    guide: Guide
+    dynamics: Dynamics
+    measurement: Measurement
+    period: int
+    block: np.ndarray
+
+
 @inlined
 def forecasts(forms: np.ndarray, state: np.ndarray, modes: int) -> tuple[Lanes, Lanes]:
-    """Expected V behind the next observation, and over the next several periods."""
+    """Expected x behind the next observation, and over the next several periods."""
     near, far = broadcast(forms[0, modes]), broadcast(forms[1, modes])
     for mode in range(modes):
         u = load(state, MODES + mode)
@@ -59,21 +69,12 @@ def forecasts(forms: np.ndarray, state: np.ndarray, modes: int) -> tuple[Lanes, 
 
 
 @inlined
-def store_features(guide: Guide, block: np.ndarray, near: Lanes, far: Lanes) -> None:
-    """Features on the square-root scale, on which V's noise has constant size."""
-    near, far = near * (1 / guide.unit), far * (1 / guide.unit)
-    floor = guide.floor / guide.unit
-    near_root, far_root = sqrt(fabs(near) + floor), sqrt(fabs(far) + floor)
-    reciprocal = 1.0 / (near_root * far_root)
-    x, y = near * reciprocal * far_root, far * reciprocal * near_root
-    store(block, FEATURES, x)
-    store(block, FEATURES + 1, y)
-    store(block, FEATURES + 2, x * x)
-    store(block, FEATURES + 3, x * y)
-    store(block, FEATURES + 4, y * y)
-    store(block, FEATURES + 5, near_root)
-    store(block, FEATURES + 6, reciprocal * far_root)
-    store(block, FEATURES + 7, far_root)
+def store_features(
+    dynamics: Dynamics, guide: Guide, block: np.ndarray, near: Lanes, far: Lanes
+) -> None:
+    values = features(dynamics, guide, near, far)
+    for feature in range(FEATURE_COUNT):
+        store(block, FEATURES + feature, values[feature])
 
 
 @inlined
@@ -85,33 +86,26 @@ def evaluate(part: np.ndarray, block: np.ndarray) -> Lanes:
 
 
 @inlined
-def _linear_posterior(guide: Guide, observation: float, forecast: Lanes) -> tuple[Lanes, Lanes]:
+def _aimed_total(aim: Aim) -> tuple[Lanes, Lanes]:
     """Mean and standard deviation of the standardised total, given the observation."""
-    if math.isnan(observation) or guide.stepwise:
+    guide, dynamics, measurement, period, block = aim
+    if guide.stepwise or not is_observed(measurement, period):
         return broadcast(0.0), broadcast(1.0)
-    size = fma(guide.floor, 1 - 1 / len(guide.tilt), fabs(forecast))
-    if guide.leverage:
-        mean = guide.rho * (observation - guide.r) / sqrt(size)
-        spread = broadcast(math.sqrt(1 - guide.narrowing * guide.rho**2))
-    else:
-        slope = guide.response * sqrt(size)
-        gain = slope / fma(slope, slope, guide.sigma**2)
-        mean = gain * (observation - forecast)
-        spread = sqrt(1.0 - guide.narrowing * gain * slope)
+    expected = outlook(dynamics, guide, load(block, FORECAST))
+    mean, spread = aim_period(measurement, period, guide, expected)
     return clip(mean, -_LARGEST_SHIFT, _LARGEST_SHIFT), where(spread > 1e-3, spread, 1e-3)
 
 
 @inlined
-def steer(
-    guide: Guide, period: int, observation: float, block: np.ndarray, increments: np.ndarray
-) -> None:
+def steer(aim: Aim, increments: np.ndarray) -> None:
     """Shift a period's Brownian increments, and store the correction to the weight."""
+    guide, period, block = aim.guide, aim.period, aim.block
     steps = len(guide.tilt)
     total = tilt = broadcast(0.0)
     for step in range(steps):
         total += load(increments, step)
         tilt = fma(guide.tilt[step], load(increments, step), tilt)
-    mean, spread = _linear_posterior(guide, observation, load(block, FORECAST))
+    mean, spread = _aimed_total(aim)
     standard, new_tilt, jacobian = total, tilt, spread
     if len(guide.twist):
         total_part, tilt_part = guide.twist[period, TOTAL_PART], guide.twist[period, TILT_PART]
@@ -133,21 +127,15 @@ def steer(
 
 
 @inlined
-def _aimed(w: np.ndarray, step: int, size: Lanes, sums: Any, context: Any) -> Lanes:
-    """An increment given the rest of the return, as if |V| stayed put. The last one is exact."""
-    guide, observation, block = context
+def _aimed(w: np.ndarray, step: int, size: Lanes, root: Lanes, sums: Any, aim: Aim) -> Lanes:
+    guide, dynamics, measurement, period, block = aim
     steps = len(guide.tilt)
     later = steps - 1 - step
-    residual = fma(-guide.rho, sums[0], observation - guide.r)
-    # Both variances are in units of one step. Near zero, |V| grows with the time left.
-    variance = fma(
-        later + 1.0, size, (1 - guide.rho**2) * sums[1] + 2 * guide.floor * later**2 / steps
-    )
-    pull = guide.rho * sqrt(size) / (variance + 1e-12 * guide.unit)
+    progress = Progress(later, size, root, later_growth(dynamics, guide, later), sums[0], sums[1])
+    mean, spread = aim_step(measurement, period, guide, progress)
     limit = _LARGEST_SHIFT / math.sqrt(steps)
-    spread = sqrt(1.0 - guide.rho * pull * sqrt(size))
     noise = load(w, step)
-    increment = fma(spread, noise, clip(pull * residual, -limit, limit))
+    increment = fma(spread, noise, clip(mean, -limit, limit))
     squares = (noise - increment) * (noise + increment)
     store(block, CORRECTION, fma(0.5 * steps, squares, load(block, CORRECTION)))
     store(block, JACOBIAN, load(block, JACOBIAN) * spread)

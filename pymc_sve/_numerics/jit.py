@@ -3,16 +3,19 @@
 import ctypes
 import hashlib
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import numba
 from llvmlite import ir
-from numba.extending import intrinsic
+from numba.extending import intrinsic, overload
 
 # Compiled code allocates nothing, so it needs no reference counts. There is no fastmath: NaN must
 # stay NaN, and a replayed path must round exactly as it did in the filter.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_INLINED = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
 
 
 def _digest(folder: Path) -> str:
@@ -25,20 +28,37 @@ _SOURCES = _digest(Path(__file__).parent)
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a helper that only other compiled code calls."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(**_INLINED)(function)
 
 
-def compiled(function: Callable[..., Any]) -> Any:
-    """Compile an entry point, and cache it on disk if any cache folder is writable.
+def method(default: Callable[..., Any]) -> Any:
+    """Let compiled code call a part's method of this name, as `name(part, ...)`.
 
-    Numba watches only the entry point's own file, not the helpers that it inlines. It names its
-    cache files after the function, so the name carries a digest of all the numerics.
+    A part is a NamedTuple, so its class, and with it the method, is known when compiling. The
+    decorated function serves the parts that have no such method.
     """
-    function.__qualname__ += f"_{_SOURCES}"
+
+    def choose(*types: Any) -> Callable[..., Any]:
+        return getattr(types[0].instance_class, default.__name__, default)
+
+    overload(default, jit_options=_INLINED, strict=False)(choose)
+    return default
+
+
+@cache
+def compiled(function: Any, *parts: type) -> Any:
+    """Compile an entry point for these parts, and cache it on disk if any folder is writable.
+
+    Numba names its cache files after the function, and watches only that function's own source.
+    So the name carries a digest of all the numerics. It carries the parts too, since processes
+    that compile different parts into one index at once could swap their machine code.
+    """
+    named = FunctionType(function.__code__, function.__globals__)
+    named.__qualname__ = "_".join([function.__name__, *(p.__name__ for p in parts), _SOURCES])
     try:
-        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, nogil=True, **_OPTIONS)(named)
     except RuntimeError:
-        return numba.njit(nogil=True, **_OPTIONS)(function)
+        return numba.njit(nogil=True, **_OPTIONS)(named)
 
 
 class Callback:

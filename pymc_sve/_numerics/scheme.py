@@ -1,91 +1,36 @@
 """The Euler scheme of the Volterra equation, one period at a time.
 
-With step d and increments w_j, the equation z_j = (kappa - lam v_j) d + nu sqrt|v_j| w_j,
-v_(k+1) = V0 + sum_j K((k + 1 - j) d) z_j becomes u <- q u + z, v = V0 + c.u for the modes u.
+With step d, increments w_j, and z_j = (inflow - reversion x_j) + nu (the dynamics' noise), the
+equation x_(k+1) = start + sum_j K_(k+1-j) z_j becomes u <- q u + z, x = start + c.u for modes u.
 """
 
-import math
-from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import kernel_fit
+from .cloud import LEVERAGE, MODES, STRIDE, VARIANCE, V, X
+from .dynamics import Dynamics, Parameters, noise_of, size_and_root, variance_at
+from .grid import Grid, kernel_weights
 from .jit import compiled, inlined
-from .lanes import WIDTH, Lanes, aligned_zeros, broadcast, fabs, fma, load, sqrt, store
-
-# Steps taken between passes over the modes, which would otherwise wait on memory.
-STRIDE = 4
-
-# Rows of one level's state. LEVERAGE and VARIANCE are the latest period's sums of sqrt|v| w and
-# |v| d. Row V + k is what v would be k steps on if every z were zero. The modes come last.
-LEVERAGE, VARIANCE, V = range(3)
-MODES = V + STRIDE
+from .lanes import WIDTH, Lanes, aligned_zeros, broadcast, fabs, fma, load, store
 
 # Past this size a path has exploded. Its squares still fit in a float.
 EXPLODED = 1e100
 
 
-class Parameters(NamedTuple):
-    """Natural-scale values. A model leaves those it does not use at their defaults."""
-
-    V0: float
-    kappa: float
-    lam: float
-    nu: float
-    H: float
-    C: float = 1.0
-    rho: float = 0.0
-    r: float = 0.0
-    sigma: float = 1.0
-
-
-@dataclass(frozen=True)
-class Grid:
-    """The time grid and the kernel's family: all of the scheme that parameters do not change."""
-
-    periods: int
-    level: int
-    rough: bool
-    constant_kernel: bool
-
-    @property
-    def steps_per_period(self) -> int:
-        return 1 << self.level
-
-    @property
-    def steps(self) -> int:
-        return self.periods << self.level
-
-    @property
-    def decays(self) -> np.ndarray:
-        return kernel_fit.decays(self.steps, self.constant_kernel)
-
-    def coarser(self) -> "Grid":
-        return replace(self, level=self.level - 1)
-
-    def exponent(self, H: float) -> float:
-        return H - 0.5 if self.rough else H
-
-
 class Scheme(NamedTuple):
     steps: int  # in one period
-    V0: float
-    inflow: float  # kappa d
-    reversion: float  # lam d
-    nu: float
+    dynamics: Dynamics
     decays: np.ndarray
     weights: np.ndarray  # c q^k for k < STRIDE
-    kernel: np.ndarray  # K((k + 1) d) for k < STRIDE
+    kernel: np.ndarray  # K_(k+1) for k < STRIDE
 
 
-def discretise(grid: Grid, parameters: Parameters) -> Scheme:
-    V0, kappa, lam, nu, H, C = map(_rounded, parameters[:6])
+def discretise(grid: Grid, dynamics: type[Dynamics], parameters: Parameters) -> Scheme:
+    rounded = {name: _rounded(value) for name, value in parameters.items()}
     steps = grid.steps_per_period
-    return Scheme(
-        steps, V0, kappa / steps, lam / steps, nu, grid.decays, *_kernel_tables(grid, H, C)
-    )
+    tables = kernel_weights(grid, rounded["H"], rounded.get("C", 1.0))
+    return Scheme(steps, dynamics.of(rounded, steps), grid.decays, *tables)
 
 
 def _rounded(x: float) -> float:
@@ -96,49 +41,41 @@ def _rounded(x: float) -> float:
     return scaled - (scaled - x)
 
 
-@lru_cache(maxsize=64)
-def _kernel_tables(grid: Grid, H: float, C: float) -> tuple[np.ndarray, np.ndarray]:
-    exponent = grid.exponent(H)
-    amplitude = 1 / math.gamma(H + 0.5) if grid.rough else C
-    shape = np.ones(1) if grid.constant_kernel else kernel_fit.power_weights(grid.steps, exponent)
-    powers = grid.decays ** np.arange(STRIDE)[:, None]
-    weights = amplitude / grid.steps_per_period**exponent * shape * powers
-    return weights, weights.sum(axis=1)
-
-
 def make_advance(increment: Any) -> Any:
     """Compile the function that moves one block of particles through a period.
 
-    `increment(w, step, size, sums, context)` gives each step's increment, from the rows `w`, the
-    size |v|, and the period's sums so far of sqrt|v| w and |v|.
+    `increment(w, step, size, root, sums, context)` gives each step's increment, from the rows `w`,
+    |v| and its root, and the period's sums so far of sqrt|v| w and |v|.
     """
 
     @inlined
-    def drive(scheme: Scheme, v: Lanes, w: np.ndarray, step: int, sums: Any, context: Any) -> Any:
-        size = fabs(v)
-        shock = sqrt(size) * increment(w, step, size, sums, context)
-        z = fma(scheme.nu, shock, fma(-scheme.reversion, v, scheme.inflow))
-        return z, (sums[0] + shock, sums[1] + size)
+    def drive(scheme: Scheme, x: Lanes, w: np.ndarray, step: int, sums: Any, context: Any) -> Any:
+        dynamics = scheme.dynamics
+        size, root = size_and_root(dynamics, x)
+        drawn = increment(w, step, size, root, sums, context)
+        drift = fma(-dynamics.reversion, x, dynamics.inflow)
+        z = fma(dynamics.nu, noise_of(dynamics, root, drawn), drift)
+        return z, (sums[0] + root * drawn, sums[1] + size)
 
     @inlined
     def in_strides(
         scheme: Scheme, state: np.ndarray, w: np.ndarray, context: Any, stride: int
     ) -> None:
         K, c = scheme.kernel, scheme.weights
-        v0, v1, v2, v3 = load(state, V), load(state, V + 1), load(state, V + 2), load(state, V + 3)
+        x0, x1, x2, x3 = load(state, X), load(state, X + 1), load(state, X + 2), load(state, X + 3)
         z1 = z2 = z3 = zero = broadcast(0.0)
         sums = (zero, zero)
         for step in range(0, scheme.steps, stride):
             # Within the stride, the direct sum ...
-            z0, sums = drive(scheme, v0, w, step, sums, context)
+            z0, sums = drive(scheme, x0, w, step, sums, context)
             if stride > 1:
-                z1, sums = drive(scheme, fma(K[0], z0, v1), w, step + 1, sums, context)
+                z1, sums = drive(scheme, fma(K[0], z0, x1), w, step + 1, sums, context)
             if stride > 2:
-                v2, v3 = fma(K[1], z0, v2), fma(K[1], z1, fma(K[2], z0, v3))
-                z2, sums = drive(scheme, fma(K[0], z1, v2), w, step + 2, sums, context)
-                z3, sums = drive(scheme, fma(K[0], z2, v3), w, step + 3, sums, context)
+                x2, x3 = fma(K[1], z0, x2), fma(K[1], z1, fma(K[2], z0, x3))
+                z2, sums = drive(scheme, fma(K[0], z1, x2), w, step + 2, sums, context)
+                z3, sums = drive(scheme, fma(K[0], z2, x3), w, step + 3, sums, context)
             # ... and beyond it, the modes.
-            v0 = v1 = v2 = v3 = broadcast(scheme.V0)
+            x0 = x1 = x2 = x3 = broadcast(scheme.dynamics.start)
             for mode in range(len(scheme.decays)):
                 q = scheme.decays[mode]
                 u = fma(q, load(state, MODES + mode), z0)
@@ -146,14 +83,15 @@ def make_advance(increment: Any) -> Any:
                     u = fma(q, u, z1)
                     if stride > 2:
                         u = fma(q, fma(q, u, z2), z3)
-                        v2, v3 = fma(c[2, mode], u, v2), fma(c[3, mode], u, v3)
-                    v1 = fma(c[1, mode], u, v1)
-                v0 = fma(c[0, mode], u, v0)
+                        x2, x3 = fma(c[2, mode], u, x2), fma(c[3, mode], u, x3)
+                    x1 = fma(c[1, mode], u, x1)
+                x0 = fma(c[0, mode], u, x0)
                 store(state, MODES + mode, u)
-        store(state, V, v0)
-        store(state, V + 1, v1)
-        store(state, V + 2, v2)
-        store(state, V + 3, v3)
+        store(state, X, x0)
+        store(state, X + 1, x1)
+        store(state, X + 2, x2)
+        store(state, X + 3, x3)
+        store(state, V, variance_at(scheme.dynamics, x0))
         store(state, LEVERAGE, sums[0])
         store(state, VARIANCE, sums[1] * (1 / scheme.steps))
 
@@ -171,7 +109,9 @@ def make_advance(increment: Any) -> Any:
 
 
 @inlined
-def _as_given(w: np.ndarray, step: int, size: Lanes, sums: Any, context: None) -> Lanes:
+def _as_given(
+    w: np.ndarray, step: int, size: Lanes, root: Lanes, sums: Any, context: None
+) -> Lanes:
     return load(w, step)
 
 
@@ -202,17 +142,17 @@ class Path(NamedTuple):
 def solve(scheme: Scheme, increments: np.ndarray, memory: np.ndarray | None = None) -> Path:
     """The path that `increments` drive, from time zero or onwards from the modes `memory`."""
     state = aligned_zeros(MODES + len(scheme.decays))
-    state[V:MODES] = scheme.V0
+    state[X:MODES] = scheme.dynamics.start
     if memory is not None:
         state[MODES:] = memory[:, None]
-        state[V:MODES] += (scheme.weights @ memory)[:, None]
+        state[X:MODES] += (scheme.weights @ memory)[:, None]
     by_period = np.array(increments, dtype=np.float64).reshape(-1, scheme.steps)
     sums = np.full((V + 1, len(by_period)), np.inf)
-    _solve(scheme, by_period, state, np.empty((scheme.steps, WIDTH)), sums)
+    rows = np.empty((scheme.steps, WIDTH))
+    compiled(_solve, type(scheme.dynamics))(scheme, by_period, state, rows, sums)
     return Path(sums[V], sums[LEVERAGE], sums[VARIANCE], state[MODES:, 0].copy())
 
 
-@compiled
 def _solve(
     scheme: Scheme, increments: np.ndarray, state: np.ndarray, rows: np.ndarray, sums: np.ndarray
 ) -> None:
@@ -227,19 +167,22 @@ def _solve(
             sums[row, period] = state[row, 0]
 
 
-@compiled
 def expected_average(scheme: Scheme, profile: np.ndarray, form: np.ndarray) -> None:
-    """Write the affine form in the modes that gives E[sum_k profile[k] v_k], k steps ahead.
+    """Write the affine form in the modes that gives E[sum_k profile[k] x_k], k steps ahead.
 
-    The drift is linear in v, so the form is exact. `form` gets the modes' weights, then the offset.
+    The drift is linear in x, so the form is exact. `form` gets the modes' weights, then the offset.
     """
-    modes = len(scheme.decays)
+    compiled(_expected_average, type(scheme.dynamics))(scheme, profile, form)
+
+
+def _expected_average(scheme: Scheme, profile: np.ndarray, form: np.ndarray) -> None:
+    modes, dynamics = len(scheme.decays), scheme.dynamics
     form[:] = 0.0
     total = 0.0
     for ahead in range(len(profile) - 1, -1, -1):
-        through_v = profile[ahead] - scheme.reversion * total
-        form[modes] += through_v * scheme.V0 + total * scheme.inflow
+        through_x = profile[ahead] - dynamics.reversion * total
+        form[modes] += through_x * dynamics.start + total * dynamics.inflow
         total = 0.0
         for mode in range(modes):
-            form[mode] = scheme.decays[mode] * form[mode] + through_v * scheme.weights[0, mode]
+            form[mode] = scheme.decays[mode] * form[mode] + through_x * scheme.weights[0, mode]
             total += form[mode]

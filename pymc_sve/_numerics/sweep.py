@@ -15,26 +15,40 @@ from .cloud import (
     JACOBIAN,
     LOG_WEIGHT,
     LOOKAHEAD,
+    MODES,
     PRIOR_LOG_WEIGHT,
     STATE,
+    X,
 )
 from .elementary import exp, log, maximum
-from .guide import LOOKAHEAD_PART, Guide, advance_aiming, evaluate, forecasts, steer, store_features
-from .jit import call_back, compiled, inlined
+from .guide import (
+    LOOKAHEAD_PART,
+    Aim,
+    Guide,
+    advance_aiming,
+    evaluate,
+    forecasts,
+    steer,
+    store_features,
+)
+from .jit import call_back, inlined
 from .lanes import WIDTH, Lanes, broadcast, fma, largest, load, store, total, where
+from .measurements import Measurement, is_observed, log_density
 from .noise import fill_normals, uniforms
 from .resampling import resample
-from .scheme import LEVERAGE, MODES, VARIANCE, Scheme, V, advance, coarsen, is_alive
+from .scheme import Scheme, advance, coarsen, is_alive
 
 UNCOUPLED, MAX_COUPLING, MIXTURE_COUPLING = range(3)
 
 # Resampling adds noise, so it waits until the effective share of particles falls this low.
 _RESAMPLE_BELOW = 0.75
-_LOG_2_PI = math.log(2 * math.pi)
 
 
-class Dynamics(NamedTuple):
-    observations: np.ndarray
+class System(NamedTuple):
+    """All that a sweep depends on."""
+
+    periods: int
+    measurement: Measurement
     coupling: int
     fine: Scheme
     coarse: Scheme
@@ -52,39 +66,29 @@ class Record(NamedTuple):
 
 
 @inlined
-def _states(dynamics: Dynamics, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return block[STATE:], block[STATE + MODES + len(dynamics.fine.decays) :]
+def _states(system: System, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return block[STATE:], block[STATE + MODES + len(system.fine.decays) :]
 
 
 @inlined
-def _log_density(guide: Guide, observation: float, state: np.ndarray) -> Lanes:
-    if guide.leverage:
-        variance = (1 - guide.rho**2) * load(state, VARIANCE)
-        residual = fma(-guide.rho, load(state, LEVERAGE), observation - guide.r)
-        return -0.5 * (residual * residual / variance + log(variance) + _LOG_2_PI)
-    residual = (observation - load(state, V)) * (1 / guide.sigma)
-    return -0.5 * fma(residual, residual, _LOG_2_PI + 2 * math.log(guide.sigma))
-
-
-@inlined
-def _usable(density: Lanes, observation: float, state: np.ndarray) -> Lanes:
+def _usable(density: Lanes, observed: bool, state: np.ndarray) -> Lanes:
     """A missing observation has density one; an exploded path or a NaN has density zero."""
-    if math.isnan(observation):
+    if not observed:
         density = broadcast(0.0)
     return where(is_alive(state) & (density < np.inf), density, -np.inf)
 
 
 @inlined
-def _anticipate(dynamics: Dynamics, period: int, block: np.ndarray) -> Lanes:
+def _anticipate(system: System, period: int, block: np.ndarray) -> Lanes:
     """Store what guides the particles into `period`, and give their look-ahead."""
-    guide = dynamics.guide
-    if not guide.active or period == len(dynamics.observations):
+    guide = system.guide
+    if not guide.active or period == system.periods:
         return broadcast(0.0)
-    fine, coarse = _states(dynamics, block)
-    near, far = forecasts(guide.forms[0], fine, len(dynamics.fine.decays))
-    if dynamics.coupling != UNCOUPLED:
+    fine, coarse = _states(system, block)
+    near, far = forecasts(guide.forms[0], fine, len(system.fine.decays))
+    if system.coupling != UNCOUPLED:
         # Follow whichever level carries the likelihood; the other may have exploded.
-        coarse_near, coarse_far = forecasts(guide.forms[1], coarse, len(dynamics.coarse.decays))
+        coarse_near, coarse_far = forecasts(guide.forms[1], coarse, len(system.coarse.decays))
         share = exp(load(block, FINE_SHARE))
         use_fine, use_coarse = share > 1e-6, share < 1 - 1e-6
         near = where(use_fine, share * near, 0.0) + where(
@@ -92,30 +96,30 @@ def _anticipate(dynamics: Dynamics, period: int, block: np.ndarray) -> Lanes:
         )
         far = where(use_fine, share * far, 0.0) + where(use_coarse, (1 - share) * coarse_far, 0.0)
     store(block, FORECAST, near)
-    store_features(guide, block, near, far)
+    store_features(system.fine.dynamics, guide, block, near, far)
     if len(guide.twist) == 0:
         return broadcast(0.0)
     return evaluate(guide.twist[period, LOOKAHEAD_PART], block)
 
 
 @inlined
-def _start(dynamics: Dynamics, block: np.ndarray) -> None:
-    fine, coarse = _states(dynamics, block)
+def _start(system: System, block: np.ndarray) -> None:
+    fine, coarse = _states(system, block)
     for row in range(len(block)):
         store(block, row, 0.0)
-    for row in range(V, MODES):
-        store(fine, row, dynamics.fine.V0)
-    if dynamics.coupling != UNCOUPLED:
-        for row in range(V, MODES):
-            store(coarse, row, dynamics.coarse.V0)
+    for row in range(X, MODES):
+        store(fine, row, system.fine.dynamics.start)
+    if system.coupling != UNCOUPLED:
+        for row in range(X, MODES):
+            store(coarse, row, system.coarse.dynamics.start)
         store(block, FINE_SHARE, math.log(0.5))
         store(block, COARSE_SHARE, math.log(0.5))
-    _anticipate(dynamics, 0, block)
+    _anticipate(system, 0, block)
 
 
 @inlined
 def _move(
-    dynamics: Dynamics,
+    system: System,
     period: int,
     stream: int,
     block: np.ndarray,
@@ -123,32 +127,33 @@ def _move(
     kept: np.ndarray,
 ) -> None:
     """Draw a block's increments, copy its first particle's into `kept`, and advance each level."""
-    guide, observation = dynamics.guide, dynamics.observations[period]
-    fine, coarse = _states(dynamics, block)
-    fill_normals(noise, dynamics.key, stream, 1 / dynamics.fine.steps)
+    guide, measurement = system.guide, system.measurement
+    aim = Aim(guide, system.fine.dynamics, measurement, period, block)
+    fine, coarse = _states(system, block)
+    fill_normals(noise, system.key, stream, 1 / system.fine.steps)
     if guide.active:
-        steer(guide, period, observation, block, noise)
-    if guide.stepwise and not math.isnan(observation):
-        advance_aiming(dynamics.fine, fine, noise, (guide, observation, block))
+        steer(aim, noise)
+    if guide.stepwise and is_observed(measurement, period):
+        advance_aiming(system.fine, fine, noise, aim)
     else:
-        advance(dynamics.fine, fine, noise, None)
+        advance(system.fine, fine, noise, None)
     for step in range(len(kept)):
         kept[step] = noise[step, 0]
-    store(block, FINE_DENSITY, _log_density(guide, observation, fine))
-    if dynamics.coupling != UNCOUPLED:
-        coarsen(noise, dynamics.coarse.steps)
-        advance(dynamics.coarse, coarse, noise, None)
-        store(block, COARSE_DENSITY, _log_density(guide, observation, coarse))
+    store(block, FINE_DENSITY, log_density(measurement, period, fine))
+    if system.coupling != UNCOUPLED:
+        coarsen(noise, system.coarse.steps)
+        advance(system.coarse, coarse, noise, None)
+        store(block, COARSE_DENSITY, log_density(measurement, period, coarse))
 
 
 @inlined
-def _weigh(dynamics: Dynamics, period: int, block: np.ndarray, normaliser: float) -> Lanes:
-    observation = dynamics.observations[period]
-    fine, coarse = _states(dynamics, block)
-    gain = _usable(load(block, FINE_DENSITY), observation, fine)
-    if dynamics.coupling != UNCOUPLED:
-        coarse_gain = _usable(load(block, COARSE_DENSITY), observation, coarse)
-        if dynamics.coupling == MAX_COUPLING:
+def _weigh(system: System, period: int, block: np.ndarray, normaliser: float) -> Lanes:
+    observed = is_observed(system.measurement, period)
+    fine, coarse = _states(system, block)
+    gain = _usable(load(block, FINE_DENSITY), observed, fine)
+    if system.coupling != UNCOUPLED:
+        coarse_gain = _usable(load(block, COARSE_DENSITY), observed, coarse)
+        if system.coupling == MAX_COUPLING:
             gain = maximum(gain, coarse_gain)
         else:
             fine_part = gain + load(block, FINE_SHARE)
@@ -157,10 +162,10 @@ def _weigh(dynamics: Dynamics, period: int, block: np.ndarray, normaliser: float
             gain = top + log(1.0 + exp(where(fine_part < top, fine_part, coarse_part) - top))
             store(block, FINE_SHARE, fine_part - gain)
             store(block, COARSE_SHARE, coarse_part - gain)
-    if dynamics.guide.active:
+    if system.guide.active:
         gain += load(block, CORRECTION) + log(load(block, JACOBIAN))
     prior = load(block, LOG_WEIGHT) - load(block, LOOKAHEAD) - normaliser
-    lookahead = _anticipate(dynamics, period + 1, block)
+    lookahead = _anticipate(system, period + 1, block)
     log_weight = maximum(prior + gain + lookahead, -np.inf)
     store(block, PRIOR_LOG_WEIGHT, prior)
     store(block, LOOKAHEAD, lookahead)
@@ -177,9 +182,8 @@ def _level_weights(cloud: np.ndarray, count: int, log_weight: float) -> None:
         cloud[-1, LOG_WEIGHT, lane] = -np.inf
 
 
-@compiled
 def sweep(
-    dynamics: Dynamics,
+    system: System,
     cloud: np.ndarray,
     noise: np.ndarray,
     weights: np.ndarray,
@@ -194,20 +198,20 @@ def sweep(
     one may overwrite the observation's densities, the other sees the cloud before resampling.
     """
     count = record.ancestors.shape[1]
-    periods = len(dynamics.observations)
+    periods = system.periods
     for index in range(len(cloud)):
-        _start(dynamics, cloud[index])
+        _start(system, cloud[index])
     _level_weights(cloud, count, 0.0)
     estimate = normaliser = 0.0
     for period in range(periods):
         for index in range(len(cloud)):
             stream = period * count + index * WIDTH
-            _move(dynamics, period, stream, cloud[index], noise, noise[0, :0])
+            _move(system, period, stream, cloud[index], noise, noise[0, :0])
         if density_hook and not call_back(density_hook, period):
             return np.nan
         tops = broadcast(-np.inf)
         for index in range(len(cloud)):
-            tops = maximum(_weigh(dynamics, period, cloud[index], normaliser), tops)
+            tops = maximum(_weigh(system, period, cloud[index], normaliser), tops)
         top = largest(tops)
         if top == -np.inf:
             return -np.inf
@@ -225,7 +229,7 @@ def sweep(
             return np.nan
         if record.ess[period] < _RESAMPLE_BELOW * count and period < periods - 1:
             # Normals count up from position zero and these count down, so they never meet.
-            store(noise, 0, uniforms(dynamics.key, -1 - period))
+            store(noise, 0, uniforms(system.key, -1 - period))
             ancestors = record.ancestors[period]
             resample(cloud, weights.reshape(-1), count / mass, noise[0, 0], ancestors, scratch)
             record.resampled[period] = True
@@ -233,9 +237,8 @@ def sweep(
     return estimate
 
 
-@compiled
 def retrace(
-    dynamics: Dynamics,
+    system: System,
     record: Record,
     particle: int,
     block: np.ndarray,
@@ -249,10 +252,10 @@ def retrace(
         if record.resampled[period]:
             particle = record.ancestors[period, particle]
         increments[period, 0] = particle
-    _start(dynamics, block)
+    _start(system, block)
     for period in range(len(increments)):
         stream = period * count + int(increments[period, 0])
-        _move(dynamics, period, stream, block, noise, increments[period])
+        _move(system, period, stream, block, noise, increments[period])
         if density_hook and not call_back(density_hook, period):
             return
-        _weigh(dynamics, period, block, 0.0)
+        _weigh(system, period, block, 0.0)

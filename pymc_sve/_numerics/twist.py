@@ -14,10 +14,10 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from .cloud import FEATURE_COUNT, FEATURES, LOG_WEIGHT, LOOKAHEAD, STATE, TILT_NOISE, TOTAL_NOISE
+from .dynamics import Parameters
 from .filter import Filter, Setting
 from .guide import BOUND, LOOKAHEAD_PART, OFFSET, SPREAD, TOTAL_PART
 from .lanes import WIDTH
-from .scheme import Parameters
 
 _PARTICLES_PER_PASS = 2048
 _MOST_RECORDED = 5_200_000  # particles times periods, about 270 MB
@@ -70,7 +70,7 @@ def faded(twist: np.ndarray, learned_at: Parameters, now: Parameters) -> np.ndar
 
     In the tails of a wide posterior a full twist adds noise, and chains would stick there.
     """
-    pairs = ((learned_at.lam, now.lam), (learned_at.nu, now.nu))
+    pairs = ((learned_at[name], now[name]) for name in ("lam", "nu"))
     distance = max(abs(math.log((a + 1e-100) / (b + 1e-100))) for a, b in pairs)
     strength = 1 / (1 + (distance / _HALF_STRENGTH_AT) ** 4)
     weakened = strength * twist

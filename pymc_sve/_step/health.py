@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.scheme import Grid
+from .._numerics.grid import Grid
 from .._series import label
 from .chain import Chain
 from .warmup import Warmup

@@ -6,11 +6,14 @@ from helpers import OBSERVATIONS, RETURNS, TRUTH, build, simulated_returns
 
 from pymc_sve import ParticleFilter, PowerKernel, RoughKernel, sve_state_space
 from pymc_sve._model.kernels import make_grid
-from pymc_sve._numerics.cloud import STATE, by_particle
+from pymc_sve._numerics.cloud import STATE, V, by_particle
+from pymc_sve._numerics.dynamics.square_root import SquareRoot
 from pymc_sve._numerics.filter import NO_TWIST, Filter, Setting
 from pymc_sve._numerics.lanes import WIDTH
+from pymc_sve._numerics.measurements.direct import Direct
+from pymc_sve._numerics.measurements.returns import NormalReturns
 from pymc_sve._numerics.resampling import make_scratch, resample
-from pymc_sve._numerics.scheme import Parameters, V, discretise, solve
+from pymc_sve._numerics.scheme import discretise, solve
 from pymc_sve._numerics.twist import faded, refine_twist
 
 STATE_SPACE = {"V0": 1.0, "kappa": 0.3, "lam": 0.3, "nu": 0.6, "sigma": 0.5}
@@ -20,8 +23,9 @@ KERNELS = {"power": (PowerKernel(), oracle.power()), "rough": (RoughKernel(), or
 
 def make_filter(y, values, kernel, level, coupling=None):
     grid = make_grid(len(y), level, kernel)
-    filter_ = Filter(y, grid, leverage="rho" in values, unit=1.0, coupling=coupling)
-    return filter_, Setting(Parameters(**values, **vars(kernel)))
+    measurement = NormalReturns if "rho" in values else Direct
+    filter_ = Filter(y, grid, SquareRoot, measurement, unit=1.0, coupling=coupling)
+    return filter_, Setting(values | vars(kernel))
 
 
 def brute_force_likelihoods(y, values, formula, w, level, coupling):
@@ -48,9 +52,7 @@ def test_likelihood_and_path_are_unbiased(model, kernel, level, coupling, propos
     twist = NO_TWIST
     if proposal == "twisted":
         twist = refine_twist(filter_, [setting] * 2, twist, rng)
-        twist = faded(
-            twist, setting.parameters._replace(nu=1.0), setting.parameters._replace(nu=0.6)
-        )
+        twist = faded(twist, setting.parameters | {"nu": 1.0}, setting.parameters | {"nu": 0.6})
         assert np.abs(twist[1:, :, :-1]).max(axis=(0, 2))[:2].min() > 0.05
     # An odd count leaves lanes empty, and few particles make any bias large.
     runs = [
@@ -83,8 +85,8 @@ def test_the_traced_path_is_the_particles_own_to_the_last_bit(kernel, coupling):
         setting, 40, rng, twist=twist, watcher=lambda _, cloud: last.update(cloud=cloud)
     )
     assert run.record.resampled.sum() > 20
-    nudged = setting.parameters._replace(kappa=np.nextafter(values["kappa"], 1))
-    path = solve(discretise(filter_.grid, nudged), filter_.draw_increments(run, rng))
+    nudged = setting.parameters | {"kappa": np.nextafter(values["kappa"], 1)}
+    path = solve(discretise(filter_.grid, SquareRoot, nudged), filter_.draw_increments(run, rng))
     assert path.V[-1] in by_particle(last["cloud"], STATE + V)[:40]
 
 
@@ -92,7 +94,7 @@ def test_far_from_where_it_was_learned_a_twist_fades_and_does_no_harm():
     rng = np.random.default_rng(0)
     filter_, setting = make_filter(simulated_returns(100).to_numpy(), TRUTH, PowerKernel(), 2)
     twist = refine_twist(filter_, [setting], refine_twist(filter_, [setting], NO_TWIST, rng), rng)
-    far = setting.parameters._replace(kappa=4.0, lam=4.0, nu=2.0)
+    far = setting.parameters | {"kappa": 4.0, "lam": 4.0, "nu": 2.0}
     full, weak, none = (
         np.var([filter_.run(Setting(far), 64, rng, twist=used).log_likelihood for _ in range(400)])
         for used in (twist, faded(twist, setting.parameters, far), NO_TWIST)

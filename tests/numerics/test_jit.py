@@ -11,12 +11,11 @@ from .helper import value
 from .jit import compiled
 
 
-@compiled
 def entry():
     return value()
 
 
-print(entry(), sum(entry.stats.cache_hits.values()))
+print(compiled(entry)(), sum(compiled(entry).stats.cache_hits.values()))
 """
 HELPER = "from .jit import inlined\n\n\n@inlined\ndef value():\n    return {}\n"
 

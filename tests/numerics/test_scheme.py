@@ -8,8 +8,9 @@ from scipy.signal import lfilter
 from pymc_sve import PowerKernel, RoughKernel, simulate
 from pymc_sve._model.kernels import MOST_STEPS, make_grid
 from pymc_sve._numerics.autocorrelation import autocorrelation_time
+from pymc_sve._numerics.dynamics.square_root import SquareRoot
 from pymc_sve._numerics.kernel_fit import decays, extend_memory, power_weights
-from pymc_sve._numerics.scheme import Parameters, discretise, expected_average, solve
+from pymc_sve._numerics.scheme import discretise, expected_average, solve
 
 CALM = {"V0": 1.5, "kappa": 0.4, "lam": 0.3, "nu": 0.15}
 KERNELS = [(PowerKernel(H), oracle.power(H)) for H in (0, 0.1, 0.4, 0.499)]
@@ -17,7 +18,7 @@ KERNELS += [(RoughKernel(H), oracle.rough(H)) for H in (0.001, 0.1, 0.3, 0.5)]
 
 
 def scheme_for(kernel, periods, level, values=CALM):
-    return discretise(make_grid(periods, level, kernel), Parameters(**values, **vars(kernel)))
+    return discretise(make_grid(periods, level, kernel), SquareRoot, values | vars(kernel))
 
 
 @pytest.mark.parametrize("steps", [1, 7, 33, 1000, 160_000, MOST_STEPS])

@@ -140,7 +140,7 @@ def test_ranks_of_true_values_are_uniform():
             for _ in range(60):
                 chain.update()
             drawn = [
-                *(getattr(chain.setting.parameters, name) for name in names),
+                *(chain.setting.parameters[name] for name in names),
                 chain.increments()[3],
             ]
             ranks[repeat] += np.less(drawn, truth)

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.abstract import MeasurableOp
@@ -15,13 +16,42 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors
 
-from .._numerics.filter import Density
-from .problem import Observation
+from ..._numerics.filter import Density
+from ..._numerics.measurements import own
+from ..._numerics.scheme import Path
+from . import Binding, Measurement, Sampler, Values
+
+Observation: TypeAlias = Callable[[Variable], Variable]
 
 _EXAMPLE = "such as lambda V: pm.Poisson.dist(pt.exp(V))"
 
 
-def check_observation(observation: Any, values: np.ndarray) -> Variable:
+class Own(Measurement):
+    numerics = own.Own
+
+    def __init__(self, observation: Observation) -> None:
+        self.observation = observation
+
+    def check(self, series: pd.Series) -> list[Variable]:
+        return [_check_observation(self.observation, series.to_numpy())]
+
+    def automatic_scale(self, series: pd.Series) -> float:
+        return 1.0
+
+    def typical_variance(self, series: pd.Series, scale: float) -> float:
+        return scale
+
+    def distribution(self, path: Path, p: Values) -> Variable:
+        return self.observation(path.V)
+
+    def log_densities(self, path: Path, p: Values, observed: Variable) -> Variable:
+        return _log_densities(self.observation, path.V, observed)
+
+    def bind(self, model: pm.Model) -> Binding:
+        return _Compiled(self, model)
+
+
+def _check_observation(observation: Any, values: np.ndarray) -> Variable:
     """The distribution for one V, if `observation` is a usable function for these data."""
     if not callable(observation):
         raise TypeError(f"observation must be a function from V to a distribution, {_EXAMPLE}.")
@@ -49,7 +79,7 @@ def check_observation(observation: Any, values: np.ndarray) -> Variable:
     return distribution
 
 
-def log_densities(observation: Observation, V: Variable, y: Variable) -> Variable:
+def _log_densities(observation: Observation, V: Variable, y: Variable) -> Variable:
     """The log density of each y given its V, and minus infinity where that is undefined.
 
     PyMC's parameter checks fail a whole vector when one element breaks them, so the graph is built
@@ -75,15 +105,15 @@ def _find_check(logp: Variable, V: Variable) -> Apply | None:
     return None
 
 
-class CompiledObservation:
-    """`variables` are the model's free variables that the distribution depends on."""
-
-    def __init__(self, observation: Observation, model: pm.Model) -> None:
+class _Compiled(Binding):
+    def __init__(self, measurement: Own, model: pm.Model) -> None:
+        super().__init__(measurement)
+        observation = measurement.observation
         self._V, self._y = pt.dvector(), pt.dscalar()
-        graphs = [log_densities(observation, self._V, self._y), observation(self._V)]
+        graphs = [_log_densities(observation, self._V, self._y), observation(self._V)]
         # The function closes over the model it was written for, of which this may be a copy.
-        own = {v: model[v.name] for v in ancestors(graphs) if v.name in model.named_vars}
-        graphs = _replace(graphs, {old: new for old, new in own.items() if old is not new})
+        named = {v: model[v.name] for v in ancestors(graphs) if v.name in model.named_vars}
+        graphs = _replace(graphs, {old: new for old, new in named.items() if old is not new})
         reached = set(ancestors(graphs, blockers=model.basic_RVs))
         self.variables = [rv for rv in model.free_RVs if rv in reached]
         self._inputs = [rv.type() for rv in self.variables]
@@ -101,11 +131,16 @@ class CompiledObservation:
         arrays = [np.array(v, dtype=x.dtype) for v, x in zip(values, self._inputs, strict=True)]
         return lambda V, y: function(V, np.array(y), *arrays)
 
-    def sampler(self, rng: np.random.Generator) -> Callable[..., np.ndarray]:
-        """A function of an array of V, then the values of `variables`, that draws observations."""
+    def sampler(self, rng: np.random.Generator) -> Sampler:
         function, generators = self._draw
         reseed_rngs(generators, int(rng.integers(2**30)))
-        return function
+
+        def draw(path: Path, values: Values) -> np.ndarray:
+            alive, data = np.isfinite(path.V), np.full(len(path.V), np.nan)
+            data[alive] = function(path.V[alive], *(values[rv.name] for rv in self.variables))
+            return data
+
+        return draw
 
     @cached_property
     def _draw(self) -> tuple[Callable[..., np.ndarray], list[Any]]:

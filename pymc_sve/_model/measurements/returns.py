@@ -1,0 +1,68 @@
+"""Returns, whose variance is the period's integral of V and which share part of its noise."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.transforms import Interval
+from pytensor.graph.basic import Variable
+
+from ..._checks import warn
+from ..._numerics.measurements import returns
+from ..._numerics.scheme import Path
+from ..._series import check_returns, check_varies
+from ..domains import FINITE, Domain, Domains, above, below
+from ..priors import Priors
+from . import Measurement, Values
+
+
+class NormalReturns(Measurement):
+    numerics = returns.NormalReturns
+    domains: ClassVar[Domains] = {
+        "rho": Domain("strictly between -1 and 1", above(-1), below(1)),
+        "r": FINITE,
+    }
+    data_name = "returns"
+
+    def check(self, series: pd.Series) -> list[Variable]:
+        check_varies(series, self.data_name)
+        check_returns(series)
+        return []
+
+    def check_continuation(self, old: pd.Series, new: pd.Series) -> None:
+        check_returns(new)
+        if new.count() >= 10 and not 1 / 20 < new.std() / old.std() < 20:
+            warn("new_data differs over 20-fold in size from the fitted data. Check its units.")
+
+    def automatic_scale(self, series: pd.Series) -> float:
+        return series.std()
+
+    def variance_of(self, size: float) -> float:
+        return size**2
+
+    def default_prior(self, name: str, priors: Priors) -> Variable:
+        if name == "r":
+            return pm.Normal(name, 0.0, np.float64(priors.scale))
+        return pm.CustomDist(
+            name,
+            dist=_fisher_z,
+            logp=_fisher_z_logp,
+            support_point=lambda rv, size: pt.zeros_like(rv),
+            default_transform=Interval(-1.0, 1.0),
+            class_name="FisherZ",
+        )
+
+    def moments(self, path: Path, p: Values) -> tuple[Any, Any]:
+        return p["r"] + p["rho"] * path.leverage, ((1 - p["rho"] ** 2) * path.variance) ** 0.5
+
+
+def _fisher_z(size: Variable) -> Variable:
+    return pt.tanh(pm.Normal.dist(size=size) / 2)
+
+
+def _fisher_z_logp(rho: Variable) -> Variable:
+    z = pt.log1p(rho) - pt.log1p(-rho)
+    density = np.log(2 / np.sqrt(2 * np.pi)) - z**2 / 2 - pt.log1p(-(rho**2))
+    return pt.switch(pt.abs(rho) < 1, density, -np.inf)

@@ -1,0 +1,90 @@
+"""The public model functions: each picks a dynamics and a measurement."""
+
+from typing import Any, Literal
+
+from .._numerics.filter import Coupling
+from .build import VolterraVariables, add_model
+from .dynamics.square_root import SquareRoot
+from .kernels import PAPER_KERNEL, Kernel, Parameter
+from .measurements.direct import Direct
+from .measurements.own import Observation, Own
+from .measurements.returns import NormalReturns
+
+
+def sve_stochastic_volatility(
+    returns: Any,
+    *,
+    level: int = 2,
+    kernel: Kernel = PAPER_KERNEL,
+    scale: float | Literal["auto"] = "auto",
+    coupling: Coupling = None,
+    V0: Parameter = None,
+    kappa: Parameter = None,
+    lam: Parameter = None,
+    nu: Parameter = None,
+    rho: Parameter = None,
+    r: Parameter = None,
+) -> VolterraVariables:
+    """Add a Volterra stochastic volatility model of `returns` to the current PyMC model.
+
+    Parameters
+    ----------
+    returns : Series, array or list
+        Log returns, oldest first, one per unit of time. NaN means unobserved.
+    level : int
+        Each period takes 2**level Euler steps.
+    kernel : PowerKernel or RoughKernel
+        How the variance remembers its past.
+    scale : float or "auto"
+        The unit of returns in which the default priors are standard; "auto" is their standard
+        deviation. Results are in the data's own units either way.
+    coupling : None, "mixture" or "max"
+        Couple this level with the one below, to make a trace for `combine_levels`.
+    V0, kappa, lam, nu, rho, r : number, PyMC variable or None
+        Initial variance, inflow, reversion, volatility of variance, leverage and mean return.
+        A number fixes the parameter, a variable is its prior, and None is the default prior.
+    """
+    arguments = {"V0": V0, "kappa": kappa, "lam": lam, "nu": nu, "rho": rho, "r": r}
+    return add_model(
+        returns, SquareRoot(), NormalReturns(), kernel, arguments, level, scale, coupling
+    )
+
+
+def sve_state_space(
+    observations: Any,
+    *,
+    sigma: Parameter = None,
+    observation: Observation | None = None,
+    level: int = 2,
+    kernel: Kernel = PAPER_KERNEL,
+    scale: float | Literal["auto"] = "auto",
+    coupling: Coupling = None,
+    V0: Parameter = None,
+    kappa: Parameter = None,
+    lam: Parameter = None,
+    nu: Parameter = None,
+) -> VolterraVariables:
+    """Add a model in which each observation is Normal(V, sigma) to the current PyMC model.
+
+    Parameters
+    ----------
+    observations : Series, array or list
+        Oldest first, one at the end of each unit of time. NaN means unobserved.
+    sigma : number, PyMC variable or None
+        The standard deviation of the observation noise.
+    observation : function, optional
+        Replaces the Normal: a function from V to an unnamed PyMC distribution, such as
+        `lambda V: pm.Poisson.dist(pt.exp(V))`. It may use the model's other variables.
+    scale : float or "auto"
+        The unit of V in which the default priors are standard; "auto" is the observations' root
+        mean square, or 1 with `observation`.
+    level, kernel, coupling, V0, kappa, lam, nu
+        As in `sve_stochastic_volatility`.
+    """
+    if observation is not None and sigma is not None:
+        raise ValueError("observation= replaces the Normal that sigma belongs to. Pass only one.")
+    measurement = Direct() if observation is None else Own(observation)
+    arguments = {"V0": V0, "kappa": kappa, "lam": lam, "nu": nu, "sigma": sigma}
+    return add_model(
+        observations, SquareRoot(), measurement, kernel, arguments, level, scale, coupling
+    )

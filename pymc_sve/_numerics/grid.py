@@ -1,0 +1,49 @@
+"""The time grid, and the kernel's weights on it."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from . import kernel_fit
+from .cloud import STRIDE
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The time grid and the kernel's family: all of the scheme that parameters do not change."""
+
+    periods: int
+    level: int
+    rough: bool
+    constant_kernel: bool
+
+    @property
+    def steps_per_period(self) -> int:
+        return 1 << self.level
+
+    @property
+    def steps(self) -> int:
+        return self.periods << self.level
+
+    @property
+    def decays(self) -> np.ndarray:
+        return kernel_fit.decays(self.steps, self.constant_kernel)
+
+    def coarser(self) -> "Grid":
+        return replace(self, level=self.level - 1)
+
+    def exponent(self, H: float) -> float:
+        return H - 0.5 if self.rough else H
+
+
+@lru_cache(maxsize=64)
+def kernel_weights(grid: Grid, H: float, C: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each mode's weight, and their sum, at each of the first STRIDE lags."""
+    exponent = grid.exponent(H)
+    amplitude = 1 / math.gamma(H + 0.5) if grid.rough else C
+    shape = np.ones(1) if grid.constant_kernel else kernel_fit.power_weights(grid.steps, exponent)
+    powers = grid.decays ** np.arange(STRIDE)[:, None]
+    weights = amplitude / grid.steps_per_period**exponent * shape * powers
+    return weights, weights.sum(axis=1)

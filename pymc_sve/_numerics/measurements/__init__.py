@@ -1,0 +1,65 @@
+"""The compiled half of a measurement: the density of a period's data, given the path.
+
+Each is a NamedTuple in a module of its own, with a method for each function here that it needs.
+It holds its own data and is asked by period, so it may hold several series, or values that change
+from period to period. The aims only shape proposals, so they need not be exact.
+"""
+
+import math
+from typing import Any, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from ..dynamics import Outlook, Parameters
+from ..jit import method
+from ..lanes import Lanes, broadcast
+
+LOG_2_PI = math.log(2 * math.pi)
+
+
+class Measurement(Protocol):
+    @property
+    def observations(self) -> np.ndarray: ...
+    @classmethod
+    def of(cls, observations: np.ndarray, p: Parameters) -> Self: ...
+    @staticmethod
+    def spans_period() -> bool:
+        """Whether it depends on every step of its period, rather than on V at the end."""
+
+
+class Progress(NamedTuple):
+    """Where a period stands before one of its steps."""
+
+    later: int  # steps after this one
+    size: Lanes  # |V| now
+    root: Lanes
+    growth: float  # see dynamics.later_growth
+    leverage: Lanes  # the sums so far of sqrt|v| w ...
+    sizes: Lanes  # ... and of |v|
+
+
+@method
+def is_observed(measurement: Measurement, period: int) -> bool:
+    return not math.isnan(measurement.observations[period])
+
+
+@method
+def log_density(measurement: Measurement, period: int, state: np.ndarray) -> Lanes:
+    """Given one level's state after the period."""
+    return broadcast(0.0)
+
+
+@method
+def aim_period(
+    measurement: Measurement, period: int, guide: Any, expected: Outlook
+) -> tuple[Lanes, Lanes]:
+    """Mean and standard deviation of the period's standardised total increment, given its data."""
+    return broadcast(0.0), broadcast(1.0)
+
+
+@method
+def aim_step(
+    measurement: Measurement, period: int, guide: Any, progress: Progress
+) -> tuple[Lanes, Lanes]:
+    """The mean of the next increment given the period's data, and the factor on its spread."""
+    return broadcast(0.0), broadcast(1.0)
