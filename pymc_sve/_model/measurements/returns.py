@@ -5,8 +5,6 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor.tensor as pt
-from pymc.distributions.transforms import Interval
 from pytensor.graph.basic import Variable
 
 from ..._checks import warn
@@ -14,6 +12,7 @@ from ..._numerics.measurements import returns
 from ..._numerics.scheme import Path
 from ..._series import check_returns, check_varies
 from ..domains import FINITE, Domain, Domains, above, below
+from ..johnson import Johnson
 from ..priors import Priors
 from . import Measurement, Values
 
@@ -45,24 +44,7 @@ class NormalReturns(Measurement):
     def default_prior(self, name: str, priors: Priors) -> Variable:
         if name == "r":
             return pm.Normal(name, 0.0, np.float64(priors.scale))
-        return pm.CustomDist(
-            name,
-            dist=_fisher_z,
-            logp=_fisher_z_logp,
-            support_point=lambda rv, size: pt.zeros_like(rv),
-            default_transform=Interval(-1.0, 1.0),
-            class_name="FisherZ",
-        )
+        return Johnson(name, 0.0, 1.0, -1.0, 1.0)
 
     def moments(self, path: Path, p: Values) -> tuple[Any, Any]:
         return p["r"] + p["rho"] * path.leverage, ((1 - p["rho"] ** 2) * path.variance) ** 0.5
-
-
-def _fisher_z(size: Variable) -> Variable:
-    return pt.tanh(pm.Normal.dist(size=size) / 2)
-
-
-def _fisher_z_logp(rho: Variable) -> Variable:
-    z = pt.log1p(rho) - pt.log1p(-rho)
-    density = np.log(2 / np.sqrt(2 * np.pi)) - z**2 / 2 - pt.log1p(-(rho**2))
-    return pt.switch(pt.abs(rho) < 1, density, -np.inf)
