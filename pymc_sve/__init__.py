@@ -29,6 +29,7 @@ __all__ = [
     "read_prices",
     "sample_multilevel",
     "simulate",
+    "sve_log_volatility",
     "sve_state_space",
     "sve_stochastic_volatility",
     "tail_risk",

@@ -12,6 +12,7 @@ from ._analysis.plots import plot_volatility as plot_volatility
 from ._analysis.predictive import predictive_checks as predictive_checks
 from ._model.kernels import PowerKernel as PowerKernel
 from ._model.kernels import RoughKernel as RoughKernel
+from ._model.models import sve_log_volatility as sve_log_volatility
 from ._model.models import sve_state_space as sve_state_space
 from ._model.models import sve_stochastic_volatility as sve_stochastic_volatility
 from ._model.particle_filter import ParticleFilter as ParticleFilter

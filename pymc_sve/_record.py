@@ -80,7 +80,7 @@ class Identity:
         if self.data != other.data:
             return "data"
         if self.kernel != other.kernel:
-            return "kernels"
+            return "kernels or dynamics"
         if self.priors != other.priors:
             return "priors, fixed values or scales"
         return None

@@ -9,6 +9,7 @@ from pymc_sve import ParticleMetropolis, simulate, sve_stochastic_volatility
 RETURNS = np.array([0.4, -2.1, 1.3, np.nan, -0.2])
 OBSERVATIONS = np.array([1.2, 2.4, np.nan, 0.7, 0.3])
 TRUTH = {"V0": 1.0, "kappa": 0.3, "lam": 0.3, "nu": 0.4, "rho": -0.6, "r": 0.05}
+LOG_TRUTH = {"V0": 1.4, "theta": 0.6, "lam": 0.3, "nu": 0.6, "rho": -0.6, "r": 0.05, "df": 5.0}
 
 
 def simulated_returns(periods=40, seed=1, **changes):

@@ -4,11 +4,18 @@ Nothing here uses pymc_sve. Arrays have one row for each sample.
 """
 
 import numpy as np
-from scipy.special import gamma, logsumexp
+from scipy import stats
+from scipy.special import expit, gamma, logsumexp
 
 
 def power(H=0.4, C=0.7):
-    return lambda t: np.reshape(C, (-1, 1)) * t ** np.reshape(H, (-1, 1))
+    """K(t); or with a step d, the mean of K over (t - d, t)."""
+    H, C = np.reshape(H, (-1, 1)), np.reshape(C, (-1, 1))
+
+    def kernel(t, d=None):
+        return C * t**H if d is None else C * (t ** (H + 1) - (t - d) ** (H + 1)) / ((H + 1) * d)
+
+    return kernel
 
 
 def rough(H=0.1):
@@ -16,31 +23,44 @@ def rough(H=0.1):
 
 
 def direct_sum(p, kernel, w, level):
-    """V at the end of each period, and each period's sums of sqrt|v| w and of |v| d."""
+    """V at the end of each period, and each period's sums of sqrt|v| w and of |v| d.
+
+    The dynamics are log ones if `p` has theta, and otherwise square-root ones.
+    """
     count, steps = w.shape
-    d = 2.0**-level
-    K = kernel(d * np.arange(steps, 0, -1))
-    v, z = np.empty((count, steps + 1)), np.empty((count, steps))
-    v[:, 0] = p["V0"]
+    d, is_log = 2.0**-level, "theta" in p
+    K = kernel(d * np.arange(steps, 0, -1), d if is_log else None)
+    x, z = np.empty((count, steps + 1)), np.empty((count, steps))
+    x[:, 0] = np.log(p["V0"]) if is_log else p["V0"]
     for k in range(steps):
-        z[:, k] = (p["kappa"] - p["lam"] * v[:, k]) * d + p["nu"] * np.abs(v[:, k]) ** 0.5 * w[:, k]
-        v[:, k + 1] = p["V0"] + (K[:, steps - k - 1 :] * z[:, : k + 1]).sum(axis=1)
+        if is_log:
+            z[:, k] = p["lam"] * (np.log(p["theta"]) - x[:, k]) * d + p["nu"] * w[:, k]
+        else:
+            noise = p["nu"] * np.abs(x[:, k]) ** 0.5 * w[:, k]
+            z[:, k] = (p["kappa"] - p["lam"] * x[:, k]) * d + noise
+        x[:, k + 1] = x[:, 0] + (K[:, steps - k - 1 :] * z[:, : k + 1]).sum(axis=1)
+    v = np.exp(x) if is_log else x
     size = np.abs(v[:, :-1])
     leverage = (size**0.5 * w).reshape(count, -1, 2**level).sum(axis=2)
     return v[:, 2**level :: 2**level], leverage, d * size.reshape(count, -1, 2**level).sum(axis=2)
 
 
+def law(p, V, leverage, variance):
+    """SciPy's distribution of each observation. `p` has rho, r and perhaps df, or else sigma."""
+    column = {
+        name: np.reshape(p[name], (-1, 1)) for name in ("rho", "r", "df", "sigma") if name in p
+    }
+    if "rho" not in p:
+        return stats.norm(V, column["sigma"])
+    mean, spread = column["r"] + column["rho"] * leverage, (1 - column["rho"] ** 2) * variance
+    if "df" not in p:
+        return stats.norm(mean, np.sqrt(spread))
+    return stats.t(column["df"], mean, np.sqrt(spread / stats.t.var(column["df"])))
+
+
 def log_densities(p, y, V, leverage, variance):
-    """Of each observation; zero where it is missing. `p` has rho and r, sigma, or a density."""
-    if "density" in p:
-        logs = p["density"](y, V)
-    else:
-        if "rho" in p:
-            rho, r = np.reshape(p["rho"], (-1, 1)), np.reshape(p["r"], (-1, 1))
-            mean, spread = r + rho * leverage, (1 - rho**2) * variance
-        else:
-            mean, spread = V, np.reshape(p["sigma"], (-1, 1)) ** 2
-        logs = -0.5 * ((y - mean) ** 2 / spread + np.log(2 * np.pi * spread))
+    """Of each observation; zero where it is missing. A `density` in `p` replaces the `law`."""
+    logs = p["density"](y, V) if "density" in p else law(p, V, leverage, variance).logpdf(y)
     return np.where(np.isnan(y), 0.0, logs)
 
 
@@ -56,6 +76,21 @@ def default_priors(rng, count, names):
     normals = dict(zip(names, rng.standard_normal((len(names), count)), strict=True))
     transforms = {"rho": lambda z: np.tanh(z / 2), "r": lambda z: z}
     return {name: transforms.get(name, np.exp)(z) for name, z in normals.items()}
+
+
+def noise_spread(lam, H):
+    """Under the rough kernel: the root of the integral of K^2 over the time that lam sets."""
+    time = 1 / (lam ** (1 / (H + 0.5)) + 1e-3)
+    return np.sqrt(((time + 0.1) ** (2 * H) - 0.1 ** (2 * H)) / (2 * H)) / gamma(H + 0.5)
+
+
+def log_model_priors(rng, count):
+    """The defaults of the log model, as its page gives them, for a scale of one."""
+    z = rng.standard_normal((7, count))
+    lam, H = expit(-3 + 1.5 * z[2]), rng.uniform(0, 0.5, count)
+    p = {"V0": 0.6 * np.exp(1.5 * z[0]), "theta": 0.6 * np.exp(1.5 * z[1]), "lam": lam}
+    p |= {"nu": np.exp(0.5 * z[3]) / noise_spread(lam, H), "rho": np.tanh(0.75 * z[4])}
+    return p | {"r": z[5], "df": 2 + np.exp(2 + z[6]), "H": H}
 
 
 class BruteForce:

@@ -108,10 +108,11 @@ def _plot_moments(ax: Axes, rows: pd.DataFrame) -> None:
 
 
 def plot_filter_health(health: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """The noise and the chance of a negative V by period, from `filter_health`."""
+    """The noise by period, and any chance of a negative V, from `filter_health`."""
     ax, negative = new_axes(ax), health["negative_share"]
-    label = f"chance that V < 0 ({negative.mean():.0%} of the time)"
-    ax.fill_between(health.index, negative, color=_MODEL, alpha=0.3, lw=0, label=label)
+    if negative.any():
+        label = f"chance that V < 0 ({negative.mean():.0%} of the time)"
+        ax.fill_between(health.index, negative, color=_MODEL, alpha=0.3, lw=0, label=label)
     label = "standard deviation of the log likelihood"
     ax.vlines(health.index, 0, health["noise"], color=_ALERT, linewidth=1.2, label=label)
     ax.set_ylim(bottom=0)

@@ -33,7 +33,7 @@ def replicate(
         longer = replace(grid, periods=grid.periods + horizon)
         with np.errstate(invalid="ignore"):
             if not grid.constant_kernel:
-                memory = extend_memory(memory, grid.steps, longer.steps)
+                memory = extend_memory(memory, grid.steps, longer.steps, grid.averaged)
         problem, memories = replace(problem, grid=longer), list(memory)
 
     seeds = np.random.SeedSequence([entropy, trace_level]).spawn(level + 2)

@@ -12,13 +12,14 @@ from pytensor.graph.traversal import ancestors
 from .. import _record
 from .._checks import positive_number
 from .._numerics.filter import COUPLINGS, Coupling
+from .._numerics.grid import Grid
 from .._series import as_series
 from .domains import is_fixed
 from .dynamics import Dynamics
 from .kernels import Kernel, KernelPart, make_grid
 from .likelihood import add_paths_and_likelihood
 from .measurements import Measurement
-from .priors import Priors, check_argument
+from .priors import Priors, check_argument, domains_of
 from .problem import Problem
 
 
@@ -54,23 +55,44 @@ def add_model(
     level: int,
     scale: Any,
     coupling: Coupling,
+    priors: str,
 ) -> VolterraVariables:
     """`arguments` has each parameter of the dynamics and the measurement. Every check comes before
     the model is touched.
     """
+    if not isinstance(priors, str) or priors not in ("paper", "wide"):
+        raise ValueError(
+            f'priors must be "paper" or "wide", not {priors!r}. Give a prior of your own as that '
+            'parameter\'s argument, such as nu=pm.HalfNormal("nu").'
+        )
     series = as_series(data, measurement.data_name)
     user_graphs = measurement.check(series)
     scale = _scale(scale, measurement.automatic_scale(series))
-    problem = _problem(series, dynamics, measurement, kernel, level, scale, coupling)
+    grid = make_grid(len(series), level, kernel, dynamics.averages_kernel)
+    _check_coupling(coupling, level)
+    parts = (dynamics, measurement, KernelPart(kernel))
+    problem = Problem(
+        series=series,
+        grid=grid,
+        coupling=coupling,
+        dynamics=dynamics,
+        measurement=measurement,
+        domains=domains_of(parts),
+        priors=priors,
+        defaulted=frozenset(name for name, value in arguments.items() if value is None),
+        unit=measurement.typical_variance(series, scale),
+        data_fingerprint=_record.fingerprint(measurement.data_name, series),
+        kernel_fingerprint=_kernel_fingerprint(kernel, grid),
+    )
     arguments = arguments | vars(kernel)
     model = pm.Model.get_context(error_if_none=False)
     _check_model(model, problem)
     for name, domain in problem.domains.items():
         check_argument(model, name, arguments[name], domain)
 
-    parts = (dynamics, measurement, KernelPart(kernel))
-    priors = Priors(model, arguments, parts, scale, measurement.variance_of(scale))
-    parameters = {name: priors[name] for name in problem.domains}
+    variance = measurement.variance_of(scale)
+    added = Priors(model, arguments, parts, scale, variance, wide=priors == "wide")
+    parameters = {name: added[name] for name in problem.domains}
     increments, paths = add_paths_and_likelihood(model, problem, parameters)
     names = _add_record(model, problem, [*parameters.values(), *user_graphs])
     var_names = [*names, *(path.name for path in paths)]
@@ -87,32 +109,17 @@ def _scale(scale: Any, automatic: float) -> float:
     return float(automatic)
 
 
-def _problem(
-    series: pd.Series,
-    dynamics: Dynamics,
-    measurement: Measurement,
-    kernel: Kernel,
-    level: int,
-    scale: float,
-    coupling: Coupling,
-) -> Problem:
-    grid = make_grid(len(series), level, kernel)
+def _check_coupling(coupling: Any, level: int) -> None:
     if coupling not in COUPLINGS:
         raise ValueError(f'coupling must be None, "mixture" or "max", not {coupling!r}.')
     if coupling and level == 0:
         raise ValueError("Level 0 has no level below it to couple with. Use coupling=None.")
+
+
+def _kernel_fingerprint(kernel: Kernel, grid: Grid) -> int:
+    family = ("averaged " if grid.averaged else "") + ("rough" if grid.rough else "power")
     shape = [value if is_fixed(value) else np.nan for value in vars(kernel).values()]
-    return Problem(
-        series=series,
-        grid=grid,
-        coupling=coupling,
-        dynamics=dynamics,
-        measurement=measurement,
-        domains={**dynamics.domains, **measurement.domains, **KernelPart(kernel).domains},
-        unit=measurement.typical_variance(series, scale),
-        data_fingerprint=_record.fingerprint(measurement.data_name, series),
-        kernel_fingerprint=_record.fingerprint("rough" if grid.rough else "power", shape),
-    )
+    return _record.fingerprint(family, shape)
 
 
 def _add_record(model: pm.Model, problem: Problem, graphs: list[Variable]) -> list[str]:

@@ -39,10 +39,11 @@ _LARGEST = 1e60
 
 
 def in_domain(parameters: Parameters, domains: Domains) -> bool:
-    return all(
-        low <= parameters[name] <= high and abs(parameters[name]) < _LARGEST
-        for name, (_, low, high) in domains.items()
-    )
+    for name, (_, low, high) in domains.items():
+        value = parameters[name]
+        if not low <= value <= high or _LARGEST <= abs(value) < math.inf:
+            return False
+    return True
 
 
 def fixed_value(name: str, value: Any, domain: Domain) -> float:

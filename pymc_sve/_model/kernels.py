@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, TypeAlias
 
 import pymc as pm
+import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from .._checks import whole_number
@@ -15,6 +16,11 @@ from .priors import Priors, log_normal
 Parameter: TypeAlias = float | Variable | None
 
 MOST_STEPS = 2**22
+
+# Default priors treat a longer memory, such as that of lam = 0, as one of 1,000 periods.
+SLOWEST_RATE = 1e-3
+# A rough kernel's peak is cut off by the step; this stands for the step, whatever the level.
+_SHORTEST_LAG = 0.1
 
 
 class _Kernel:
@@ -72,13 +78,35 @@ class KernelPart:
         return pm.Uniform(name, 0.0, 0.5) if name == "H" else log_normal(name, 1.0)
 
 
-def make_grid(periods: int, level: Any, kernel: Any) -> Grid:
+def _is_rough(priors: Priors) -> bool:
+    return "C" not in priors
+
+
+def gain(priors: Priors) -> Any:
+    """Either kernel is gain t^(order - 1) / Gamma(order), to within 12%."""
+    return 1.0 if _is_rough(priors) else priors["C"]
+
+
+def spread_of_noise(priors: Priors) -> Variable:
+    """The standard deviation that noise of size one builds up in the time that lam lets it last.
+
+    It is a little above the state's long-run one. A prior on nu times this suits any clock and any
+    kernel, where one on nu alone would give wild paths whenever the memory is long.
+    """
+    order = priors["H"] + (0.5 if _is_rough(priors) else 1.0)
+    rate = (gain(priors) * priors["lam"]) ** (1 / order) + SLOWEST_RATE
+    power = 2 * order - 1
+    integral = _SHORTEST_LAG**power * pt.expm1(power * pt.log1p(1 / (_SHORTEST_LAG * rate))) / power
+    return gain(priors) * pt.sqrt(integral) / pt.gamma(order)
+
+
+def make_grid(periods: int, level: Any, kernel: Any, averaged: bool = False) -> Grid:
     if not isinstance(kernel, Kernel):
         raise TypeError(f"kernel must be PowerKernel(...) or RoughKernel(...), not {kernel!r}.")
     level = whole_number("level", level, 0)
     check_size(periods, level)
     constant = is_fixed(kernel.H) and bool((0.5 if kernel._rough else 0) == kernel.H)
-    return Grid(periods, level, kernel._rough, constant)
+    return Grid(periods, level, kernel._rough, constant, averaged)
 
 
 def finest_level(periods: int) -> int:

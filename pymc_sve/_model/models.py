@@ -2,13 +2,63 @@
 
 from typing import Any, Literal
 
+import numpy as np
+
 from .._numerics.filter import Coupling
 from .build import VolterraVariables, add_model
+from .dynamics.log import Log
 from .dynamics.square_root import SquareRoot
-from .kernels import PAPER_KERNEL, Kernel, Parameter
+from .kernels import PAPER_KERNEL, Kernel, Parameter, RoughKernel
 from .measurements.direct import Direct
 from .measurements.own import Observation, Own
-from .measurements.returns import NormalReturns
+from .measurements.returns import returns_with
+
+_ESTIMATED_ROUGHNESS = RoughKernel(H=None)
+
+
+def sve_log_volatility(
+    returns: Any,
+    *,
+    level: int = 1,
+    kernel: Kernel = _ESTIMATED_ROUGHNESS,
+    scale: float | Literal["auto"] = "auto",
+    coupling: Coupling = None,
+    V0: Parameter = None,
+    theta: Parameter = None,
+    lam: Parameter = None,
+    nu: Parameter = None,
+    rho: Parameter = None,
+    r: Parameter = None,
+    df: Parameter = None,
+) -> VolterraVariables:
+    """Add a model of `returns` whose log variance has memory to the current PyMC model.
+
+    This is the model to start with, for any asset. `V` in the trace is the variance, not its log.
+
+    Parameters
+    ----------
+    returns : Series, array or list
+        Log returns, oldest first, one per unit of time. NaN means unobserved.
+    level : int
+        Each period takes 2**level Euler steps.
+    kernel : RoughKernel or PowerKernel
+        How the log variance remembers its past. By default it is rough, with H estimated.
+    scale : float or "auto"
+        The size of returns that the default priors expect; "auto" is their standard deviation.
+        Results are in the data's own units either way.
+    coupling : None, "mixture" or "max"
+        Couple this level with the one below, to make a trace for `combine_levels`.
+    V0, theta, lam, nu, rho, r : number, PyMC variable or None
+        Initial variance, long-run median variance, reversion, volatility of the log variance,
+        leverage and mean return. A number fixes the parameter, a variable is its prior, and None
+        is the default prior.
+    df : number, PyMC variable or None
+        Degrees of freedom of the returns' Student t noise, above 2. `np.inf` makes it normal.
+    """
+    arguments = {"V0": V0, "theta": theta, "lam": lam, "nu": nu, "rho": rho, "r": r, "df": df}
+    return add_model(
+        returns, Log(), returns_with(df), kernel, arguments, level, scale, coupling, "wide"
+    )
 
 
 def sve_stochastic_volatility(
@@ -24,8 +74,10 @@ def sve_stochastic_volatility(
     nu: Parameter = None,
     rho: Parameter = None,
     r: Parameter = None,
+    df: Parameter = np.inf,
+    priors: Literal["paper", "wide"] = "paper",
 ) -> VolterraVariables:
-    """Add a Volterra stochastic volatility model of `returns` to the current PyMC model.
+    """Add the paper's model of `returns`, with a square-root variance, to the current PyMC model.
 
     Parameters
     ----------
@@ -43,10 +95,15 @@ def sve_stochastic_volatility(
     V0, kappa, lam, nu, rho, r : number, PyMC variable or None
         Initial variance, inflow, reversion, volatility of variance, leverage and mean return.
         A number fixes the parameter, a variable is its prior, and None is the default prior.
+    df : number, PyMC variable or None
+        Degrees of freedom of the returns' Student t noise, above 2. `np.inf` makes it normal.
+    priors : "paper" or "wide"
+        Which default priors. The paper's expect the variance to revert within a few periods;
+        "wide" ones suit daily market data, where it takes weeks.
     """
-    arguments = {"V0": V0, "kappa": kappa, "lam": lam, "nu": nu, "rho": rho, "r": r}
+    arguments = {"V0": V0, "kappa": kappa, "lam": lam, "nu": nu, "rho": rho, "r": r, "df": df}
     return add_model(
-        returns, SquareRoot(), NormalReturns(), kernel, arguments, level, scale, coupling
+        returns, SquareRoot(), returns_with(df), kernel, arguments, level, scale, coupling, priors
     )
 
 
@@ -63,6 +120,7 @@ def sve_state_space(
     kappa: Parameter = None,
     lam: Parameter = None,
     nu: Parameter = None,
+    priors: Literal["paper", "wide"] = "paper",
 ) -> VolterraVariables:
     """Add a model in which each observation is Normal(V, sigma) to the current PyMC model.
 
@@ -78,7 +136,7 @@ def sve_state_space(
     scale : float or "auto"
         The unit of V in which the default priors are standard; "auto" is the observations' root
         mean square, or 1 with `observation`.
-    level, kernel, coupling, V0, kappa, lam, nu
+    level, kernel, coupling, V0, kappa, lam, nu, priors
         As in `sve_stochastic_volatility`.
     """
     if observation is not None and sigma is not None:
@@ -86,5 +144,5 @@ def sve_state_space(
     measurement = Direct() if observation is None else Own(observation)
     arguments = {"V0": V0, "kappa": kappa, "lam": lam, "nu": nu, "sigma": sigma}
     return add_model(
-        observations, SquareRoot(), measurement, kernel, arguments, level, scale, coupling
+        observations, SquareRoot(), measurement, kernel, arguments, level, scale, coupling, priors
     )

@@ -45,11 +45,16 @@ class Part(Protocol):
     def default_prior(self, name: str, priors: "Priors") -> Variable: ...
 
 
+def domains_of(parts: Sequence[Part]) -> Domains:
+    return {name: domain for part in parts for name, domain in part.domains.items()}
+
+
 class Priors:
     """`priors[name]` is a parameter as a float64 scalar. The trace shows it unless it is fixed.
 
     Each is added to the model on first use, so one default prior may build on other parameters.
-    `scale` is the data's size, and `variance` the V that goes with it.
+    `scale` is the data's size, and `variance` the V that goes with it. Default priors are the
+    paper's unless they are `wide`.
     """
 
     def __init__(
@@ -59,9 +64,11 @@ class Priors:
         parts: Sequence[Part],
         scale: float,
         variance: float,
+        wide: bool,
     ) -> None:
         self.scale = scale
         self.variance = variance
+        self.wide = wide
         self._model = model
         self._arguments = arguments
         self._owners = {name: part for part in parts for name in part.domains}
@@ -71,6 +78,9 @@ class Priors:
         if name not in self._added:
             self._added[name] = self._add(name, self._arguments[name])
         return self._added[name]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._owners
 
     def _add(self, name: str, value: Any) -> Variable:
         if is_fixed(value):
@@ -84,8 +94,9 @@ class Priors:
         return pt.cast(value, "float64")
 
 
-def log_normal(name: str, median: float, spread: float = 1.0) -> Variable:
-    return pm.LogNormal(name, np.log(median), spread)
+def log_normal(name: str, median: Any, spread: float = 1.0) -> Variable:
+    log = pt.log if isinstance(median, Variable) else np.log
+    return pm.LogNormal(name, log(median), spread)
 
 
 def _is_random(variable: Variable) -> bool:

@@ -23,6 +23,8 @@ class Problem:
     dynamics: Dynamics
     measurement: Measurement
     domains: Domains  # of every parameter: the dynamics', the measurement's and the kernel's
+    priors: str  # "paper" or "wide" ...
+    defaulted: frozenset[str]  # ... and the parameters that have them, the kernel's aside
     unit: float  # a typical size of V
     data_fingerprint: int
     kernel_fingerprint: int

@@ -1,47 +1,71 @@
 """Drawing paths and data from the models."""
 
+from typing import Literal
+
 import numpy as np
 import pandas as pd
 
 from .._checks import Seed, whole_number
 from .._numerics.scheme import discretise, solve
 from .domains import fixed_value
+from .dynamics.log import Log
 from .dynamics.square_root import SquareRoot
 from .kernels import PAPER_KERNEL, Kernel, KernelPart, make_grid
 from .measurements.direct import Direct
-from .measurements.returns import NormalReturns
+from .measurements.returns import returns_with
+from .priors import domains_of
+
+_DYNAMICS = {"square-root": SquareRoot(), "log": Log()}
 
 
 def simulate(
     periods: int,
     *,
     V0: float,
-    kappa: float,
+    kappa: float | None = None,
+    theta: float | None = None,
     lam: float,
     nu: float,
     rho: float | None = None,
     r: float | None = None,
+    df: float | None = None,
     sigma: float | None = None,
+    dynamics: Literal["square-root", "log"] = "square-root",
     level: int = 2,
     kernel: Kernel = PAPER_KERNEL,
     random_seed: Seed = None,
 ) -> pd.DataFrame:
     """Simulate data, with the true `V` and `volatility` behind them.
 
-    With `sigma`, the data are the state-space model's `observations`. Otherwise they are the
-    volatility model's `returns`, and `rho` and `r` default to zero.
+    "square-root" dynamics take `kappa`, and are those of `sve_stochastic_volatility`; "log" ones
+    take `theta`, and are those of `sve_log_volatility`. Give the `level` and `kernel` that you
+    will fit with, since the defaults here are the same for both.
+
+    The data are `returns`, by default with `rho` and `r` zero and `df` infinite. With `sigma`,
+    they are `observations` of V instead.
     """
-    grid = make_grid(whole_number("periods", periods, 1), level, kernel)
-    if sigma is not None and (rho is not None or r is not None):
-        raise ValueError("sigma selects the state-space model, which has no rho or r. Drop one.")
-    dynamics, measurement = SquareRoot(), NormalReturns() if sigma is None else Direct()
-    given = {"V0": V0, "kappa": kappa, "lam": lam, "nu": nu, "sigma": sigma, **vars(kernel)}
-    given |= {"rho": 0.0 if rho is None else rho, "r": 0.0 if r is None else r}
-    domains = {**dynamics.domains, **measurement.domains, **KernelPart(kernel).domains}
+    if not isinstance(dynamics, str) or dynamics not in _DYNAMICS:
+        raise ValueError(f'dynamics must be "square-root" or "log", not {dynamics!r}.')
+    part = _DYNAMICS[dynamics]
+    grid = make_grid(whole_number("periods", periods, 1), level, kernel, part.averages_kernel)
+    given = {"V0": V0, "kappa": kappa, "theta": theta, "lam": lam, "nu": nu}
+    if {name for name in given if given[name] is not None} != part.domains.keys():
+        raise TypeError(
+            'Give V0, lam and nu, with kappa for dynamics="square-root" (the default) or with '
+            'theta for dynamics="log".'
+        )
+    noise = {name: x for name, x in {"rho": rho, "r": r, "df": df}.items() if x is not None}
+    if sigma is not None and noise:
+        raise ValueError(
+            "sigma selects the state-space model, which has no rho or r, and no df. Drop one."
+        )
+    given |= {"sigma": sigma, "rho": 0.0, "r": 0.0, "df": np.inf} | noise | vars(kernel)
+    measurement = returns_with(given["df"]) if sigma is None else Direct()
+    domains = domains_of((part, measurement, KernelPart(kernel)))
     parameters = {name: fixed_value(name, given[name], domains[name]) for name in domains}
     rng = np.random.default_rng(random_seed)
     increments = rng.normal(0.0, grid.steps_per_period**-0.5, grid.steps)
-    path = solve(discretise(grid, dynamics.numerics, parameters), increments)
+    path = solve(discretise(grid, part.numerics, parameters), increments)
     if np.isinf(path.V[-1]):
         raise ValueError(
             f"The path explodes in period {np.isinf(path.V).argmax()}: the steps of level {level} "

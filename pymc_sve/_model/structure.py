@@ -100,6 +100,6 @@ def _find_likelihood(model: pm.Model) -> tuple[Variable, Any]:
             if isinstance(op, VolterraPath) and term.name == op.problem.likelihood_name:
                 return term, variable.owner
     raise ValueError(
-        "This model has no Volterra series. Call sve_stochastic_volatility or sve_state_space "
-        "inside it first."
+        "This model has no Volterra series. Call sve_log_volatility, sve_stochastic_volatility "
+        "or sve_state_space inside it first."
     )

@@ -71,11 +71,13 @@ class Target:
         held = self._inputs[len(self.moved) :]
         self._held_values = [np.array(point[name], dtype) for name, _, dtype in held]
 
+    def values(self, position: np.ndarray) -> list[np.ndarray]:
+        """The transformed values of `moved`, then of `held`."""
+        return [*self.point(position).values(), *self._held_values]
+
     def evaluate(self, position: np.ndarray) -> tuple[float, Setting | None]:
         """The log prior, and the filter's input; None where the posterior is zero."""
-        log_prior, parameters, extras = self._natural(
-            *self.point(position).values(), *self._held_values
-        )
+        log_prior, parameters, extras = self._natural(*self.values(position))
         if not (
             -np.inf < log_prior < np.inf and in_domain(parameters, self.structure.problem.domains)
         ):

@@ -18,6 +18,7 @@ class Grid:
     level: int
     rough: bool
     constant_kernel: bool
+    averaged: bool = False  # the kernel's mean over each step, rather than its value at the far end
 
     @property
     def steps_per_period(self) -> int:
@@ -29,7 +30,7 @@ class Grid:
 
     @property
     def decays(self) -> np.ndarray:
-        return kernel_fit.decays(self.steps, self.constant_kernel)
+        return kernel_fit.decays(self.steps, self.constant_kernel, self.averaged)
 
     def coarser(self) -> "Grid":
         return replace(self, level=self.level - 1)
@@ -43,7 +44,11 @@ def kernel_weights(grid: Grid, H: float, C: float) -> tuple[np.ndarray, np.ndarr
     """Each mode's weight, and their sum, at each of the first STRIDE lags."""
     exponent = grid.exponent(H)
     amplitude = 1 / math.gamma(H + 0.5) if grid.rough else C
-    shape = np.ones(1) if grid.constant_kernel else kernel_fit.power_weights(grid.steps, exponent)
+    shape = (
+        np.ones(1)
+        if grid.constant_kernel
+        else kernel_fit.power_weights(grid.steps, exponent, grid.averaged)
+    )
     powers = grid.decays ** np.arange(STRIDE)[:, None]
     weights = amplitude / grid.steps_per_period**exponent * shape * powers
     return weights, weights.sum(axis=1)

@@ -14,37 +14,47 @@ _FITTED_LAGS = 96
 
 
 @lru_cache(maxsize=64)
-def decays(steps: int, constant: bool = False) -> np.ndarray:
+def decays(steps: int, constant: bool = False, averaged: bool = False) -> np.ndarray:
     """The factors q by which the modes shrink in one step; a constant kernel needs only q = 1.
 
-    A longer grid appends slower modes and keeps the others.
+    A longer grid appends slower modes and keeps the others. An `averaged` kernel needs one faster
+    mode, for the peak in its first step.
     """
+    if constant:
+        return np.ones(1)
     span = math.log(_FASTEST_RATE * max(steps, _FEWEST_STEPS) / _SLOWEST_RATE_TIMES_STEPS)
-    count = 0 if constant else math.ceil(_RATES_PER_E_FOLD * span) + 1
-    rates = _FASTEST_RATE * np.exp(-np.arange(count) / _RATES_PER_E_FOLD)
+    count = math.ceil(_RATES_PER_E_FOLD * span) + 1
+    rates = _FASTEST_RATE * np.exp(-np.arange(-int(averaged), count) / _RATES_PER_E_FOLD)
     return np.exp(-np.append(0.0, rates))
 
 
 @lru_cache(maxsize=64)
-def _basis(steps: int) -> tuple[np.ndarray, np.ndarray]:
+def _basis(steps: int, averaged: bool) -> tuple[np.ndarray, np.ndarray]:
     lags = np.unique(np.round(np.geomspace(1, max(steps, _FEWEST_STEPS), _FITTED_LAGS)))
-    return lags, decays(steps) ** (lags[:, None] - 1)
+    return lags, decays(steps, averaged=averaged) ** (lags[:, None] - 1)
 
 
 @lru_cache(maxsize=64)
-def power_weights(steps: int, exponent: float) -> np.ndarray:
-    """Weights c with sum(c * q**(i - 1)) = i**exponent on i = 1..steps, in relative error."""
-    lags, basis = _basis(steps)
-    design = basis / lags[:, None] ** exponent
+def power_weights(steps: int, exponent: float, averaged: bool = False) -> np.ndarray:
+    """Weights c with sum(c * q**(i - 1)) = i**exponent on i = 1..steps, in relative error.
+
+    If `averaged`, the power's mean over (i - 1, i) takes the place of its value at i.
+    """
+    lags, basis = _basis(steps, averaged)
+    raised = exponent + 1
+    wanted = (lags**raised - (lags - 1) ** raised) / raised if averaged else lags**exponent
+    design = basis / wanted[:, None]
     return lstsq(design, np.ones(len(lags)), lapack_driver="gelsy", check_finite=False)[0]
 
 
-def extend_memory(memory: np.ndarray, steps: int, longer: int) -> np.ndarray:
+def extend_memory(
+    memory: np.ndarray, steps: int, longer: int, averaged: bool = False
+) -> np.ndarray:
     """Restate the modes after `steps` steps (last axis) in the modes of a `longer` grid.
 
     Over the steps already taken, each added slow mode is a combination of the old ones.
     """
-    lags, basis = _basis(steps)
-    added = decays(longer)[basis.shape[1] :] ** (lags[:, None] - 1)
+    lags, basis = _basis(steps, averaged)
+    added = decays(longer, averaged=averaged)[basis.shape[1] :] ** (lags[:, None] - 1)
     combination = np.linalg.lstsq(basis, added, rcond=None)[0]
     return np.concatenate([memory, memory @ combination], axis=-1)

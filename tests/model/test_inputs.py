@@ -3,9 +3,16 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from helpers import OBSERVATIONS, TRUTH, build, simulated_returns
+from helpers import LOG_TRUTH, OBSERVATIONS, TRUTH, build, simulated_returns
 
-from pymc_sve import PowerKernel, RoughKernel, simulate, sve_state_space, sve_stochastic_volatility
+from pymc_sve import (
+    PowerKernel,
+    RoughKernel,
+    simulate,
+    sve_log_volatility,
+    sve_state_space,
+    sve_stochastic_volatility,
+)
 
 DATES = pd.bdate_range("2020-01-01", periods=40)
 DATED = simulated_returns().set_axis(DATES) / 100
@@ -53,6 +60,9 @@ def test_bad_data_are_refused_with_the_cause(data, message):
         ({"lam": "fast"}, "lam must be a number"),
         ({"lam": pt.ones(2)}, "must be a scalar"),
         ({"lam": 2 * pm.HalfNormal.dist()}, "not part of this model"),
+        ({"df": 2}, "df must be above 2, or np.inf"),
+        ({"df": -np.inf}, "df must be above 2"),
+        ({"df": "t"}, "df must be a number"),
         ({"level": -1}, "at least 0"),
         ({"level": 1.5}, "whole number"),
         ({"level": 17}, "4,194,304 steps. Use level 16 or lower"),
@@ -64,10 +74,19 @@ def test_bad_data_are_refused_with_the_cause(data, message):
         ({"coupling": "max", "level": 0}, "no level below"),
     ],
 )
-def test_bad_arguments_are_refused_and_leave_the_model_empty(options, message):
+@pytest.mark.parametrize("function", [sve_stochastic_volatility, sve_log_volatility])
+def test_bad_arguments_are_refused_and_leave_the_model_empty(function, options, message):
     with pm.Model() as model, pytest.raises((ValueError, TypeError), match=message):
-        sve_stochastic_volatility(DATED, **options)
+        function(DATED, **options)
     assert not model.named_vars
+
+
+def test_arguments_of_one_model_are_checked():
+    with pytest.raises(ValueError, match="theta must be positive"):
+        build(DATED, sve_log_volatility, theta=-9.0)
+    for priors in ("flat", {"nu": 1.0}):
+        with pytest.raises(ValueError, match='priors must be "paper" or "wide"'):
+            build(DATED, priors=priors)
 
 
 @pytest.mark.parametrize(
@@ -145,3 +164,9 @@ def test_simulate_refuses_what_it_cannot_draw():
         simulate(5, **TRUTH, kernel=RoughKernel(H=None))
     with pytest.raises(ValueError, match="no rho or r"):
         simulate(5, **TRUTH, sigma=1.0)
+    with pytest.raises(TypeError, match='theta for dynamics="log"'):
+        simulate(5, **TRUTH, dynamics="log")
+    with pytest.raises(TypeError, match='theta for dynamics="log"'):
+        simulate(5, **LOG_TRUTH)
+    with pytest.raises(ValueError, match="dynamics must be"):
+        simulate(5, **TRUTH, dynamics="heston")

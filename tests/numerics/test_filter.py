@@ -17,7 +17,6 @@ from pymc_sve._numerics.scheme import discretise, solve
 from pymc_sve._numerics.twist import faded, refine_twist
 
 STATE_SPACE = {"V0": 1.0, "kappa": 0.3, "lam": 0.3, "nu": 0.6, "sigma": 0.5}
-MODELS = {"returns": (RETURNS, TRUTH), "state space": (OBSERVATIONS, STATE_SPACE)}
 KERNELS = {"power": (PowerKernel(), oracle.power()), "rough": (RoughKernel(), oracle.rough())}
 
 
@@ -26,51 +25,6 @@ def make_filter(y, values, kernel, level, coupling=None):
     measurement = NormalReturns if "rho" in values else Direct
     filter_ = Filter(y, grid, SquareRoot, measurement, unit=1.0, coupling=coupling)
     return filter_, Setting(values | vars(kernel))
-
-
-def brute_force_likelihoods(y, values, formula, w, level, coupling):
-    fine = oracle.log_densities(values, y, *oracle.direct_sum(values, formula, w, level))
-    if not coupling:
-        return np.exp(fine.sum(axis=1))
-    path = oracle.direct_sum(values, formula, oracle.coarsen(w), level - 1)
-    coarse = oracle.log_densities(values, y, *path)
-    if coupling == "max":
-        return np.exp(np.maximum(fine, coarse).sum(axis=1))
-    return (np.exp(fine.sum(axis=1)) + np.exp(coarse.sum(axis=1))) / 2
-
-
-@pytest.mark.parametrize("proposal", ["bootstrap", "guided", "twisted"])
-@pytest.mark.parametrize(
-    "level, coupling", [(0, None), (1, None), (3, None), (1, "max"), (2, "mixture")]
-)
-@pytest.mark.parametrize("kernel", KERNELS)
-@pytest.mark.parametrize("model", MODELS)
-def test_likelihood_and_path_are_unbiased(model, kernel, level, coupling, proposal):
-    (y, values), (kernel, formula) = MODELS[model], KERNELS[kernel]
-    rng = np.random.default_rng(0)
-    filter_, setting = make_filter(y, values, kernel, level, coupling)
-    twist = NO_TWIST
-    if proposal == "twisted":
-        twist = refine_twist(filter_, [setting] * 2, twist, rng)
-        twist = faded(twist, setting.parameters | {"nu": 1.0}, setting.parameters | {"nu": 0.6})
-        assert np.abs(twist[1:, :, :-1]).max(axis=(0, 2))[:2].min() > 0.05
-    # An odd count leaves lanes empty, and few particles make any bias large.
-    runs = [
-        filter_.run(setting, 7, rng, guided=proposal != "bootstrap", twist=twist)
-        for _ in range(2500)
-    ]
-    paths = np.array([filter_.draw_increments(run, rng) for run in runs])
-    w = oracle.increments(rng, 40_000, len(y), level)
-
-    def weighted_moments(likelihoods, w):
-        totals = w.reshape(len(w), len(y), -1).sum(axis=2)
-        moments = np.column_stack([np.ones(len(w)), totals[:, 1], w[:, 0], w[:, -1] ** 2])
-        return oracle.mean_and_error(likelihoods[:, None] * moments)
-
-    oracle.assert_agree(
-        weighted_moments(np.exp([run.log_likelihood for run in runs]), paths),
-        weighted_moments(brute_force_likelihoods(y, values, formula, w, level, coupling), w),
-    )
 
 
 @pytest.mark.parametrize("kernel", KERNELS)

@@ -8,17 +8,24 @@ from scipy.signal import lfilter
 from pymc_sve import PowerKernel, RoughKernel, simulate
 from pymc_sve._model.kernels import MOST_STEPS, make_grid
 from pymc_sve._numerics.autocorrelation import autocorrelation_time
+from pymc_sve._numerics.dynamics.log import Log
 from pymc_sve._numerics.dynamics.square_root import SquareRoot
 from pymc_sve._numerics.kernel_fit import decays, extend_memory, power_weights
 from pymc_sve._numerics.scheme import discretise, expected_average, solve
 
 CALM = {"V0": 1.5, "kappa": 0.4, "lam": 0.3, "nu": 0.15}
+LOG = {"V0": 1.5, "theta": 0.7, "lam": 0.3, "nu": 0.15}
 KERNELS = [(PowerKernel(H), oracle.power(H)) for H in (0, 0.1, 0.4, 0.499)]
 KERNELS += [(RoughKernel(H), oracle.rough(H)) for H in (0.001, 0.1, 0.3, 0.5)]
 
 
 def scheme_for(kernel, periods, level, values=CALM):
-    return discretise(make_grid(periods, level, kernel), SquareRoot, values | vars(kernel))
+    is_log = "theta" in values
+    return discretise(
+        make_grid(periods, level, kernel, is_log),
+        Log if is_log else SquareRoot,
+        values | vars(kernel),
+    )
 
 
 @pytest.mark.parametrize("steps", [1, 7, 33, 1000, 160_000, MOST_STEPS])
@@ -28,14 +35,20 @@ def test_kernel_fit_is_accurate_at_every_lag(steps):
     for exponent in [-0.4999, 0.4999, *rng.uniform(-0.5, 0.5, 10)]:
         fitted = decays(steps) ** (lags[:, None] - 1) @ power_weights(steps, exponent)
         np.testing.assert_allclose(fitted, lags**exponent, rtol=2e-5 if exponent < 0 else 2e-6)
+        averaged = decays(steps, averaged=True) ** (lags[:, None] - 1)
+        means = oracle.power(exponent, 1.0)(lags, 1.0)[0]
+        np.testing.assert_allclose(
+            averaged @ power_weights(steps, exponent, True), means, rtol=2e-5
+        )
 
 
 @pytest.mark.parametrize("level", [0, 1, 2, 4])
 @pytest.mark.parametrize("kernel, formula", KERNELS)
-def test_path_equals_the_direct_sum(kernel, formula, level):
+@pytest.mark.parametrize("values", [CALM, LOG], ids=["square-root", "log"])
+def test_path_equals_the_direct_sum(values, kernel, formula, level):
     w = oracle.increments(np.random.default_rng(level), 1, 60, level)
-    path = solve(scheme_for(kernel, 60, level), w[0])
-    for ours, direct in zip(path, oracle.direct_sum(CALM, formula, w, level), strict=False):
+    path = solve(scheme_for(kernel, 60, level, values), w[0])
+    for ours, direct in zip(path, oracle.direct_sum(values, formula, w, level), strict=False):
         np.testing.assert_allclose(ours, direct[0], atol=5e-5)
 
 
@@ -53,13 +66,14 @@ def test_path_equals_the_direct_sum_for_random_parameters(seed):
 
 @pytest.mark.parametrize("kernel, formula", [KERNELS[2], KERNELS[5]])
 @pytest.mark.parametrize("past, horizon", [(40, 3), (40, 400), (2, 100)])
-def test_memory_continues_the_path_on_a_longer_grid(kernel, formula, past, horizon):
+@pytest.mark.parametrize("values", [CALM, LOG], ids=["square-root", "log"])
+def test_memory_continues_the_path_on_a_longer_grid(values, kernel, formula, past, horizon):
     w = oracle.increments(np.random.default_rng(0), 1, past + horizon, 1)
-    memory = solve(scheme_for(kernel, past, 1), w[0, : 2 * past]).memory
-    memory = extend_memory(memory, 2 * past, 2 * (past + horizon))
-    onward = solve(scheme_for(kernel, past + horizon, 1), w[0, 2 * past :], memory)
+    memory = solve(scheme_for(kernel, past, 1, values), w[0, : 2 * past]).memory
+    memory = extend_memory(memory, 2 * past, 2 * (past + horizon), "theta" in values)
+    onward = solve(scheme_for(kernel, past + horizon, 1, values), w[0, 2 * past :], memory)
     np.testing.assert_allclose(
-        onward.V, oracle.direct_sum(CALM, formula, w, 1)[0][0, past:], atol=2e-4
+        onward.V, oracle.direct_sum(values, formula, w, 1)[0][0, past:], atol=2e-4
     )
 
 
@@ -72,9 +86,9 @@ def test_expected_average_is_the_path_without_noise():
     assert form @ np.r_[past.memory, 1] == pytest.approx(profile @ ahead)
 
 
-def test_an_exploding_path_turns_infinite_and_never_nan():
-    scheme = scheme_for(PowerKernel(), 400, 0, CALM | {"lam": 30.0})
-    path = solve(scheme, np.zeros(400))
+@pytest.mark.parametrize("values", [CALM, LOG], ids=["square-root", "log"])
+def test_an_exploding_path_turns_infinite_and_never_nan(values):
+    path = solve(scheme_for(PowerKernel(), 400, 0, values | {"lam": 30.0}), np.zeros(400))
     assert np.isfinite(path.V[0]) and np.isposinf(path.V[-1])
     assert not np.isnan(path[:3]).any()
 

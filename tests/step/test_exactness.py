@@ -10,7 +10,13 @@ import pytest
 from helpers import OBSERVATIONS, RETURNS, TRUTH, build, chain_mean, sample
 from scipy import stats
 
-from pymc_sve import PowerKernel, RoughKernel, sve_state_space, sve_stochastic_volatility
+from pymc_sve import (
+    PowerKernel,
+    RoughKernel,
+    sve_log_volatility,
+    sve_state_space,
+    sve_stochastic_volatility,
+)
 from pymc_sve._model.structure import Structure
 from pymc_sve._model.target import Target
 from pymc_sve._step.chain import Chain
@@ -39,6 +45,26 @@ def test_volatility_posterior(step):
     priors = oracle.default_priors(rng, COUNT, list(TRUTH))
     brute = oracle.BruteForce(RETURNS, priors, oracle.power(), 1, rng, COUNT)
     assert_matches(sample(build()[0], 1500, step=step), brute, TRUTH)
+
+
+@pytest.mark.parametrize("step", [{}, {"particles": 5}])
+def test_log_volatility_posterior(step):
+    rng = np.random.default_rng(6)
+    priors = oracle.log_model_priors(rng, COUNT)
+    brute = oracle.BruteForce(RETURNS, priors, oracle.rough(priors["H"]), 1, rng, COUNT)
+    assert_matches(sample(build(RETURNS, sve_log_volatility)[0], 1500, step=step), brute, priors)
+
+
+def test_posterior_with_wide_priors_and_estimated_tails():
+    rng = np.random.default_rng(7)
+    p, z = oracle.log_model_priors(rng, COUNT), rng.standard_normal((4, COUNT))
+    p = {name: p[name] for name in ("rho", "r", "df")}
+    p |= {"lam": np.exp(-3 + 1.5 * z[0]), "V0": np.exp(1.5 * z[3])}
+    p["kappa"] = (p["lam"] + 1e-3) * np.exp(z[1])
+    p["nu"] = np.exp(0.75 * z[2]) / oracle.noise_spread(p["lam"], 0.1)
+    brute = oracle.BruteForce(RETURNS, p, oracle.rough(), 1, rng, COUNT)
+    model, _ = build(kernel=RoughKernel(), priors="wide", df=None)
+    assert_matches(sample(model, 1500), brute, p)
 
 
 @pytest.mark.parametrize("step", [{}, {"particles": 5, "proposal": "bootstrap"}])

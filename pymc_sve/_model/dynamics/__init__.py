@@ -13,7 +13,14 @@ from ..priors import Priors
 class Dynamics(ABC):
     numerics: ClassVar[type[dynamics.Dynamics]]
     domains: ClassVar[Domains]
+    averages_kernel: ClassVar[bool] = False  # see Grid.averaged
 
     @abstractmethod
     def default_prior(self, name: str, priors: Priors) -> Variable:
         """Add the prior of one of the parameters to the current model."""
+
+    def slowed(self, p: dynamics.Parameters, factor: float, exponent: float) -> dict[str, float]:
+        """What changes if lam falls by `factor` and the state keeps its long-run law, under a
+        kernel t^exponent.
+        """
+        return {"lam": p["lam"] / factor, "nu": p["nu"] / factor ** (1 - 0.5 / (exponent + 1))}

@@ -1,11 +1,13 @@
 """The paper's dynamics: V itself has the memory, and its noise grows with sqrt|V|."""
 
+import math
 from typing import ClassVar
 
 from pytensor.graph.basic import Variable
 
-from ..._numerics.dynamics import square_root
+from ..._numerics.dynamics import Parameters, square_root
 from ..domains import NOT_NEGATIVE, POSITIVE, Domains
+from ..kernels import SLOWEST_RATE, spread_of_noise
 from ..priors import Priors, log_normal
 from . import Dynamics
 
@@ -21,4 +23,18 @@ class SquareRoot(Dynamics):
 
     def default_prior(self, name: str, priors: Priors) -> Variable:
         unit = priors.variance
+        if priors.wide:
+            return _wide_prior(name, unit, priors)
         return log_normal(name, {"V0": unit, "kappa": unit, "lam": 1.0, "nu": unit**0.5}[name])
+
+    def slowed(self, p: Parameters, factor: float, exponent: float) -> dict[str, float]:
+        return super().slowed(p, factor, exponent) | {"kappa": p["kappa"] / factor}
+
+
+def _wide_prior(name: str, unit: float, priors: Priors) -> Variable:
+    """Whatever lam is, V's long-run mean and its spread are of the data's size."""
+    if name == "kappa":
+        return log_normal(name, unit * (priors["lam"] + SLOWEST_RATE))
+    if name == "nu":
+        return log_normal(name, unit**0.5 / spread_of_noise(priors), 0.75)
+    return log_normal(name, math.exp(-3) if name == "lam" else unit, 1.5)

@@ -16,7 +16,11 @@ class Direct(Measurement):
     domains: ClassVar[Domains] = {"sigma": POSITIVE}
 
     def default_prior(self, name: str, priors: Priors) -> Variable:
-        return log_normal(name, priors.scale)
+        return (
+            log_normal(name, priors.scale / 3, 1.5)
+            if priors.wide
+            else log_normal(name, priors.scale)
+        )
 
     def moments(self, path: Path, p: Values) -> tuple[Any, Any]:
         return path.V, p["sigma"]

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from ..._checks import warn
@@ -18,7 +19,7 @@ from . import Measurement, Values
 
 
 class NormalReturns(Measurement):
-    numerics = returns.NormalReturns
+    numerics: ClassVar[Any] = returns.NormalReturns
     domains: ClassVar[Domains] = {
         "rho": Domain("strictly between -1 and 1", above(-1), below(1)),
         "r": FINITE,
@@ -44,7 +45,35 @@ class NormalReturns(Measurement):
     def default_prior(self, name: str, priors: Priors) -> Variable:
         if name == "r":
             return pm.Normal(name, 0.0, np.float64(priors.scale))
-        return Johnson(name, 0.0, 1.0, -1.0, 1.0)
+        return Johnson(name, 0.0, 1.5 if priors.wide else 1.0, -1.0, 1.0)
 
     def moments(self, path: Path, p: Values) -> tuple[Any, Any]:
         return p["r"] + p["rho"] * path.leverage, ((1 - p["rho"] ** 2) * path.variance) ** 0.5
+
+
+class StudentReturns(NormalReturns):
+    """The part of the noise that V does not share is a Student t, scaled to variance one."""
+
+    numerics = returns.StudentReturns
+    domains: ClassVar[Domains] = {
+        **NormalReturns.domains,
+        "df": Domain("above 2, or np.inf for normal returns", above(2), np.inf),
+    }
+
+    def default_prior(self, name: str, priors: Priors) -> Variable:
+        return Johnson(name, 2.0, 1.0, 2.0) if name == "df" else super().default_prior(name, priors)
+
+    def distribution(self, path: Path, p: Values) -> Variable:
+        mean, deviation = self.moments(path, p)
+        df = pt.clip(p["df"], above(2), returns.LARGEST_DF)
+        return pm.StudentT.dist(df, mu=mean, sigma=deviation * pt.sqrt((df - 2) / df))
+
+    def noise(self, count: int, p: Values, rng: np.random.Generator) -> np.ndarray:
+        df = min(p["df"], returns.LARGEST_DF)
+        return rng.standard_t(df, count) * np.sqrt((df - 2) / df)
+
+
+def returns_with(df: Any) -> NormalReturns:
+    """The measurement that a `df` argument asks for."""
+    is_normal = isinstance(df, float | np.floating) and df == np.inf
+    return NormalReturns() if is_normal else StudentReturns()
