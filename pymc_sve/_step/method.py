@@ -21,6 +21,7 @@ from .._model.target import Point, Target
 from .._record import INCREMENTS, PRIORS
 from . import health
 from .chain import Chain, Outcome
+from .prior_watch import PriorWatch
 from .proposals import Tuning
 from .warmup import Limits, Warmup, initial_tuning
 
@@ -109,6 +110,7 @@ class ParticleMetropolis(BlockedStep):
         self.tune = True
         self._chain: Chain | None = None
         self._warmup: Warmup | None = None
+        self._prior_watch: PriorWatch | None = None
         self._still_draws = 0
         self._reported_stuck = False
 
@@ -129,9 +131,11 @@ class ParticleMetropolis(BlockedStep):
             if self._warmup:
                 self._warmup.finish()
                 messages.append(health.noisy_likelihood(self._warmup))
-                self._warmup = None
+                self._warmup, self._prior_watch = None, PriorWatch(chain)
             outcomes = [chain.update() for _ in range(chain.tuning.updates)]
             messages.append(self._watch_for_sticking(chain, outcomes))
+            if self._prior_watch:
+                messages.append(self._prior_watch.observe())
         moved = point | target.point(chain.position) | {INCREMENTS: chain.increments().copy()}
         stats = {
             "sve_acceptance": sum(outcome.accepted for outcome in outcomes) / len(outcomes),
