@@ -74,10 +74,32 @@ def _parser() -> argparse.ArgumentParser:
 
     model = fit.add_argument_group("model")
     model.add_argument(
-        "--kernel", choices=["power", "classical", "rough"], default="power", help="default: power"
+        "--model",
+        choices=["square-root", "log"],
+        default="square-root",
+        help="how the variance moves; log suits any asset (default: square-root, the paper's)",
+    )
+    model.add_argument(
+        "--kernel",
+        choices=["power", "classical", "rough"],
+        help="default: power; for --model log, rough with H estimated",
+    )
+    model.add_argument(
+        "--priors",
+        choices=["paper", "wide"],
+        help="wide suits daily market data (default: paper; --model log has only wide ones)",
+    )
+    model.add_argument(
+        "--tails",
+        choices=["normal", "t"],
+        help="of the returns' noise (default: normal; for --model log, t)",
     )
     grid = model.add_mutually_exclusive_group()
-    grid.add_argument("--level", type=_at_least(0), help="2**LEVEL steps a period (default: 2)")
+    grid.add_argument(
+        "--level",
+        type=_at_least(0),
+        help="2**LEVEL steps a period (default: 2; for --model log, 1)",
+    )
     grid.add_argument(
         "--levels",
         type=_at_least(0),
@@ -106,6 +128,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     options = parser.parse_args(argv)
     if options.levels and (options.draws is not None or options.tune is not None):
         parser.error("--levels chooses its own --draws and --tune")
+    if options.model == "log" and options.priors == "paper":
+        parser.error("the paper has no priors for --model log; leave --priors out")
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # A heading may be in any script.
     with warnings.catch_warnings():
@@ -133,6 +157,7 @@ def _one_line(problem: Any) -> str:
     text = str(problem) or type(problem).__name__
     if isinstance(problem, OSError) and problem.strerror and problem.filename:
         text = f"{problem.filename}: {problem.strerror}."
+    text = text.replace('priors="wide"', "--priors wide")
     options = r"\b(column|date_format|decimal|encoding|sheet)=\.\.\."
     return " ".join(re.sub(options, lambda m: "--" + m[1].replace("_", "-"), text).split())
 

@@ -2,8 +2,10 @@
 
 import logging
 from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import arviz as az
 import loky
@@ -15,23 +17,57 @@ from matplotlib.figure import Figure
 from . import _api as sve
 from ._checks import warn
 from ._compat import Trace, group
-from ._model.kernels import Kernel, check_size
+from ._model.build import VolterraVariables
+from ._model.kernels import Kernel, PowerKernel, RoughKernel, check_size
 
-_KERNELS: dict[str, Kernel] = {
-    "power": sve.PowerKernel(),
-    "classical": sve.PowerKernel(H=0),
-    "rough": sve.RoughKernel(),
+
+class _Recipe(NamedTuple):
+    """A model function, and what the options stand for in it."""
+
+    function: Callable[..., VolterraVariables]
+    level: int
+    kernels: dict[str, Kernel]
+    reflects: bool  # whether V can be negative
+
+
+_RECIPES = {
+    "square-root": _Recipe(
+        sve.sve_stochastic_volatility,
+        2,
+        {"power": PowerKernel(), "classical": PowerKernel(H=0), "rough": RoughKernel()},
+        reflects=True,
+    ),
+    "log": _Recipe(
+        sve.sve_log_volatility,
+        1,
+        {"power": PowerKernel(), "classical": RoughKernel(H=0.5), "rough": RoughKernel(H=None)},
+        reflects=False,
+    ),
 }
+
+
+def _model_arguments(options: Namespace) -> dict[str, Any]:
+    """Only those asked for, so that the rest are the model function's own defaults."""
+    arguments: dict[str, Any] = {}
+    if options.kernel:
+        arguments["kernel"] = _RECIPES[options.model].kernels[options.kernel]
+    if options.tails:
+        arguments["df"] = None if options.tails == "t" else np.inf
+    if options.priors and options.model != "log":
+        arguments["priors"] = options.priors
+    return arguments
 
 
 def fit_and_report(returns: pd.Series, options: Namespace, folder: Path) -> None:
     def build(level: int, coupling: Any) -> pm.Model:
         with pm.Model() as model:
-            sve.sve_stochastic_volatility(returns, level=level, kernel=kernel, coupling=coupling)
+            add_model(level=level, coupling=coupling)
         return model
 
-    kernel, rng = _KERNELS[options.kernel], np.random.default_rng(options.seed)
-    level = max(options.levels) if options.levels else 2 if options.level is None else options.level
+    recipe, rng = _RECIPES[options.model], np.random.default_rng(options.seed)
+    add_model = partial(recipe.function, returns, **_model_arguments(options))
+    level = recipe.level if options.level is None else options.level
+    level = max(options.levels) if options.levels else level
     check_size(len(returns) + options.horizon, level)
     logging.getLogger("pymc").setLevel(logging.ERROR)
     if options.levels:
@@ -47,7 +83,7 @@ def fit_and_report(returns: pd.Series, options: Namespace, folder: Path) -> None
         summary = result.summary()
     else:
         with pm.Model() as model:
-            sv = sve.sve_stochastic_volatility(returns, level=level, kernel=kernel)
+            sv = add_model(level=level)
             result = _sample(sv.var_names, options, rng)
         result.to_netcdf(str(folder / "trace.nc"))
         posterior = sve.combine_levels([result])
@@ -61,7 +97,7 @@ def fit_and_report(returns: pd.Series, options: Namespace, folder: Path) -> None
         folder / "volatility.csv", index_label="date"
     )
     _save(folder / "volatility.png", lambda ax: sve.plot_volatility(result, ax=ax))
-    _report_predictions(result, options.horizon, folder, model=model, random_seed=rng)
+    _report_predictions(result, options, folder, model=model, random_seed=rng)
 
 
 def _sample(var_names: list[str], options: Namespace, rng: np.random.Generator) -> Trace:
@@ -94,7 +130,8 @@ def _diagnostics(trace: Trace, names: list[str]) -> pd.DataFrame:
     return table
 
 
-def _report_predictions(result: Any, horizon: int, folder: Path, **common: Any) -> None:
+def _report_predictions(result: Any, options: Namespace, folder: Path, **common: Any) -> None:
+    horizon = options.horizon
     forecasts = sve.forecast(result, horizon, **common)
     risk = sve.tail_risk(forecasts, 0.05).drop_vars("probability").to_pandas().add_suffix("_5%")
     table = risk.assign(volatility=forecasts["volatility"].median(("chain", "draw")))
@@ -106,7 +143,9 @@ def _report_predictions(result: Any, horizon: int, folder: Path, **common: Any) 
     _save(folder / "forecast.png", lambda ax: sve.plot_forecast(forecasts, ax=ax))
 
     health = sve.filter_health(result, **common)
-    print(f"V is negative {health['negative_share'].mean():.0%} of the time; the model uses |V|.")
+    if _RECIPES[options.model].reflects:
+        share = health["negative_share"].mean()
+        print(f"V is negative {share:.0%} of the time; the model uses |V|.")
     _save(folder / "filter.png", lambda ax: sve.plot_filter_health(health, ax=ax))
 
     checks = sve.predictive_checks(result, **common)

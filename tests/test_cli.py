@@ -5,8 +5,9 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import simulated_returns
+from helpers import build, simulated_returns
 
+from pymc_sve import forecast, log_returns, read_prices
 from pymc_sve._cli import main
 
 QUICK = ["--draws", "40", "--tune", "60", "--seed", "1", "--level", "1"]
@@ -45,6 +46,26 @@ def test_fit_reports_and_writes_but_overwrites_only_when_asked(prices, tmp_path,
     assert (out / "notes.txt").read_text() == "mine"
 
 
+@pytest.mark.parametrize(
+    "flags, parameters, level",
+    [
+        ("--model log", "V0 theta lam nu rho r df H", 1),
+        ("--model log --kernel classical --tails normal --level 0", "V0 theta lam nu rho r", 0),
+        ("--priors wide --tails t", "V0 kappa lam nu rho r df", 2),
+    ],
+)
+def test_flags_choose_the_model(prices, tmp_path, capsys, flags, parameters, level):
+    assert main(["fit", prices, "--out", str(tmp_path), *QUICK[:6], *flags.split()]) == 0
+    assert list(pd.read_csv(tmp_path / "summary.csv")["parameter"]) == parameters.split()
+    assert ("V is negative" in capsys.readouterr().out) == ("log" not in flags)
+    trace = az.from_netcdf(str(tmp_path / "trace.nc"))
+    assert trace["constant_data"]["sve_settings"].sel(sve_setting="level") == level
+    if "wide" in flags:
+        returns = log_returns(read_prices(prices))
+        model, _ = build(returns, level=2, scale="auto", priors="wide", df=None)
+        assert forecast(trace, 1, model=model)["returns"].notnull().all()
+
+
 def test_multilevel_fit(prices, tmp_path):
     out = tmp_path / "out"
     assert (
@@ -79,6 +100,7 @@ def test_multilevel_fit(prices, tmp_path):
         (["prices.csv", "--out", "out", "--start", "2030-01-01"], "0 returns are too few"),
         (["prices.csv", "--out", "out", "--start", "1/2/2022"], "such as 2018-12-31"),
         (["prices.csv", "--out", "out", "--horizon", "0"], "at least 1"),
+        (["prices.csv", "--out", "out", "--model", "log", "--priors", "paper"], "leave --priors"),
         (["prices.csv"], "--out"),
     ],
 )
