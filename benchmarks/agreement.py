@@ -1,0 +1,108 @@
+"""sve_log_volatility beside answers from elsewhere.
+
+published  Kim, Shephard and Chib's (1998) fit, from a CSV of their dates and sterling returns
+stochvol   R's exact leverage sampler on the S&P 500; in R, install.packages("stochvol")
+variants   levels 0 and 1, with H fixed and estimated, on a price file's years 2010 to 2015
+"""
+
+import common  # isort: skip
+
+import argparse
+import io
+import subprocess
+from pathlib import Path
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+
+import pymc_sve as sve
+
+STOCHVOL = """
+set.seed(0)
+fit <- stochvol::svlsample(scan("stdin", quiet = TRUE), draws = 400000, burnin = 10000, thin = 20,
+    priormu = c(0, 10), priorphi = c(20, 1.5), priorsigma = 1, priorrho = c(4, 4), quiet = TRUE,
+    keeptime = "last", expert = list(correct_model_misspecification = TRUE))
+write.csv(as.matrix(stochvol::para(fit))[, c("mu", "phi", "sigma", "rho")], row.names = FALSE)
+"""
+
+
+def summarise(draws: Any, names: list[str]) -> pd.DataFrame:
+    arrays = {name: np.atleast_2d(draws[name]) for name in names}
+    rows = {name: (x.mean(), x.std(), np.ravel(az.mcse(x))[0]) for name, x in arrays.items()}
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["mean", "sd", "mcse"])
+
+
+def fit_autoregression(returns: pd.Series, sigma: Any, rho: Any) -> Any:
+    """In the current model: h = mu + phi (h - mu) + sigma noise, from its stationary law."""
+    mu = pm.Normal("mu", 0, 10)
+    phi = pm.Deterministic("phi", 2 * pm.Beta("half_phi", 20, 1.5) - 1)
+    theta = pm.Deterministic("beta", pt.exp(mu / 2)) ** 2
+    V0 = pt.exp(mu + sigma / pt.sqrt(1 - phi**2) * pm.Normal("start"))
+    textbook = {"level": 0, "kernel": sve.RoughKernel(0.5), "r": 0.0, "df": np.inf}
+    sve.sve_log_volatility(returns, V0=V0, theta=theta, lam=1 - phi, nu=sigma, rho=rho, **textbook)
+    model = pm.modelcontext(None)
+    names = [name for name in ("mu", "phi", "beta", "sigma", "rho") if name in model.named_vars]
+    return common.fit(model, names, draws=3000, random_seed=0)["posterior"]
+
+
+def published(file: Path) -> None:
+    returns = pd.read_csv(file, index_col=0, parse_dates=True).iloc[:, 0]
+    with pm.Model():
+        sigma = pm.Deterministic("sigma", pt.sqrt(pm.InverseGamma("variance", 2.5, 0.025)))
+        posterior = fit_autoregression(returns - returns.mean(), sigma, 0.0)
+    table = summarise(posterior, ["phi", "sigma", "beta"])
+    table["median"] = [float(posterior[name].median()) for name in table.index]
+    print(table.assign(published=[0.978, 0.158, 0.647]).round(4))
+
+
+def stochvol(file: Path | None) -> None:
+    returns = 100 * (sve.log_returns(sve.read_prices(file)) if file else common.sp500_returns())
+    returns = returns["2018":"2018"] - returns["2018":"2018"].mean()
+    text = " ".join(map(str, returns))
+    theirs = subprocess.check_output(["Rscript", "-e", STOCHVOL], input=text, text=True)
+    with pm.Model():
+        rho = 2 * pm.Beta("half_rho", 4, 4) - 1
+        ours = fit_autoregression(returns, pm.HalfNormal("sigma"), rho)
+    names = ["mu", "phi", "sigma", "rho"]
+    a, b = summarise(ours, names), summarise(pd.read_csv(io.StringIO(theirs)), names)
+    table = pd.concat({"pymc_sve": a, "stochvol": b}, axis=1)
+    print(table.assign(z=(a["mean"] - b["mean"]) / np.hypot(a["mcse"], b["mcse"])).round(4))
+
+
+def variants(file: Path | None) -> None:
+    returns = 100 * (sve.log_returns(sve.read_prices(file)) if file else common.sp500_returns())
+    returns = returns["2010":"2015"]
+    for level, H in [(0, 0.5), (0, None), (1, 0.5), (1, None)]:
+        with pm.Model() as model:
+            # Independent priors, so that the evidence compares the variants and not their priors.
+            priors = {
+                "V0": pm.LogNormal("V0", np.log(returns.var()), 1),
+                "theta": pm.LogNormal("theta", np.log(returns.var()), 1),
+                "lam": pm.LogNormal("lam", -3, 1.5),
+                "nu": pm.LogNormal("nu", -1, 1),
+                "rho": pt.tanh(pm.Normal("fisher_z") / 2),
+            }
+            kernel = sve.RoughKernel(H)
+            sv = sve.sve_log_volatility(returns, level=level, kernel=kernel, df=np.inf, **priors)
+            trace = common.fit(model, sv.var_names, draws=500, tune=500, random_seed=0)
+            evidence = sve.log_evidence(trace, random_seed=0)
+        print(f"level {level}, H {H}: log evidence {evidence.value:.2f} ± {evidence.mcse:.2f}")
+        names = [name for name in ("H", "lam", "nu", "rho") if name in sv.parameter_names]
+        print(summarise(trace["posterior"], names).round(4), flush=True)
+
+
+if __name__ == "__main__":
+    studies = {study.__name__: study for study in (published, stochvol, variants)}
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("study", choices=studies)
+    parser.add_argument("file", type=Path, nargs="?", help="by default, arch's S&P 500")
+    options = parser.parse_args()
+    if options.study == "published" and not options.file:
+        parser.error("the published fit needs the file of its returns")
+    studies[options.study](options.file)

@@ -1,0 +1,121 @@
+"""Do fits to simulated series find the values behind them?
+
+ranks      simulation-based calibration of sve_log_volatility with its default priors
+roughness  whether ten years of returns tell H = 0.1, 0.3 and 0.5 apart
+coverage   how often the square-root model's interval holds a slow lam, under each set of priors
+"""
+
+import common  # isort: skip
+
+import argparse
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from scipy import stats
+
+import pymc_sve as sve
+
+YEAR = 250
+RANKED_DRAWS = 99
+# Each nu gives the log variance about the S&P 500's spread.
+NOISE_BY_H = {0.1: 0.62, 0.3: 0.5, 0.5: 0.37}
+SLOW = {"V0": 1.0, "kappa": 0.03, "lam": 0.03, "nu": 0.2, "rho": -0.6}
+
+
+def fit(
+    function: Callable[..., Any], returns: Any, sampling: dict[str, Any], **options: Any
+) -> Any:
+    """The posterior, and the text of the warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        with pm.Model() as model:
+            sv = function(returns, **options)
+        trace = common.fit(model, sv.var_names, **sampling)
+    return trace["posterior"], " ".join(str(warning.message) for warning in caught)
+
+
+def ranks_of(seed: int, truth: dict[str, np.ndarray]) -> dict[str, int]:
+    sampling = {"draws": 2 * RANKED_DRAWS, "tune": 300, "chains": 1, "random_seed": seed}
+    try:
+        posterior, _ = fit(sve.sve_log_volatility, truth.pop("returns"), sampling, scale=1.0)
+    except ValueError as error:
+        # Leaving a series out for what it looks like keeps the others' ranks uniform.
+        if "look like prices" not in str(error):
+            raise
+        return {}
+    below = {name: posterior[name].values[0, ::2] < value for name, value in truth.items()}
+    volatility = below.pop("volatility")
+    below |= {"volatility, middle": volatility[:, YEAR // 2], "volatility, end": volatility[:, -1]}
+    return {name: int(draws.sum()) for name, draws in below.items()}
+
+
+def ranks(pool: ProcessPoolExecutor, count: int) -> pd.DataFrame:
+    with pm.Model():
+        # The scale is fixed, since a prior that looks at the data cannot be drawn from.
+        sv = sve.sve_log_volatility(np.resize([1.0, -1.0], YEAR), scale=1.0)
+        drawn = pm.sample_prior_predictive(count, random_seed=0)
+    columns = {name: drawn["prior"][name].values[0] for name in [*sv.parameter_names, "volatility"]}
+    columns["returns"] = drawn["prior_predictive"]["returns"].values[0]
+    truths = [{name: values[row] for name, values in columns.items()} for row in range(count)]
+    table = pd.DataFrame(filter(None, pool.map(ranks_of, range(count), truths)))
+    print(f"{len(table)} of {count} series were fitted.")
+    tenths = table.apply(lambda column: np.bincount(column // 10, minlength=10))
+    inside = ((table >= 5) & (table < 95)).mean()
+    return pd.DataFrame({"p of uniform ranks": stats.chisquare(tenths)[1], "90% covers": inside})
+
+
+def roughness_of(H: float, seed: int) -> dict[str, float]:
+    values = {"V0": 0.7, "theta": 0.7, "lam": 0.05, "nu": NOISE_BY_H[H], "rho": -0.8, "df": 15.0}
+    scheme = {"dynamics": "log", "kernel": sve.RoughKernel(H), "level": 1}
+    returns = sve.simulate(10 * YEAR, **values, **scheme, random_seed=seed)["returns"]
+    sampling = {"draws": 300, "tune": 400, "random_seed": seed}
+    posterior, _ = fit(sve.sve_log_volatility, returns, sampling)
+    quantiles = dict(
+        zip(("5%", "50%", "95%"), np.quantile(posterior["H"], [0.05, 0.5, 0.95]), strict=True)
+    )
+    return {"H": H, **quantiles, "ESS": common.smallest_ess(posterior, ["H"])}
+
+
+def roughness(pool: ProcessPoolExecutor, count: int) -> pd.DataFrame:
+    exponents = np.repeat(list(NOISE_BY_H), count).tolist()
+    return pd.DataFrame(pool.map(roughness_of, exponents, range(len(exponents))))
+
+
+def coverage_of(priors: str, seed: int) -> dict[str, Any]:
+    kernel = sve.PowerKernel(H=0)
+    returns = sve.simulate(YEAR, **SLOW, kernel=kernel, random_seed=seed)["returns"]
+    sampling = {"draws": 200, "tune": 300, "chains": 1, "random_seed": seed}
+    posterior, text = fit(
+        sve.sve_stochastic_volatility, returns, sampling, kernel=kernel, priors=priors
+    )
+    low, high = np.quantile(posterior["lam"], [0.05, 0.95])
+    return {
+        "priors": priors,
+        "90% covers": low < SLOW["lam"] < high,
+        "warned": "default prior" in text,
+    }
+
+
+def coverage(pool: ProcessPoolExecutor, count: int) -> pd.DataFrame:
+    rows = pool.map(coverage_of, ["paper"] * count + ["wide"] * count, [*range(count)] * 2)
+    return pd.DataFrame(rows).groupby("priors").mean()
+
+
+STUDIES = {"ranks": (ranks, 330), "roughness": (roughness, 2), "coverage": (coverage, 60)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("study", choices=STUDIES)
+    parser.add_argument("--series", type=int, help="for each case")
+    parser.add_argument("--workers", type=int, default=2)
+    options = parser.parse_args()
+    study, usual = STUDIES[options.study]
+    with ProcessPoolExecutor(options.workers) as pool:
+        print(study(pool, options.series or usual).round(3).to_string())
