@@ -11,7 +11,7 @@ from .cloud import COARSE_DENSITY, FEATURE_COUNT, FINE_DENSITY, MODES, STATE, V,
 from .dynamics import Dynamics, Parameters
 from .grid import Grid
 from .guide import Guide
-from .jit import Callback, compiled
+from .jit import address_of, compiled
 from .lanes import WIDTH, aligned_zeros
 from .measurements import Measurement
 from .noise import draw_key
@@ -108,13 +108,11 @@ class Filter:
         )
         cloud, weights = aligned_zeros(blocks, self._rows), np.empty((blocks, WIDTH))
         densities = self._density_callback(density, cloud)
-        watch = Callback(watcher and (lambda period: watcher(period, cloud)))
+        watch = watcher and (lambda period: watcher(period, cloud))
         noise, scratch = self._noise(), make_scratch(particles)
         estimate = compiled(sweep, self.dynamics, self.measurement)(
-            system, cloud, noise, weights, scratch, record, densities.address, watch.address
+            system, cloud, noise, weights, scratch, record, address_of(densities), address_of(watch)
         )
-        densities.raise_failure()
-        watch.raise_failure()
         return FilterRun(estimate, record, weights.reshape(-1), system, density)
 
     def draw_increments(self, run: FilterRun, rng: np.random.Generator) -> np.ndarray:
@@ -133,17 +131,18 @@ class Filter:
             cloud[0],
             self._noise(),
             increments,
-            densities.address,
+            address_of(densities),
         )
-        densities.raise_failure()
         return increments.reshape(-1)
 
     def _noise(self) -> np.ndarray:
         return aligned_zeros(max(self.grid.steps_per_period, 2))
 
-    def _density_callback(self, density: Density | None, cloud: np.ndarray) -> Callback:
+    def _density_callback(
+        self, density: Density | None, cloud: np.ndarray
+    ) -> Callable[[int], None] | None:
         if density is None:
-            return Callback(None)
+            return None
         rows = [(FINE_DENSITY, STATE + V)]
         if self.coupling:
             rows.append((COARSE_DENSITY, STATE + MODES + len(self.grid.decays) + V))
@@ -155,7 +154,7 @@ class Filter:
                     values = density(by_particle(cloud, source), observation)
                     cloud[:, target] = values.reshape(-1, WIDTH)
 
-        return Callback(overwrite)
+        return overwrite
 
     def _forecast_profiles(self, steps: int) -> tuple[np.ndarray, np.ndarray]:
         spans = self.measurement.spans_period()

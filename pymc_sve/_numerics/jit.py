@@ -1,6 +1,5 @@
 """How the numerics are compiled, and how compiled code calls back into Python."""
 
-import ctypes
 import hashlib
 from collections.abc import Callable
 from functools import cache
@@ -9,7 +8,7 @@ from types import FunctionType
 from typing import Any
 
 import numba
-from llvmlite import ir
+from numba.core import cgutils
 from numba.extending import intrinsic, overload
 
 # Compiled code allocates nothing, so it needs no reference counts. There is no fastmath: NaN must
@@ -61,44 +60,28 @@ def compiled(function: Any, *parts: type) -> Any:
         return numba.njit(nogil=True, **_OPTIONS)(named)
 
 
-class Callback:
-    """A Python function of the period, which compiled code reaches through `call_back`.
+def address_of(function: Callable[[int], None] | None) -> int:
+    """For `call_back`; zero for None. The caller must keep the function alive.
 
-    An address keeps the compiled caller cacheable. Exceptions cannot cross it, so they are held
-    until `raise_failure`.
+    An address, unlike the function itself, keeps the compiled caller cacheable.
     """
-
-    def __init__(self, function: Callable[[int], None] | None) -> None:
-        self.address = 0
-        failures: list[BaseException] = []
-        self._failures = failures
-        if function is None:
-            return
-
-        def guarded(period: int) -> int:
-            try:
-                function(period)
-            except BaseException as error:
-                failures.append(error)
-                return 0
-            return 1
-
-        self._pointer = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)(guarded)
-        # ctypes.cast would make a reference cycle, and keep the function's arrays alive.
-        self.address = ctypes.c_void_p.from_buffer(self._pointer).value or 0
-
-    def raise_failure(self) -> None:
-        if self._failures:
-            raise self._failures.pop()
+    return 0 if function is None else id(function)
 
 
 @intrinsic
 def call_back(_: Any, address: Any, period: Any) -> Any:
-    """Call a `Callback`; true if it succeeded."""
+    """Call a Python function. What it raises leaves the compiled caller too, Ctrl-C included."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        word = ir.IntType(64)
-        function = builder.inttoptr(arguments[0], ir.FunctionType(word, [word]).as_pointer())
-        return builder.icmp_signed("==", builder.call(function, [arguments[1]]), word(1))
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        python = context.get_python_api(builder)
+        lock = python.gil_ensure()
+        argument = python.long_from_longlong(arguments[1])
+        function = builder.inttoptr(arguments[0], python.pyobj)
+        result = python.call_function_objargs(function, [argument])
+        python.decref(argument)
+        python.decref(result)
+        python.gil_release(lock)
+        with cgutils.if_unlikely(builder, cgutils.is_null(builder, result)):
+            context.call_conv.return_exc(builder)
 
-    return numba.boolean(numba.int64, numba.int64), generate
+    return numba.none(numba.int64, numba.int64), generate

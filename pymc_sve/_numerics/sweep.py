@@ -194,7 +194,7 @@ def sweep(
 ) -> float:
     """Filter the observations and give the log likelihood estimate.
 
-    `weights` ends as the particles' final weights. Hooks are addresses of a `Callback`, or zero:
+    `weights` ends as the particles' final weights. Hooks are addresses for `call_back`, or zero:
     one may overwrite the observation's densities, the other sees the cloud before resampling.
     """
     count = record.ancestors.shape[1]
@@ -207,8 +207,8 @@ def sweep(
         for index in range(len(cloud)):
             stream = period * count + index * WIDTH
             _move(system, period, stream, cloud[index], noise, noise[0, :0])
-        if density_hook and not call_back(density_hook, period):
-            return np.nan
+        if density_hook:
+            call_back(density_hook, period)
         tops = broadcast(-np.inf)
         for index in range(len(cloud)):
             tops = maximum(_weigh(system, period, cloud[index], normaliser), tops)
@@ -225,8 +225,8 @@ def sweep(
         estimate += normaliser
         record.increments[period] = normaliser
         record.ess[period] = mass * mass / total(squares)
-        if watch_hook and not call_back(watch_hook, period):
-            return np.nan
+        if watch_hook:
+            call_back(watch_hook, period)
         if record.ess[period] < _RESAMPLE_BELOW * count and period < periods - 1:
             # Normals count up from position zero and these count down, so they never meet.
             store(noise, 0, uniforms(system.key, -1 - period))
@@ -256,6 +256,6 @@ def retrace(
     for period in range(len(increments)):
         stream = period * count + int(increments[period, 0])
         _move(system, period, stream, block, noise, increments[period])
-        if density_hook and not call_back(density_hook, period):
-            return
+        if density_hook:
+            call_back(density_hook, period)
         _weigh(system, period, block, 0.0)

@@ -1,3 +1,6 @@
+import signal
+import threading
+
 import numba
 import numpy as np
 import oracle
@@ -105,6 +108,22 @@ def test_an_error_in_a_callback_reaches_the_caller():
     filter_, (parameters, _) = make_filter(OBSERVATIONS, STATE_SPACE, PowerKernel(), 1)
     with pytest.raises(ZeroDivisionError):
         filter_.run(Setting(parameters, lambda V, y: 1 // 0), 10, np.random.default_rng(0))
+
+
+@pytest.mark.parametrize("hook", ["density", "watcher"])
+def test_a_signal_during_compiled_code_ends_the_run(hook):
+    # Nearly all the time is spent between callbacks, so that is where the signal arrives.
+    filter_, setting = make_filter(np.ones(100), STATE_SPACE, PowerKernel(), 8)
+    options = {"watcher": lambda period, cloud: None} if hook == "watcher" else {}
+    if hook == "density":
+        setting = setting._replace(density=lambda V, y: np.zeros(len(V)))
+    rng = np.random.default_rng(0)
+    filter_.run(setting, 1, rng, **options)
+    for _ in range(10):
+        with pytest.raises(KeyboardInterrupt):
+            threading.Timer(0.01, signal.raise_signal, [signal.SIGINT]).start()
+            for _ in range(100):
+                assert np.isfinite(filter_.run(setting, 256, rng, **options).log_likelihood)
 
 
 @pytest.mark.parametrize("proposal", ["bootstrap", "guided"])
