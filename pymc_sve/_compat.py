@@ -14,6 +14,10 @@ Trace: TypeAlias = Any
 _USES_DATATREE = not az.__version__.startswith("0.")
 
 
+def major_version(version: str) -> int:
+    return int(version.split(".")[0])
+
+
 def is_trace(candidate: Any) -> bool:
     return hasattr(candidate, "posterior")
 

@@ -1,17 +1,16 @@
 """What a trace records about the model behind it. This is a stored format: see docs/formats.md."""
 
-import hashlib
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ._compat import Trace, group, is_trace
+from ._compat import Trace, group, is_trace, major_version, make_trace
+from ._identity import PROBES, STORED_FIELDS, Identity
 from ._numerics.filter import COUPLINGS, Coupling
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 # In `posterior`. A coupled trace has each path variable twice, with the suffixes in SIDES.
 INCREMENTS = "sve_increments"
@@ -19,6 +18,7 @@ MEMORY = "sve_memory"
 PATH_VARIABLES = ("V", "volatility", MEMORY)
 LOG_WEIGHT = "log_weight"
 SIDES = ("_fine", "_coarse")
+PYMC_VERSION = "inference_library_version"  # an attribute, which pm.sample writes
 
 # In `constant_data`.
 SETTINGS, SETTING = "sve_settings", "sve_setting"
@@ -27,9 +27,7 @@ CONSTANTS = (SETTINGS, IS_FREE)
 
 # In `sample_stats`.
 PRIORS = "sve_priors"
-
-# With what stands there in a model that has no such parameter.
-_PLACES = {"V0": 0, "kappa": 0, "lam": 0, "nu": 0, "H": 0, "C": 1, "rho": 0, "r": 0, "sigma": 1}
+PRIOR_DIGESTS = tuple(f"sve_priors_digest{probe}" for probe in range(PROBES))
 
 
 def path_names(coupled: bool) -> list[str]:
@@ -38,25 +36,9 @@ def path_names(coupled: bool) -> list[str]:
     return [name + side for side in SIDES for name in (*PATH_VARIABLES, LOG_WEIGHT)]
 
 
-def fingerprint(*parts: Any) -> int:
-    """A hash of text and numbers that fits a float exactly and ignores last-digit rounding."""
-    digest = hashlib.sha256()
-    for part in parts:
-        if not isinstance(part, str):
-            # Adding zero merges -0.0 with 0.0.
-            part = " ".join(f"{x:.8e}" for x in np.ravel(np.asarray(part, dtype=float) + 0.0))
-        digest.update(part.encode() + b"|")
-    return int.from_bytes(digest.digest()[:6], "big")
-
-
-def in_stored_order(parameters: Mapping[str, float]) -> list[float]:
-    """For the priors' fingerprint: nine fixed places, then any other parameters."""
-    return list({**_PLACES, **parameters}.values())
-
-
 def encode_settings(
-    periods: int, level: int, coupling: Coupling, data: int, kernel: int
-) -> dict[str, int]:
+    periods: int, level: int, coupling: Coupling, data: int, kernel: int, data_digest: float
+) -> dict[str, float]:
     return {
         "format": FORMAT_VERSION,
         "periods": periods,
@@ -64,26 +46,19 @@ def encode_settings(
         "coupling": COUPLINGS.index(coupling),
         "data": data,
         "kernel": kernel,
+        "data_digest": data_digest,
     }
 
 
-@dataclass(frozen=True)
-class Identity:
-    """Fingerprints of what the posterior depends on, apart from the level."""
+def encode_priors(identity: Identity) -> dict[str, float]:
+    """The statistics that every draw carries; a step has no other place to write to."""
+    return {PRIORS: identity.priors, **dict(zip(PRIOR_DIGESTS, identity.digests[1:], strict=False))}
 
-    data: int
-    kernel: int
-    priors: int
 
-    def difference(self, other: "Identity") -> str | None:
-        """What differs, in words."""
-        if self.data != other.data:
-            return "data"
-        if self.kernel != other.kernel:
-            return "kernels or dynamics"
-        if self.priors != other.priors:
-            return "priors, fixed values or scales"
-        return None
+def sample_stats(trace: Trace) -> xr.Dataset:
+    stats = group(trace, "sample_stats")
+    # A ZarrTrace puts each step's number before its statistics' names.
+    return stats.rename({name: str(name).split("__")[1] for name in stats if "__sve_" in str(name)})
 
 
 @dataclass(frozen=True)
@@ -98,23 +73,30 @@ class Record:
 def read_record(trace: Trace) -> Record:
     if not is_trace(trace):
         raise TypeError(f"Expected the trace that pm.sample returns, not a {type(trace).__name__}.")
-    constants, stats = group(trace, "constant_data"), group(trace, "sample_stats")
+    constants, stats = group(trace, "constant_data"), sample_stats(trace)
     if SETTINGS not in constants or PRIORS not in stats:
         raise ValueError(
             "This trace does not come from a pymc_sve model sampled with ParticleMetropolis, or "
             "it has lost its constant_data or sample_stats group. Pass the whole trace."
         )
-    settings = {name: int(value) for name, value in _by_label(constants[SETTINGS]).items()}
+    table = _by_label(constants[SETTINGS])
+    settings = {name: int(value) for name, value in table.items()}
     if settings["format"] > FORMAT_VERSION:
         raise ValueError(
             f"This trace has format {settings['format']}, and this pymc_sve reads formats up to "
             f"{FORMAT_VERSION}. Upgrade pymc_sve."
         )
+    priors, digests = int(stats[PRIORS].values.flat[0]), []
+    if all(name in stats for name in PRIOR_DIGESTS):
+        digests = [table["data_digest"], *(stats[name].values.flat[0] for name in PRIOR_DIGESTS)]
+    version = group(trace, "posterior").attrs.get(PYMC_VERSION, "0")
     return Record(
         periods=settings["periods"],
         level=settings["level"],
         coupling=COUPLINGS[settings["coupling"]],
-        identity=Identity(settings["data"], settings["kernel"], int(stats[PRIORS].values.flat[0])),
+        identity=Identity(
+            settings["data"], settings["kernel"], priors, tuple(digests), major_version(version)
+        ),
         parameter_names=[name for name, free in _by_label(constants[IS_FREE]).items() if free],
     )
 
@@ -125,16 +107,38 @@ def uncoupled_constants(constants: xr.Dataset) -> xr.Dataset:
     return constants.assign({SETTINGS: settings.where(settings[SETTING] != "coupling", 0.0)})
 
 
-def describe_side(level: int, trace_level: int, identity: Identity) -> dict[str, int]:
+def upgraded(groups: dict[str, xr.Dataset], identity: Identity) -> dict[str, xr.Dataset]:
+    """The groups of a trace in today's format, given the identity of the model that it matches."""
+    record = read_record(make_trace(groups))
+    settings = encode_settings(
+        record.periods,
+        record.level,
+        record.coupling,
+        identity.data,
+        identity.kernel,
+        identity.digests[0],
+    )
+    table = xr.DataArray(np.array(list(settings.values()), float), {SETTING: list(settings)})
+    stats = groups["sample_stats"]
+    stamps = {
+        name: xr.full_like(stats[PRIORS], x, type(x)) for name, x in encode_priors(identity).items()
+    }
+    return groups | {
+        "constant_data": groups["constant_data"].drop_dims(SETTING).assign({SETTINGS: table}),
+        "sample_stats": stats.assign(stamps),
+    }
+
+
+def describe_side(level: int, trace_level: int, identity: Identity) -> dict[str, Any]:
     """Attributes that let an analysis function work on one side's draws."""
-    return {"sve_level": level, "sve_trace_level": trace_level, **asdict(identity)}
+    return {"sve_level": level, "sve_trace_level": trace_level, **identity.stored()}
 
 
 def read_side(draws: xr.Dataset) -> tuple[int, int, Identity]:
     attrs = draws.attrs
     if "sve_level" not in attrs:
         raise TypeError("Pass the whole trace that pm.sample returned, not one of its groups.")
-    identity = Identity(attrs["data"], attrs["kernel"], attrs["priors"])
+    identity = Identity(*(attrs[name] for name in STORED_FIELDS))
     return attrs["sve_level"], attrs["sve_trace_level"], identity
 
 

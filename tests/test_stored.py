@@ -1,13 +1,16 @@
 """Files stored by each released format still open. Never regenerate them: add a folder instead."""
 
 import shutil
+from functools import partial
 from pathlib import Path
 
 import arviz as az
 import helpers
 import numpy as np
 import oracle
+import pymc as pm
 import pytest
+from stored.models import with_priors
 
 import pymc_sve as sve
 
@@ -44,8 +47,36 @@ def test_a_format_1_directory_opens_without_sampling(tmp_path):
     assert list(result.levels["draws"]) == [250, 80]
 
 
+SAMPLES = sorted(str(file.relative_to(STORED)) for file in STORED.glob("*/pymc*/*.nc"))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("file", SAMPLES)
+def test_a_trace_from_either_pymc_is_matched_to_its_model_alone(file):
+    trace, name = az.from_netcdf(str(STORED / file)), Path(file).stem
+    assert sve.forecast(trace, 1, model=with_priors(name), random_seed=0)["V"].notnull().all()
+    if name == "default":
+        return
+    unsure = file.startswith("format1") and f"pymc{pm.__version__[0]}" not in file
+    with pytest.raises(UserWarning if unsure else ValueError, match="priors"):
+        sve.forecast(trace, 1, model=with_priors(name, shape=2.01))
+
+
+@pytest.mark.parametrize(
+    "run", sorted(STORED.glob("*/pymc*/run")), ids=lambda run: "-".join(run.parts[-3:-1])
+)
+def test_a_cut_off_run_from_either_pymc_resumes(run, tmp_path):
+    executor, directory = helpers.Inline(), shutil.copytree(run, tmp_path / "run")
+    call = CALL | {"directory": directory, "executor": executor}
+    with pytest.raises(ValueError, match="different priors"):
+        sve.sample_multilevel(partial(with_priors, "gamma", shape=2.01), **call)
+    result = sve.sample_multilevel(partial(with_priors, "gamma"), **call)
+    assert executor.names == ["level1-coupled-stretch0-chain0"]
+    assert sve.forecast(result, 1, random_seed=0)["V"].notnull().all()
+
+
 def test_a_later_format_is_refused():
     trace = az.from_netcdf(str(STORED / "format1/base.nc"))
-    trace["constant_data"]["sve_settings"].load().loc["format"] = 2
+    trace["constant_data"]["sve_settings"].load().loc["format"] = 99
     with pytest.raises(ValueError, match="Upgrade pymc_sve"):
         sve.combine_levels([trace])

@@ -11,6 +11,7 @@ from pytensor.graph.traversal import ancestors
 
 from .. import _record
 from .._checks import positive_number
+from .._identity import data_digest, fingerprint
 from .._numerics.filter import COUPLINGS, Coupling
 from .._numerics.grid import Grid
 from .._series import as_series
@@ -81,7 +82,8 @@ def add_model(
         priors=priors,
         defaulted=frozenset(name for name, value in arguments.items() if value is None),
         unit=measurement.typical_variance(series, scale),
-        data_fingerprint=_record.fingerprint(measurement.data_name, series),
+        data_fingerprint=fingerprint(measurement.data_name, series),
+        data_digest=data_digest(series.to_numpy()),
         kernel_fingerprint=_kernel_fingerprint(kernel, grid),
     )
     arguments = arguments | vars(kernel)
@@ -119,7 +121,7 @@ def _check_coupling(coupling: Any, level: int) -> None:
 def _kernel_fingerprint(kernel: Kernel, grid: Grid) -> int:
     family = ("averaged " if grid.averaged else "") + ("rough" if grid.rough else "power")
     shape = [value if is_fixed(value) else np.nan for value in vars(kernel).values()]
-    return _record.fingerprint(family, shape)
+    return fingerprint(family, shape)
 
 
 def _add_record(model: pm.Model, problem: Problem, graphs: list[Variable]) -> list[str]:
@@ -137,6 +139,7 @@ def _add_record(model: pm.Model, problem: Problem, graphs: list[Variable]) -> li
         problem.coupling,
         problem.data_fingerprint,
         problem.kernel_fingerprint,
+        problem.data_digest,
     )
     _add_table(model, _record.SETTINGS, _record.SETTING, settings)
     _add_table(model, _record.IS_FREE, _record.PARAMETER, is_free)

@@ -27,6 +27,7 @@ class Problem:
     defaulted: frozenset[str]  # ... and the parameters that have them, the kernel's aside
     unit: float  # a typical size of V
     data_fingerprint: int
+    data_digest: float
     kernel_fingerprint: int
 
     @property

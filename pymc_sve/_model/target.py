@@ -1,14 +1,17 @@
 """The posterior of the parameters, as a sampler sees it: one unconstrained vector."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
 from pytensor.graph.basic import Variable
 
+from .._compat import major_version
+from .._identity import PROBES, Identity, Probe
 from .._numerics.filter import Setting
-from .._record import Identity, fingerprint, in_stored_order
 from .domains import in_domain
 from .structure import Structure
 
@@ -46,13 +49,13 @@ class Target:
             self.size = end
         self._held_values = [np.zeros(shape, t) for _, shape, t in self._inputs[len(self.moved) :]]
 
-        terms = structure.other_terms
-        log_prior = model.logp(terms) if terms else pt.constant(0.0)
+        terms = sorted(structure.other_terms, key=lambda term: term.name)
+        log_priors = [term.sum() for term in model.logp(terms, sum=False)] if terms else []
         natural = model.replace_rvs_by_values(
             [*structure.parameters.values(), *structure.measurement.variables]
         )
         count = len(structure.parameters)
-        head = pt.stack([pt.cast(x, "float64") for x in [log_prior, *natural[:count]]])
+        head = pt.stack([pt.cast(x, "float64") for x in [*natural[:count], *log_priors]])
         self._evaluate = compile_graph(
             inputs, [head, *natural[count:]], on_unused_input="ignore", trust_input=True
         )
@@ -77,18 +80,19 @@ class Target:
 
     def evaluate(self, position: np.ndarray) -> tuple[float, Setting | None]:
         """The log prior, and the filter's input; None where the posterior is zero."""
-        log_prior, parameters, extras = self._natural(*self.values(position))
+        parameters, terms, extras = self._natural(*self.values(position))
+        log_prior = sum(terms)
         if not (
             -np.inf < log_prior < np.inf and in_domain(parameters, self.structure.problem.domains)
         ):
             return -np.inf, None
         return log_prior, Setting(parameters, self.structure.measurement.density(extras))
 
-    def _natural(self, *values: np.ndarray) -> tuple[float, dict[str, float], list[np.ndarray]]:
-        """The log prior, the parameters, and the values of the measurement's variables."""
+    def _natural(self, *values: np.ndarray) -> tuple[dict[str, float], list[float], list[Any]]:
+        """The parameters, the terms of the log prior, and the measurement's variables."""
         head, *extras = self._evaluate(*values)
-        log_prior, *numbers = head.tolist()
-        return log_prior, dict(zip(self.structure.parameters, numbers, strict=True)), extras
+        numbers, names = head.tolist(), self.structure.parameters
+        return dict(zip(names, numbers, strict=False)), numbers[len(names) :], extras
 
     @property
     def identity(self) -> Identity:
@@ -97,17 +101,20 @@ class Target:
         observed = problem.series.dropna().iloc[:3]
         # Which variables are moved must not matter, so probes go by name.
         names = sorted(name for name, _, _ in self._inputs)
-        for probe in range(3):
+        for probe in range(PROBES):
             values = [
                 np.full(shape, np.sin(1 + 7 * probe + names.index(name)) + probe).astype(dtype)
                 for name, shape, dtype in self._inputs
             ]
-            log_prior, parameters, extras = self._natural(*values)
-            probed.append([log_prior, *in_stored_order(parameters)])
-            if density := self.structure.measurement.density(extras):
-                probed += [density(np.array([0.3, 1.1, 2.7]), y) for y in observed]
-        priors = fingerprint(*probed)
-        return Identity(problem.data_fingerprint, problem.kernel_fingerprint, priors)
+            with np.errstate(all="ignore"):
+                parameters, terms, extras = self._natural(*values)
+                density = self.structure.measurement.density(extras)
+                densities = (
+                    [density(np.array([0.3, 1.1, 2.7]), y) for y in observed] if density else []
+                )
+            probed.append(Probe.of(sum(terms), terms, parameters, densities))
+        data, kernel = problem.data_fingerprint, problem.kernel_fingerprint
+        return Identity.of(data, kernel, problem.data_digest, major_version(pm.__version__), probed)
 
 
 def _is_continuous(rv: Variable) -> bool:

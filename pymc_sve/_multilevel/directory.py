@@ -3,19 +3,18 @@
 import json
 import os
 from collections.abc import Callable
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
 from .._compat import groups, load_trace
-from .._record import Identity
+from .._identity import Identity
 from .._step.proposals import Approximation, Tuning
 from .settings import fresh_entropy
 from .tasks import Stretch
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MANIFEST = "manifest.json"
 _UNFINISHED = ".partial"
 _SCALARS = ("walk_size", "independent_share", "particles", "updates")
@@ -40,7 +39,7 @@ class Directory:
         self.entropy = fresh_entropy() if entropy is None else entropy
         content = {
             "format": FORMAT_VERSION,
-            "identity": asdict(identity),
+            "identity": identity.stored(),
             "settings": settings,
             "entropy": self.entropy,
         }

@@ -97,7 +97,7 @@ def sample_multilevel(
     progress = Progress(*columns, console=Console(stderr=True), disable=not progressbar)
     with _executor(executor) as pool, progress:
         seed = fresh_entropy() if entropy is None else entropy
-        runner = Runner(build, settings.chains, seed, pool, store, progress)
+        runner = Runner(build, target.identity, settings.chains, seed, pool, store, progress)
         pilots = _run_pilots(runner, settings, finest, structure)
         if epsilon:
             used = pilots

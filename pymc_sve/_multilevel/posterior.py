@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from .._checks import Seed, probabilities, warn, whole_number
 from .._compat import Trace, group, is_trace, make_trace
 from .._figures import new_axes
-from .._record import PRIORS, uncoupled_constants
+from .._record import PYMC_VERSION, encode_priors, sample_stats, uncoupled_constants
 from .telescope import Telescope
 from .terms import Function, Term, flatten
 
@@ -164,7 +164,7 @@ class MultilevelPosterior:
                 "mcse": np.inf if term.fault else np.max(np.sqrt(part.error_variance) / sd),
                 "variance": np.max(part.variance / sd**2),
                 "cost": term.size * term.cost_of_draw,
-                "cpu_seconds": float(group(term.trace, "sample_stats")["sve_cpu_seconds"].sum()),
+                "cpu_seconds": float(sample_stats(term.trace)["sve_cpu_seconds"].sum()),
                 "effective_share": term.effective_share,
                 "remaining_bias": np.max(monitor.remaining_bias(index) / sd),
                 **{f"correction_{name}": c for name, c in zip(names, corrections, strict=True)},
@@ -193,11 +193,18 @@ class MultilevelPosterior:
         )
         posterior = source.isel(c=chain, d=draw)
         coords = {"chain": np.arange(chains), "draw": np.arange(length)}
-        priors = np.full((chains, length), finest.record.identity.priors)
+        identity = finest.record.identity
+        stats = {
+            name: (("chain", "draw"), np.full((chains, length), value))
+            for name, value in encode_priors(identity).items()
+        }
+        posterior = posterior.assign_coords(coords).drop_attrs()
+        if identity.pymc:
+            posterior.attrs[PYMC_VERSION] = str(identity.pymc)
         return make_trace(
             {
-                "posterior": posterior.assign_coords(coords).drop_attrs(),
-                "sample_stats": xr.Dataset({PRIORS: (("chain", "draw"), priors)}, coords),
+                "posterior": posterior,
+                "sample_stats": xr.Dataset(stats, coords),
                 "constant_data": uncoupled_constants(group(finest.trace, "constant_data")),
                 "observed_data": group(self._terms[0].trace, "observed_data"),
             }

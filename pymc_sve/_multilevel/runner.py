@@ -3,7 +3,7 @@
 import uuid
 from collections.abc import Mapping
 from concurrent.futures import Executor, as_completed
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import cloudpickle
 import numpy as np
@@ -11,7 +11,9 @@ import xarray as xr
 from rich.progress import Progress
 
 from .._compat import make_trace
+from .._identity import Identity
 from .._numerics.filter import Coupling
+from .._record import read_record, upgraded
 from .directory import Directory
 from .tasks import Build, State, Stretch, Task, run_task
 from .terms import Term
@@ -51,6 +53,7 @@ class Runner:
     def __init__(
         self,
         build: Build,
+        identity: Identity,
         chains: int,
         entropy: int,
         executor: Executor,
@@ -58,7 +61,8 @@ class Runner:
         progress: Progress,
     ) -> None:
         self.chains = chains
-        self._common = (uuid.uuid4().hex, cloudpickle.dumps(build), entropy)
+        self._common = (uuid.uuid4().hex, cloudpickle.dumps(build), identity, entropy)
+        self._identity = identity
         self._executor = executor
         self._directory = directory
         self._progress = progress
@@ -84,9 +88,24 @@ class Runner:
         for index, level in enumerate(draws):
             level.append(stretches[index * self.chains : (index + 1) * self.chains])
 
+    def _checked(self, name: str, stretch: Stretch) -> Stretch:
+        """Refuse another model's result. Record all others alike, so that they can be joined."""
+        if difference := self._identity.difference(
+            read_record(make_trace(stretch.groups)).identity
+        ):
+            raise ValueError(
+                f"The task {name} was fitted with different {difference} than `build` gives here. "
+                "If it was saved in `directory`, give a new one."
+            )
+        return replace(stretch, groups=upgraded(stretch.groups, self._identity))
+
     def _run(self, tasks: list[Task], description: str) -> list[Stretch]:
         directory = self._directory
-        done = {t.name: found for t in tasks if directory and (found := directory.load(t.name))}
+        done = {
+            t.name: self._checked(t.name, found)
+            for t in tasks
+            if directory and (found := directory.load(t.name))
+        }
         bar = self._progress.add_task(description, total=len(tasks), completed=len(done))
         futures, failures = {}, []
         try:
@@ -101,7 +120,7 @@ class Runner:
             for future in as_completed(futures):
                 name = futures[future]
                 try:
-                    done[name] = future.result()
+                    done[name] = self._checked(name, future.result())
                 except Exception as error:
                     failures.append(error)
                     continue

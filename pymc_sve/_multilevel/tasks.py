@@ -15,6 +15,7 @@ from pymc.pytensorf import compile as compile_graph
 from threadpoolctl import threadpool_limits
 
 from .. import _record
+from .._identity import Identity
 from .._model.structure import Structure
 from .._numerics.filter import Coupling
 from .._step.method import ParticleMetropolis
@@ -129,13 +130,20 @@ def _sampler(run_id: str, build: bytes, level: int, coupling: Coupling) -> _Samp
     return _Sampler(model=checked_structure(cloudpickle.loads(build), level, coupling).model)
 
 
-def run_task(run_id: str, build: bytes, entropy: int, task: Task) -> Stretch:
+def run_task(run_id: str, build: bytes, identity: Identity, entropy: int, task: Task) -> Stretch:
     key = (task.level, bool(task.coupling), task.stretch, task.chain)
     rng = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=tuple(map(int, key))))
     with _ONE_AT_A_TIME, threadpool_limits(1), warnings.catch_warnings(record=True) as caught:
         # The caller has built the model too, and has seen what that warns of.
         warnings.simplefilter("ignore")
         sampler = _sampler(run_id, build, task.level, task.coupling)
+        if difference := identity.difference(sampler._target.identity):
+            raise ValueError(
+                f"At level {task.level}, `build` gave a worker a model with different {difference} "
+                "than it gave here. Workers import its module afresh, so they miss globals that "
+                "were changed since. Pass the data in, as with functools.partial(build, data=...), "
+                "and let only level and coupling differ between calls."
+            )
         warnings.simplefilter("always", UserWarning)
         groups, state = sampler.run(task, rng)
     return Stretch(groups, state, [str(warning.message) for warning in caught])

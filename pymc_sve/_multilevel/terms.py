@@ -10,7 +10,7 @@ from scipy.stats import rankdata
 
 from .._compat import Trace, group
 from .._numerics.autocorrelation import autocorrelation_time
-from .._record import LOG_WEIGHT, PATH_VARIABLES, SIDES, describe_side, read_record
+from .._record import LOG_WEIGHT, PATH_VARIABLES, SIDES, describe_side, read_record, sample_stats
 
 Function: TypeAlias = Callable[[xr.Dataset], xr.DataArray]
 
@@ -92,7 +92,7 @@ class Term:
     @cached_property
     def tuning(self) -> tuple[float, float]:
         """The mean particle count, and updates for each draw."""
-        stats = group(self.trace, "sample_stats")
+        stats = sample_stats(self.trace)
         return float(stats["sve_particles"].mean()), float(stats["sve_updates"].mean())
 
     @property

@@ -108,7 +108,7 @@ class Filter:
         )
         cloud, weights = aligned_zeros(blocks, self._rows), np.empty((blocks, WIDTH))
         densities = self._density_callback(density, cloud)
-        watch = watcher and (lambda period: watcher(period, cloud))
+        watch = None if watcher is None else lambda period: watcher(period, cloud)
         noise, scratch = self._noise(), make_scratch(particles)
         estimate = compiled(sweep, self.dynamics, self.measurement)(
             system, cloud, noise, weights, scratch, record, address_of(densities), address_of(watch)

@@ -18,7 +18,7 @@ from .._checks import Seed, warn, whole_number
 from .._model.particle_filter import check_proposal
 from .._model.structure import Structure
 from .._model.target import Point, Target
-from .._record import INCREMENTS, PRIORS
+from .._record import INCREMENTS, PRIOR_DIGESTS, PRIORS, encode_priors
 from . import health
 from .chain import Chain, Outcome
 from .prior_watch import PriorWatch
@@ -57,6 +57,7 @@ class ParticleMetropolis(BlockedStep):
         "sve_updates": (np.int64, []),
         "sve_cpu_seconds": (np.float64, []),
         PRIORS: (np.int64, []),
+        **{name: (np.float64, []) for name in PRIOR_DIGESTS},
         "warning": (object, None),
     }
 
@@ -84,7 +85,7 @@ class ParticleMetropolis(BlockedStep):
         self._target = Target(structure, None if vars is None else _free_variables(structure, vars))
         values = structure.model.rvs_to_values
         self.vars = [values[rv] for rv in [*self._target.moved, structure.increments]]
-        self._priors = 0
+        self._priors: dict[str, float] = {}
         self._home_process = os.getpid()
         self._inherited: tuple[np.ndarray, Tuning] | None = None
         self.set_rng(rng)
@@ -143,7 +144,7 @@ class ParticleMetropolis(BlockedStep):
             "sve_particles": chain.tuning.particles,
             "sve_updates": len(outcomes),
             "sve_cpu_seconds": time.thread_time() - started,
-            PRIORS: self._priors,
+            **self._priors,
             "warning": self._report(" ".join(filter(None, messages))),
         }
         return moved, [stats]
@@ -156,7 +157,7 @@ class ParticleMetropolis(BlockedStep):
             position = target.position(point)
             tuning = initial_tuning(target, position, self._limits)
         # Taken for each chain, since a pm.Data may have changed after the step was made.
-        self._priors = target.identity.priors
+        self._priors = encode_priors(target.identity)
         chain = Chain(target, position, tuning, self._guided, self.rng)
         for _ in range(_ATTEMPTS_TO_START):
             if chain.run.log_likelihood > -np.inf:

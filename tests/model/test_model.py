@@ -91,4 +91,4 @@ def test_trace_survives_netcdf(fitted, tmp_path):
     trace.to_netcdf(str(tmp_path / "trace.nc"))
     loaded = az.from_netcdf(str(tmp_path / "trace.nc"))
     assert loaded["posterior"]["volatility"].equals(trace["posterior"]["volatility"])
-    assert loaded["constant_data"]["sve_settings"].sel(sve_setting="format") == 1
+    assert loaded["constant_data"]["sve_settings"].sel(sve_setting="format") == 2

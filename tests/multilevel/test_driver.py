@@ -2,11 +2,13 @@
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import helpers
@@ -135,6 +137,29 @@ def test_bad_calls_are_refused_before_any_task(builder, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         sample_multilevel(builder, executor=executor, **options)
     assert not executor.names
+
+
+RETURNS = helpers.RETURNS
+
+
+def build_from_a_global(level, coupling):
+    return build(level, coupling, data=RETURNS)
+
+
+def test_workers_that_build_another_model_are_caught(monkeypatch, tmp_path):
+    monkeypatch.setitem(globals(), "RETURNS", -helpers.RETURNS)
+    with pytest.raises(ValueError, match=r"different data than it gave here.*partial"):
+        sample_multilevel(build_from_a_global, directory=tmp_path, chains=1, **CALL)
+    assert not list(tmp_path.glob("*.nc"))
+
+
+def test_a_saved_task_of_another_model_is_caught(unbroken, tmp_path):
+    other = partial(build, data=-helpers.RETURNS)
+    with pytest.raises(ConnectionError):
+        sample_multilevel(other, directory=tmp_path, executor=Inline(lose=unbroken[1][0]), **CALL)
+    shutil.copy(unbroken[2] / f"{unbroken[1][0]}.nc", tmp_path)
+    with pytest.raises(ValueError, match="was fitted with different data"):
+        sample_multilevel(other, directory=tmp_path, executor=Inline(), **CALL)
 
 
 def test_a_target_alone_adds_levels_until_the_bias_is_small():

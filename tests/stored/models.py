@@ -1,0 +1,27 @@
+"""The models behind the stored samples with priors of their own. Changing one orphans its files."""
+
+import helpers
+import pymc as pm
+
+import pymc_sve as sve
+
+COUNTS = [2, 5, 0, 1]
+
+
+def with_priors(name, level=1, coupling=None, shape=2):
+    with pm.Model() as model:
+        options = {"level": level, "coupling": coupling, "V0": 1.0, "lam": 0.3}
+        if name == "default":
+            sve.sve_stochastic_volatility(helpers.RETURNS, level=level, coupling=coupling)
+        elif name == "beta":
+            kernel = sve.RoughKernel(H=pm.Beta("doubled_H", shape, 6) / 2)
+            sve.sve_stochastic_volatility(helpers.RETURNS, kernel=kernel, **options)
+        elif name == "gamma":
+            nu = pm.Gamma("nu", 2 * shape, 12)
+            sve.sve_stochastic_volatility(helpers.RETURNS, nu=nu, r=0.0, rho=-0.5, **options)
+        elif name == "own":
+            sve.sve_state_space(COUNTS, observation=lambda V: pm.Normal.dist(V, shape), **options)
+        elif name == "log":
+            df = 2 + pm.Gamma("excess", shape, 0.125)
+            sve.sve_log_volatility(helpers.RETURNS, level=level, coupling=coupling, df=df)
+    return model
