@@ -95,7 +95,7 @@ def sample_multilevel(
         entropy = store.entropy
     columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
     progress = Progress(*columns, console=Console(stderr=True), disable=not progressbar)
-    with _executor(executor) as pool, progress:
+    with _executor(executor, settings.chains) as pool, progress:
         seed = fresh_entropy() if entropy is None else entropy
         runner = Runner(build, target.identity, settings.chains, seed, pool, store, progress)
         pilots = _run_pilots(runner, settings, finest, structure)
@@ -133,10 +133,11 @@ def _kernel_exponent(target: Target) -> float:
 
 
 @contextmanager
-def _executor(given: Any) -> Iterator[Executor]:
+def _executor(given: Any, chains: int) -> Iterator[Executor]:
     if given is None:
         # Unlike the standard pool, loky needs neither fork nor a `__main__` guard.
-        pool = loky.ProcessPoolExecutor(max_workers=loky.cpu_count())
+        # A pilot has one task for each chain; further workers would take turns, each compiling.
+        pool = loky.ProcessPoolExecutor(max_workers=min(chains, loky.cpu_count()))
         try:
             yield pool
         finally:
