@@ -3,14 +3,14 @@
 import numbers
 import sys
 import warnings
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 
-_PACKAGE = str(Path(__file__).parent)
+# A warning can reach the user through these.
+_MIDDLEMEN = ("pymc_sve", "pymc", "pytensor", "multiprocessing")
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -37,8 +37,8 @@ def probabilities(name: str, values: Any) -> np.ndarray:
 
 
 def warn(message: str) -> None:
-    """Warn, pointing at the first caller outside this package."""
+    """Warn, pointing at the user's own line."""
     level, frame = 2, sys._getframe(1)
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _MIDDLEMEN:
         level, frame = level + 1, frame.f_back
     warnings.warn(message, UserWarning, stacklevel=level)

@@ -1,6 +1,7 @@
-"""What differs between PyMC 5 with ArviZ 0.x and PyMC 6 with ArviZ 1.x."""
+"""What differs between PyMC 5 with ArviZ 0.x and PyMC 6 with ArviZ 1.x, or neither offers."""
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -16,6 +17,17 @@ _USES_DATATREE = not az.__version__.startswith("0.")
 
 def major_version(version: str) -> int:
     return int(version.split(".")[0])
+
+
+def running_call(function: Callable[..., Any]) -> dict[str, Any] | None:
+    """The variables of the call to `function` that led here, if one did.
+
+    PyMC tells neither a step nor an operation what it is used for. This serves warnings only.
+    """
+    frame, code = inspect.currentframe(), inspect.unwrap(function).__code__
+    while frame and frame.f_code is not code:
+        frame = frame.f_back
+    return dict(frame.f_locals) if frame else None
 
 
 def is_trace(candidate: Any) -> bool:

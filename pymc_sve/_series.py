@@ -1,5 +1,6 @@
 """Turning the user's data into a checked pandas Series, oldest first."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,19 @@ import xarray as xr
 
 from ._checks import warn
 
+_ZONE = "pymc_sve_zone"
 _SUSPICIOUS_ZERO_SHARE = 0.05
 _SUSPICIOUS_DEVIATIONS = 20
+
+
+def moment(time: pd.Timestamp) -> str:
+    return str(time).removesuffix(" 00:00:00")
 
 
 def label(index: pd.Index, position: int) -> str:
     """A period as a message should name it."""
     if isinstance(index, pd.DatetimeIndex):
-        return f"{str(index[position]).removesuffix(' 00:00:00')} (position {position})"
+        return f"{moment(index[position])} (position {position})"
     if index[position] == position:
         return f"position {position}"
     return f"label {index[position]} (position {position})"
@@ -25,7 +31,11 @@ def as_series(data: Any, name: str, sort_dates: bool = False) -> pd.Series:
     """Floats, NaN where unobserved, on an increasing index of dates or numbers."""
     if isinstance(data, xr.DataArray) and data.ndim == 1:
         data = data.to_series()
-    index = data.index if isinstance(data, pd.Series | pd.DataFrame) else None
+    index = (
+        _restore_zone(data.index, data.attrs)
+        if isinstance(data, pd.Series | pd.DataFrame)
+        else None
+    )
     if isinstance(data, np.ma.MaskedArray):
         data = np.ma.filled(data.astype(float), np.nan)
     array = np.asarray(data)
@@ -85,17 +95,51 @@ def _time_index(index: pd.Index, name: str) -> pd.Index:
                 f"The index of {name} holds labels such as {index[0]!r}, whose order in time is "
                 "unknown. Convert it with pd.to_datetime, or pass the values alone, oldest first."
             ) from None
-    if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
-        # netCDF has no time zones. Keep the local clock unless it repeats an hour.
-        local = index.tz_localize(None)
-        same_order = local.is_unique and np.array_equal(local.argsort(), index.argsort())
-        index = local if same_order else index.tz_convert(None)
     if index.hasnans:
         raise ValueError(f"{name} has no date at position {index.isna().argmax()}. Drop that row.")
     if index.has_duplicates:
         repeat = label(index, int(index.duplicated().argmax()))
         raise ValueError(f"{name} has a repeated date: {repeat}. Keep one value for each date.")
     return index.rename(None)
+
+
+def has_zone(index: pd.Index) -> bool:
+    return getattr(index, "tz", None) is not None
+
+
+def repeats_an_hour(index: pd.Index) -> bool:
+    """Whether increasing times run backwards or stand still on their zone's clock."""
+    local = index.tz_localize(None) if has_zone(index) else index
+    return not (local.is_unique and local.is_monotonic_increasing)
+
+
+def without_zone(series: pd.Series, utc: bool = False) -> pd.Series:
+    """netCDF has no time zones. Keep the local clock, unless it repeats an hour or `utc` is set."""
+    if not has_zone(series.index):
+        return series
+    return (
+        series.tz_convert(None)
+        if utc or repeats_an_hour(series.index)
+        else series.tz_localize(None)
+    )
+
+
+def with_zone_noted(series: pd.Series) -> pd.Series:
+    """On the local clock, unless that is ambiguous, with a note that lets `as_series` undo it."""
+    if not has_zone(series.index):
+        return series
+    local = series.tz_localize(None)
+    local.attrs[_ZONE] = str(series.index.tz)
+    is_ambiguous = local.index.tz_localize(series.index.tz, ambiguous="NaT").hasnans
+    return series if is_ambiguous else local
+
+
+def _restore_zone(index: pd.Index, attrs: dict[Any, Any]) -> pd.Index:
+    if _ZONE in attrs and isinstance(index, pd.DatetimeIndex) and not has_zone(index):
+        # The note may be stale, or name a zone in a way that pandas cannot read.
+        with suppress(Exception):
+            return index.tz_localize(attrs[_ZONE])
+    return index
 
 
 def check_varies(series: pd.Series, name: str) -> None:

@@ -1,11 +1,13 @@
 """Joining a dynamics, a measurement and a kernel into the variables of a PyMC model."""
 
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
@@ -14,7 +16,8 @@ from .._checks import positive_number
 from .._identity import data_digest, fingerprint
 from .._numerics.filter import COUPLINGS, Coupling
 from .._numerics.grid import Grid
-from .._series import as_series
+from .._series import as_series, without_zone
+from .._spacing import check_spacing
 from .domains import is_fixed
 from .dynamics import Dynamics
 from .kernels import Kernel, KernelPart, make_grid
@@ -22,6 +25,7 @@ from .likelihood import add_paths_and_likelihood
 from .measurements import Measurement
 from .priors import Priors, check_argument, domains_of
 from .problem import Problem
+from .units import check_units
 
 
 @dataclass(frozen=True)
@@ -66,14 +70,23 @@ def add_model(
             f'priors must be "paper" or "wide", not {priors!r}. Give a prior of your own as that '
             'parameter\'s argument, such as nu=pm.HalfNormal("nu").'
         )
-    series = as_series(data, measurement.data_name)
+    if isinstance(data, Variable):
+        raise TypeError(
+            f"{measurement.data_name} must be the values themselves, not a pm.Data or another PyMC "
+            "variable: the time grid and the default priors are fixed by them, so pm.set_data "
+            "could not change them. Pass a Series or an array, and build a new model for new data."
+        )
+    zoned = as_series(data, measurement.data_name)
+    series = without_zone(zoned)
     user_graphs = measurement.check(series)
+    check_spacing(series.index, measurement.data_name)
     scale = _scale(scale, measurement.automatic_scale(series))
     grid = make_grid(len(series), level, kernel, dynamics.averages_kernel)
     _check_coupling(coupling, level)
     parts = (dynamics, measurement, KernelPart(kernel))
     problem = Problem(
         series=series,
+        times=zoned.index,
         grid=grid,
         coupling=coupling,
         dynamics=dynamics,
@@ -97,6 +110,7 @@ def add_model(
     parameters = {name: added[name] for name in problem.domains}
     increments, paths = add_paths_and_likelihood(model, problem, parameters)
     names = _add_record(model, problem, [*parameters.values(), *user_graphs])
+    check_units(problem, parameters, scale)
     var_names = [*names, *(path.name for path in paths)]
     return VolterraVariables(paths[0], paths[1], increments, names, var_names, parameters)
 
@@ -129,7 +143,9 @@ def _add_record(model: pm.Model, problem: Problem, graphs: list[Variable]) -> li
     upstream = set(ancestors(graphs))
     free = [rv for rv in model.free_RVs if rv in upstream]
     for rv in free:
-        rv.tag.sve_parameter = True
+        # The mark is on a copy of the operation, which outlives tags when a model is frozen.
+        rv.owner.op = copy(rv.owner.op)
+        rv.owner.op.sve_parameter = True
     recorded = {variable.name for variable in model.unobserved_RVs}
     is_free = {name: name in recorded for name in problem.domains}
     is_free |= {rv.name: True for rv in free}
@@ -149,6 +165,12 @@ def _add_record(model: pm.Model, problem: Problem, graphs: list[Variable]) -> li
 def _check_model(model: pm.Model | None, problem: Problem) -> None:
     if model is None:
         raise TypeError("There is no model to add to. Make this call inside `with pm.Model():`.")
+    if pytensor.config.floatX != "float64":
+        raise ValueError(
+            f"pymc_sve needs double precision, and PyTensor's floatX is {pytensor.config.floatX}. "
+            'Set pytensor.config.floatX = "float64" before building the model, or remove floatX '
+            "from PYTENSOR_FLAGS and .pytensorrc."
+        )
     if _record.INCREMENTS in model.root.named_vars:
         raise ValueError(
             "This model already holds a Volterra series, and ParticleMetropolis filters only one. "

@@ -10,6 +10,7 @@ from pytensor.graph.basic import Variable
 from .._numerics.scheme import Path
 from .._record import INCREMENTS, LOG_WEIGHT, MEMORY, SIDES
 from .measurements import Values
+from .path_guard import PathGuard
 from .path_op import VolterraPath
 from .problem import COUPLED_LIKELIHOOD, Problem
 
@@ -29,6 +30,7 @@ def add_paths_and_likelihood(
         paths = [*_add_path(fine, SIDES[0]), *_add_path(coarse, SIDES[1])]
         return increments, [*paths, *_add_coupling(problem, parameters, fine, coarse)]
     paths = _add_path(fine, "")
+    fine = Path(*(PathGuard()(part, *paths[:2]) for part in fine))
     observed, dimension = problem.series.dropna(), "time"
     if len(observed) < len(index):
         dimension = "observed_time"

@@ -59,6 +59,8 @@ class ParticleFilter:
     ) -> FilterResult:
         """Filter the data. `params` holds the natural-scale value of every free parameter."""
         setting = self._structure.setting(self._checked({} if params is None else dict(params)))
+        for name, domain in self._structure.problem.domains.items():
+            fixed_value(name, setting.parameters[name], domain)  # A pm.Data may have left it.
         rng = np.random.default_rng(random_seed)
         run = self._filter.run(setting, self._particles, rng, guided=self._guided)
         V = variance = np.full(self._filter.grid.periods, np.nan)

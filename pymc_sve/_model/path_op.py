@@ -4,11 +4,16 @@ from typing import Any
 
 import numba
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
+from pytensor.graph.traversal import ancestors
 from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
+from pytensor.tensor.random.type import RandomType
 
+from .._checks import warn
+from .._compat import running_call
 from .._numerics.grid import Grid
 from .._numerics.scheme import Path, discretise, solve
 from .domains import in_domain
@@ -37,12 +42,26 @@ class VolterraPath(Op):
         outputs = [pt.tensor(dtype="float64", shape=(size,)) for size in sizes]
         return Apply(self, [pt.cast(value, "float64") for value in inputs], outputs)
 
+    def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
+        return False
+
+    def prepare_node(self, node: Apply, *others: Any, **more: Any) -> None:
+        """PyTensor calls this as it compiles, which is when the graph shows what it is for."""
+        node.tag.is_drawn = any(isinstance(v.type, RandomType) for v in ancestors(node.inputs[:1]))
+        if node.tag.is_drawn and running_call(pm.sample_posterior_predictive) is not None:
+            warn(
+                "The trace has no sve_increments, or they are to be drawn again, so these "
+                "predictive draws follow new volatility paths and not the fitted one. For the "
+                "fitted path, call pm.sample without var_names; for the future, use forecast."
+            )
+
     def perform(self, node: Apply, inputs: Any, output_storage: Any) -> None:
-        for cell, value in zip(output_storage, _evaluate(self._props(), inputs), strict=True):
+        outputs = _evaluate(self._props(), getattr(node.tag, "is_drawn", False), inputs)
+        for cell, value in zip(output_storage, outputs, strict=True):
             cell[0] = value
 
 
-def _evaluate(props: tuple[Any, ...], inputs: Any) -> tuple[np.ndarray, ...]:
+def _evaluate(props: tuple[Any, ...], is_drawn: bool, inputs: Any) -> tuple[np.ndarray, ...]:
     grid, dynamics, domains = props[0], props[1], dict(props[2])
     parameters = dict(zip(domains, map(float, inputs[1:]), strict=True))
     if len(inputs[0]) != grid.steps:
@@ -52,6 +71,12 @@ def _evaluate(props: tuple[Any, ...], inputs: Any) -> tuple[np.ndarray, ...]:
     else:
         V, leverage, variance = (np.full(grid.periods, np.inf) for _ in range(3))
         path = Path(V, leverage, variance, np.full(len(grid.decays), np.inf))
+    if is_drawn and np.isinf(path.V[-1]):
+        warn(
+            "Some drawn paths explode, so their V and their data are not finite. Their lam is too "
+            "large for this level's steps, or a parameter is outside its domain; a fit gives such "
+            'values no weight. To avoid them, raise the level or use priors="wide".'
+        )
     # A finite mean with an infinite variance has density zero; an infinite mean would give NaN.
     leverage = np.where(np.isfinite(path.leverage), path.leverage, 0.0)
     return path.V.copy(), leverage, path.variance.copy(), path.memory
@@ -61,15 +86,17 @@ _OUTPUTS = numba.types.UniTuple(numba.float64[::1], 4)
 
 
 @register_funcify_default_op_cache_key(VolterraPath)
-def _funcify(op: VolterraPath, **kwargs: Any) -> Any:
-    props = op._props()
+def _funcify(op: VolterraPath, node: Apply, **kwargs: Any) -> Any:
+    op.prepare_node(node)
+    props, is_drawn = op._props(), node.tag.is_drawn
 
     # Going through Python costs microseconds, and keeps the numerics out of PyTensor's cache,
     # where they would be compiled again for every graph and outlive an upgrade.
     @numba.njit
     def volterra_path(*inputs: Any) -> Any:
         with numba.objmode(outputs=_OUTPUTS):
-            outputs = _evaluate(props, inputs)
+            outputs = _evaluate(props, is_drawn, inputs)
         return outputs
 
-    return volterra_path, 2
+    # The number joins PyTensor's cache key: raise it when this function changes.
+    return volterra_path, 4 + is_drawn

@@ -18,6 +18,7 @@ COUPLED_LIKELIHOOD = "coupled_likelihood"
 @dataclass(frozen=True, eq=False)
 class Problem:
     series: pd.Series
+    times: pd.Index  # the series' index, with any time zone that it came with
     grid: Grid
     coupling: Coupling
     dynamics: Dynamics

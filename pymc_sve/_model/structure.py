@@ -10,9 +10,17 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
 from .._numerics.filter import Setting
-from .._record import INCREMENTS
+from .._record import INCREMENTS, path_names
+from .path_guard import REPLACED, is_from_path
 from .path_op import VolterraPath
 from .problem import Problem
+
+
+def present_value(variable: Variable) -> np.ndarray:
+    """Of a constant, a `pm.Data`, or an expression of those."""
+    if isinstance(variable, Constant):
+        return variable.data
+    return variable.get_value() if hasattr(variable, "get_value") else variable.eval()
 
 
 def current_model(model: pm.Model | None) -> pm.Model:
@@ -52,6 +60,9 @@ class Structure:
     def _check_terms(self, likelihood: Variable) -> None:
         if self.increments not in self.model.free_RVs:
             raise ValueError(f"{INCREMENTS} must stay a free variable: the filter draws it.")
+        paths = set(path_names(bool(self.problem.coupling))) & self.model.named_vars.keys()
+        if not all(is_from_path(self.model[name]) for name in paths):
+            raise ValueError(REPLACED)
         for term in self.other_terms:
             if self.increments in ancestors([term], blockers=[likelihood]):
                 raise ValueError(
@@ -68,13 +79,14 @@ class Structure:
                 )
 
     @cached_property
-    def _fixed(self) -> dict[str, float]:
+    def _fixed(self) -> dict[str, Variable]:
+        """Not their values, since `pm.set_data` may change those."""
         fixed = {}
         for name, variable in self.parameters.items():
             if isinstance(variable, Constant):
-                fixed[name] = float(variable.data)
+                fixed[name] = variable
             elif not set(self.parents) & set(ancestors([variable], blockers=self.model.basic_RVs)):
-                fixed[name] = float(self.model.replace_rvs_by_values([variable])[0].eval())
+                fixed[name] = self.model.replace_rvs_by_values([variable])[0]
         return fixed
 
     @property
@@ -85,7 +97,7 @@ class Structure:
 
     def setting(self, values: Mapping[str, Any]) -> Setting:
         """The filter's input for natural-scale values."""
-        fixed = self._fixed
+        fixed = {name: present_value(variable) for name, variable in self._fixed.items()}
         numbers = {
             name: float(fixed[name] if name in fixed else values[name]) for name in self.parameters
         }

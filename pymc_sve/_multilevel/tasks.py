@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from .. import _record
 from .._identity import Identity
-from .._model.structure import Structure
+from .._model.structure import Structure, present_value
 from .._numerics.filter import Coupling
 from .._step.method import ParticleMetropolis
 from .._step.proposals import Tuning
@@ -76,12 +76,12 @@ class _Sampler(ParticleMetropolis):
         self._model = model = self._target.structure.model
         coupled = self._target.structure.problem.coupling is not None
         is_free = zip(
-            model.coords[_record.PARAMETER], model[_record.IS_FREE].get_value(), strict=True
+            model.coords[_record.PARAMETER], present_value(model[_record.IS_FREE]), strict=True
         )
         self._names = [name for name, free in is_free if free] + _record.path_names(coupled)
         outputs = model.replace_rvs_by_values([model[name] for name in self._names])
         self._outputs = compile_graph(
-            self.vars, outputs, on_unused_input="ignore", trust_input=True
+            self._vars, outputs, on_unused_input="ignore", trust_input=True
         )
 
     def run(self, task: Task, rng: np.random.Generator) -> tuple[dict[str, xr.Dataset], State]:
@@ -93,7 +93,7 @@ class _Sampler(ParticleMetropolis):
             self.tune = draw < 0 < task.tune
             point, (draw_stats,) = self.step(point)
             if draw >= 0:
-                values.append(self._outputs(*(point[variable.name] for variable in self.vars)))
+                values.append(self._outputs(*(point[variable.name] for variable in self._vars)))
                 stats.append(draw_stats)
         assert self._chain is not None
         kept = [name for name in self.stats_dtypes_shapes if name != "warning"]
@@ -106,7 +106,7 @@ class _Sampler(ParticleMetropolis):
             "sample_stats": self._dataset(
                 {n: np.array([[s[n] for s in stats]]) for n in kept}, chain
             ),
-            "constant_data": self._dataset({n: model[n].get_value() for n in _record.CONSTANTS}),
+            "constant_data": self._dataset({n: present_value(model[n]) for n in _record.CONSTANTS}),
         }
         problem = self._target.structure.problem
         if not problem.coupling:

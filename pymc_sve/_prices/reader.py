@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._checks import warn
-from .._series import as_series, label
+from .._series import as_series, label, moment, with_zone_noted
 from .cells import read_cells
 from .columns import price_column
 from .dates import parse_dates
@@ -130,7 +130,7 @@ def _one_price_per_date(frame: pd.DataFrame, name: str) -> tuple[pd.Series, list
         date = frame.index[frame.index.duplicated()][0]
         first, second = frame.loc[date].iloc[:2].itertuples()
         raise ValueError(
-            f"the date {str(date).removesuffix(' 00:00:00')} is repeated with two prices, "
+            f"the date {moment(date)} is repeated with two prices, "
             f"{first.price} in row {first.row} and {second.price} in row {second.row}. Keep one."
         )
     steps = np.sign(np.diff(frame.index.to_numpy()).astype(np.int64))
@@ -148,7 +148,8 @@ def _one_price_per_date(frame: pd.DataFrame, name: str) -> tuple[pd.Series, list
 def log_returns(prices: Any) -> pd.Series:
     """Each period's log return, dated at its end. Dated prices may come in any order.
 
-    A missing price leaves the returns on both sides of it missing.
+    A missing price leaves the returns on both sides of it missing. Dates lose their time zone and
+    keep its clock, unless one falls in an hour that it repeats.
     """
     series = as_series(prices, "prices", sort_dates=True)
     if (series <= 0).any():
@@ -159,4 +160,4 @@ def log_returns(prices: Any) -> pd.Series:
     if len(series) < 2:
         raise ValueError("A return needs two prices, and there is only one.")
     name = prices.index.name if isinstance(prices, pd.Series) else None
-    return np.log(series).diff().iloc[1:].rename("returns").rename_axis(name)
+    return with_zone_noted(np.log(series).diff().iloc[1:].rename("returns").rename_axis(name))

@@ -1,11 +1,13 @@
 """What can go wrong with a chain, in words that give the remedy."""
 
-import warnings
 from typing import Any
 
 import numpy as np
+from pymc.stats.convergence import SamplerWarning, WarningType
 
+from .._checks import warn
 from .._numerics.grid import Grid
+from .._record import INCREMENTS
 from .._series import label
 from .chain import Chain
 from .warmup import Warmup
@@ -16,27 +18,33 @@ _STUCK_UPDATES = 150
 _LARGE_TRACE_BYTES = 2e9
 
 
-class Relayed:
+class Relayed(SamplerWarning):
     """A warning raised in a chain's own process, which repeats itself where it is unpickled.
 
     PyMC sends statistics to the main process, and only there can the user filter or catch it.
     """
 
     def __init__(self, message: str) -> None:
-        self.message = message
+        super().__init__(WarningType.CONVERGENCE, message, "warn")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return warnings.warn, (self.message, UserWarning)
+        return warn, (self.message,)
 
 
-def large_trace(grid: Grid) -> str | None:
-    size = 4 * 2000 * grid.steps * 8
-    if size < _LARGE_TRACE_BYTES:
+def large_trace(grid: Grid, call: dict[str, Any]) -> str | None:
+    """`call` has the arguments of `pm.sample`."""
+    names, tune = call.get("var_names"), call.get("tune")
+    if call.get("trace") is not None or (names is not None and INCREMENTS not in names):
+        return None
+    iterations = (call.get("chains") or 2) * (
+        call.get("draws", 0) + (1000 if tune is None else tune)
+    )
+    if (size := 8 * iterations * grid.steps) < _LARGE_TRACE_BYTES:
         return None
     return (
-        f"Each draw holds {grid.steps:,} increments, so 4 chains of 2,000 iterations need "
-        f"{size / 1e9:.1f} GB of memory. Unless you do already, leave the increments out with "
-        "pm.sample(var_names=sv.var_names), where sv is what the model function returned."
+        f"Each draw holds {grid.steps:,} increments, so this trace needs {size / 1e9:.1f} GB of "
+        "memory. Leave the increments out with pm.sample(var_names=sv.var_names), where sv is "
+        "what the model function returned."
     )
 
 

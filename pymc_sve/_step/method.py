@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pymc as pm
+from pymc.stats.convergence import SamplerWarning
 from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import BlockedStep, Competence
 from pytensor.graph.basic import Variable
@@ -15,6 +16,7 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from .._checks import Seed, warn, whole_number
+from .._compat import running_call
 from .._model.particle_filter import check_proposal
 from .._model.structure import Structure
 from .._model.target import Point, Target
@@ -58,7 +60,7 @@ class ParticleMetropolis(BlockedStep):
         "sve_cpu_seconds": (np.float64, []),
         PRIORS: (np.int64, []),
         **{name: (np.float64, []) for name in PRIOR_DIGESTS},
-        "warning": (object, None),
+        "warning": (SamplerWarning, None),
     }
 
     def __init__(
@@ -84,7 +86,7 @@ class ParticleMetropolis(BlockedStep):
         structure = Structure(model)
         self._target = Target(structure, None if vars is None else _free_variables(structure, vars))
         values = structure.model.rvs_to_values
-        self.vars = [values[rv] for rv in [*self._target.moved, structure.increments]]
+        self._vars = [values[rv] for rv in [*self._target.moved, structure.increments]]
         self._priors: dict[str, float] = {}
         self._home_process = os.getpid()
         self._inherited: tuple[np.ndarray, Tuning] | None = None
@@ -96,11 +98,20 @@ class ParticleMetropolis(BlockedStep):
             raise ValueError("ParticleMetropolis updates its variables together; drop `blocked`.")
         return super().__new__(cls, *([] if vars is None else [vars]), **kwargs)
 
-    def _announce(self) -> None:
-        problem = self._target.structure.problem
-        if message := health.large_trace(problem.grid):
+    @property
+    def vars(self) -> list[Variable]:
+        """`pm.sample` asks for these before it makes the trace: the one moment to warn of that."""
+        self._check_trace_size()
+        return self._vars
+
+    def _check_trace_size(self) -> None:
+        call = running_call(pm.sample)
+        if call and (message := health.large_trace(self._target.structure.problem.grid, call)):
             warn(message)
-        if problem.coupling:
+
+    def _announce(self) -> None:
+        self._check_trace_size()
+        if self._target.structure.problem.coupling:
             logging.getLogger("pymc").info(
                 "This coupled chain's draws are not a posterior. Pass its trace to combine_levels."
             )
@@ -195,7 +206,9 @@ class ParticleMetropolis(BlockedStep):
 
     @staticmethod
     def competence(var: Variable, has_grad: bool) -> Competence:
-        marked = getattr(var.tag, "sve_parameter", False) and var.dtype.startswith("float")
+        marked = (
+            var.owner and hasattr(var.owner.op, "sve_parameter") and var.dtype.startswith("float")
+        )
         return Competence.IDEAL if marked or var.name == INCREMENTS else Competence.INCOMPATIBLE
 
     @staticmethod

@@ -17,6 +17,7 @@ import oracle
 import pytest
 from distributed import Client, LocalCluster
 from helpers import Inline
+from pymc.model.transform.optimization import freeze_dims_and_data
 
 from pymc_sve import RoughKernel, forecast, sample_multilevel, simulate
 from pymc_sve._multilevel.planning import paper_draws, paper_finest_level
@@ -53,6 +54,13 @@ def test_it_reaches_its_target_and_equals_brute_force(unbroken):
     oracle.assert_agree((mean, mcse), truth.mean(p["kappa"]))
     assert result.levels["draws"][0] > 2 * result.levels["draws"][2]
     assert forecast(result, 3, random_seed=0)["returns"].sizes["horizon"] == 3
+
+
+def test_frozen_models_give_the_same_result(unbroken):
+    result = sample_multilevel(
+        lambda *a: freeze_dims_and_data(build(*a)), executor=Inline(), **CALL
+    )
+    assert_same(result, unbroken[0])
 
 
 def test_threads_give_the_same_result(unbroken):

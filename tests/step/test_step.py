@@ -1,5 +1,8 @@
 """ParticleMetropolis inside pm.sample."""
 
+import warnings
+from functools import partial
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -8,7 +11,13 @@ from oracle import assert_agree
 from pymc.model.transform.optimization import freeze_dims_and_data
 from rich.progress import TextColumn
 
-from pymc_sve import ParticleMetropolis, sve_stochastic_volatility
+from pymc_sve import (
+    ParticleMetropolis,
+    combine_levels,
+    forecast,
+    sve_log_volatility,
+    sve_stochastic_volatility,
+)
 
 QUIET = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 0}
 
@@ -94,6 +103,19 @@ def test_copies_of_the_model_are_sampled_as_they_now_stand(model):
         ParticleMetropolis(model=pm.observe(model, {"returns": -simulated_returns().to_numpy()}))
 
 
+@pytest.mark.parametrize("function", [sve_stochastic_volatility, sve_log_volatility])
+def test_a_bare_sample_takes_a_frozen_model(function):
+    with pm.Model() as model:
+        function(
+            RETURNS, nu=pm.Truncated("nu", pm.Gamma.dist(2, pm.HalfNormal("rate", 5)), upper=3)
+        )
+        pm.Normal("unrelated")
+    steps = pm.sampling.mcmc.assign_step_methods(frozen := freeze_dims_and_data(model))[1]
+    assert {len(names) for kind, names in steps.items() if kind is not ParticleMetropolis} == {1}
+    trace = pm.sample(5, tune=5, chains=1, model=frozen, **QUIET)
+    assert forecast(trace, 1, model=model, random_seed=0)["V"].notnull().all()
+
+
 @pytest.mark.parametrize(
     "addition",
     [
@@ -155,6 +177,37 @@ def test_a_split_or_many_zeros_give_finite_results(position, value):
     assert all(np.isfinite(values).all() for values in trace["posterior"].data_vars.values())
 
 
-def test_a_huge_trace_is_warned_of():
-    with pytest.warns(UserWarning, match=r"5\.2 GB.*var_names=sv\.var_names"):
-        ParticleMetropolis(model=build(level=14)[0])
+def test_a_huge_trace_is_warned_of_before_it_is_made_and_a_lean_one_is_not(monkeypatch):
+    def stop(**arguments):
+        raise InterruptedError
+
+    monkeypatch.setattr("pymc.sampling.mcmc.init_traces", stop)
+    model, sv = build(level=14)
+    for step in (ParticleMetropolis(model=model), None):
+        call = partial(pm.sample, tune=1000, chains=4, step=step, model=model, **QUIET)
+        with (
+            pytest.warns(UserWarning, match=r"5\.2 GB.*sv\.var_names"),
+            pytest.raises(InterruptedError),
+        ):
+            call()
+        with (
+            warnings.catch_warnings(action="error", category=UserWarning),
+            pytest.raises(InterruptedError),
+        ):
+            call(var_names=sv.var_names)
+
+
+@pytest.mark.skipif(pm.__version__.startswith("5."), reason="PyMC 5's needs an old zarr")
+def test_a_zarr_trace_takes_the_draws_and_the_warnings(tmp_path):
+    from pymc.backends.zarr import ZarrTrace
+
+    model, _ = build(simulated_returns(), scale=0.1, lam=0.3)
+    with pytest.warns(UserWarning, match="default prior"):
+        stored, plain = (
+            sample(model, 100, tune=60, cores=2, step={"updates": 1}, trace=trace)
+            for trace in (ZarrTrace(store=str(tmp_path), draws_per_chunk=50), None)
+        )
+    assert forecast(stored, 2, model=model, random_seed=0).equals(
+        forecast(plain, 2, model=model, random_seed=0)
+    )
+    assert combine_levels([stored]).levels["cpu_seconds"].item() > 0

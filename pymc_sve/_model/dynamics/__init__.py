@@ -1,7 +1,8 @@
 """Dynamics: how the variance moves. Each is a subclass of `Dynamics`, in a module of its own."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 from pytensor.graph.basic import Variable
 
@@ -18,6 +19,14 @@ class Dynamics(ABC):
     @abstractmethod
     def default_prior(self, name: str, priors: Priors) -> Variable:
         """Add the prior of one of the parameters to the current model."""
+
+    @abstractmethod
+    def levels(self, p: Mapping[str, Any]) -> dict[str, Any]:
+        """The values of V that parameters stand for, which should be of the data's size."""
+
+    def noises(self, p: Mapping[str, Any]) -> dict[str, Any]:
+        """The values of V that noise alone brings about, which should not be far above it."""
+        return {}
 
     def slowed(self, p: dynamics.Parameters, factor: float, exponent: float) -> dict[str, float]:
         """What changes if lam falls by `factor` and the state keeps its long-run law, under a

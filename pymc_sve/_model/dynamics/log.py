@@ -1,6 +1,7 @@
 """log V has the memory, and constant noise: a fractional Ornstein-Uhlenbeck process."""
 
-from typing import ClassVar
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 from pytensor.graph.basic import Variable
 
@@ -30,3 +31,6 @@ class Log(Dynamics):
             return log_normal(name, 1 / spread_of_noise(priors), 0.5)
         # The data's variance is a mean of V, which lies above V's median.
         return log_normal(name, 0.6 * priors.variance, 1.5)
+
+    def levels(self, p: Mapping[str, Any]) -> dict[str, Any]:
+        return {"V0": p["V0"], "theta": p["theta"]}

@@ -1,7 +1,8 @@
 """The paper's dynamics: V itself has the memory, and its noise grows with sqrt|V|."""
 
 import math
-from typing import ClassVar
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 from pytensor.graph.basic import Variable
 
@@ -26,6 +27,12 @@ class SquareRoot(Dynamics):
         if priors.wide:
             return _wide_prior(name, unit, priors)
         return log_normal(name, {"V0": unit, "kappa": unit, "lam": 1.0, "nu": unit**0.5}[name])
+
+    def levels(self, p: Mapping[str, Any]) -> dict[str, Any]:
+        return {"V0": p["V0"], "kappa / lam": p["kappa"] / p["lam"]}
+
+    def noises(self, p: Mapping[str, Any]) -> dict[str, Any]:
+        return {"kappa": p["kappa"], "nu": p["nu"] ** 2}
 
     def slowed(self, p: Parameters, factor: float, exponent: float) -> dict[str, float]:
         return super().slowed(p, factor, exponent) | {"kappa": p["kappa"] / factor}

@@ -27,6 +27,7 @@ class Measurement:
     numerics: ClassVar[type[measurements.Measurement]]
     domains: ClassVar[Domains] = {}
     data_name: ClassVar[str] = "observations"
+    shows_size: ClassVar[bool] = True  # whether the data tell how large V is
 
     def check(self, series: pd.Series) -> list[Variable]:
         """Refuse unsuitable data. Give any graphs of the user's that the law depends on."""
@@ -46,6 +47,10 @@ class Measurement:
     def typical_variance(self, series: pd.Series, scale: float) -> float:
         """The guide's unit. It is the data's, which the priors' scale need not be."""
         return self.variance_of(root_mean_square(series)) or self.variance_of(scale)
+
+    def noises(self, p: Values) -> dict[str, Any]:
+        """The values of V that are as large as its parameters; see `Dynamics.noises`."""
+        return {}
 
     def default_prior(self, name: str, priors: Priors) -> Variable:
         """Add the prior of one of the parameters to the current model."""

@@ -22,5 +22,8 @@ class Direct(Measurement):
             else log_normal(name, priors.scale)
         )
 
+    def noises(self, p: Values) -> dict[str, Any]:
+        return {"sigma": p["sigma"]}
+
     def moments(self, path: Path, p: Values) -> tuple[Any, Any]:
         return path.V, p["sigma"]

@@ -1,7 +1,7 @@
 """The user's own observation distribution, evaluated for a whole cloud of particles at once."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -28,12 +28,15 @@ _EXAMPLE = "such as lambda V: pm.Poisson.dist(pt.exp(V))"
 
 class Own(Measurement):
     numerics = own.Own
+    shows_size = False
 
     def __init__(self, observation: Observation) -> None:
-        self.observation = observation
+        self.observation = self.over_periods = observation
 
     def check(self, series: pd.Series) -> list[Variable]:
-        return [_check_observation(self.observation, series.to_numpy())]
+        distribution = _check_observation(self.observation, series.to_numpy())
+        self.over_periods = _over_periods(self.observation, series.dropna().to_numpy())
+        return [distribution]
 
     def automatic_scale(self, series: pd.Series) -> float:
         return 1.0
@@ -42,7 +45,7 @@ class Own(Measurement):
         return scale
 
     def distribution(self, path: Path, p: Values) -> Variable:
-        return self.observation(path.V)
+        return self.over_periods(path.V)
 
     def log_densities(self, path: Path, p: Values, observed: Variable) -> Variable:
         return _log_densities(self.observation, path.V, observed)
@@ -79,6 +82,43 @@ def _check_observation(observation: Any, values: np.ndarray) -> Variable:
     return distribution
 
 
+def _over_periods(observation: Observation, values: np.ndarray) -> Observation:
+    """The function for a vector of V. A mixture needs an axis of its own for its components."""
+    for candidate in (observation, partial(_on_a_column, observation)):
+        if _treats_each_alone(candidate, observation, values):
+            return candidate
+    raise ValueError(
+        "The observation function works for one V, but does not treat each entry of a vector of V "
+        "on its own. Keep it elementwise, and put a mixture's components on the last axis, as in "
+        "mu=pt.stack([V, 2 * V], axis=-1)."
+    )
+
+
+def _on_a_column(observation: Observation, V: Variable) -> Variable:
+    return observation(V[:, None])
+
+
+def _treats_each_alone(
+    candidate: Observation, observation: Observation, values: np.ndarray
+) -> bool:
+    # No mixture is likely to have this many components, and so broadcast by chance.
+    V, y = pt.as_tensor(np.linspace(0.1, 0.9, 37)), pt.as_tensor(np.resize(values, 37))
+    try:
+        with pm.Model(model=None):
+            distribution = candidate(V)
+        together = pm.logp(distribution, y.astype(distribution.type.dtype), warn_rvs=False)
+        graphs = [together, _log_densities(observation, V, y)]
+        together, alone = pm.draw(graphs, random_seed=0, mode="FAST_COMPILE")
+    except NotImplementedError:  # An improper prior cannot be drawn from.
+        return True
+    except (ValueError, TypeError, IndexError, AssertionError):
+        return False
+    if distribution.type.ndim != 1 or together.shape != alone.shape:
+        return False
+    comparable = np.isfinite(together) & np.isfinite(alone)
+    return np.allclose(together[comparable], alone[comparable])
+
+
 def _log_densities(observation: Observation, V: Variable, y: Variable) -> Variable:
     """The log density of each y given its V, and minus infinity where that is undefined.
 
@@ -108,9 +148,11 @@ def _find_check(logp: Variable, V: Variable) -> Apply | None:
 class _Compiled(Binding):
     def __init__(self, measurement: Own, model: pm.Model) -> None:
         super().__init__(measurement)
-        observation = measurement.observation
         self._V, self._y = pt.dvector(), pt.dscalar()
-        graphs = [_log_densities(observation, self._V, self._y), observation(self._V)]
+        graphs = [
+            _log_densities(measurement.observation, self._V, self._y),
+            measurement.over_periods(self._V),
+        ]
         # The function closes over the model it was written for, of which this may be a copy.
         named = {v: model[v.name] for v in ancestors(graphs) if v.name in model.named_vars}
         graphs = _replace(graphs, {old: new for old, new in named.items() if old is not new})

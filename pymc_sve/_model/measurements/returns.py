@@ -12,6 +12,7 @@ from ..._checks import warn
 from ..._numerics.measurements import returns
 from ..._numerics.scheme import Path
 from ..._series import check_returns, check_varies
+from ..._spacing import check_not_cumulated
 from ..domains import FINITE, Domain, Domains, above, below
 from ..johnson import Johnson
 from ..priors import Priors
@@ -29,10 +30,12 @@ class NormalReturns(Measurement):
     def check(self, series: pd.Series) -> list[Variable]:
         check_varies(series, self.data_name)
         check_returns(series)
+        check_not_cumulated(series)
         return []
 
     def check_continuation(self, old: pd.Series, new: pd.Series) -> None:
         check_returns(new)
+        check_not_cumulated(new)
         if new.count() >= 10 and not 1 / 20 < new.std() / old.std() < 20:
             warn("new_data differs over 20-fold in size from the fitted data. Check its units.")
 
@@ -41,6 +44,9 @@ class NormalReturns(Measurement):
 
     def variance_of(self, size: float) -> float:
         return size**2
+
+    def noises(self, p: Values) -> dict[str, Any]:
+        return {"r": p["r"] ** 2}
 
     def default_prior(self, name: str, priors: Priors) -> Variable:
         if name == "r":

@@ -1,0 +1,91 @@
+"""Warning of series that are not one observation for each equal period."""
+
+import numpy as np
+import pandas as pd
+
+from ._checks import warn
+from ._series import label
+
+# Longer than any exchange's holidays, the lunar new year's included.
+_LONGEST_HOLIDAY = pd.Timedelta(days=21)
+_HOLE_IN_PERIODS = 4.5
+# Any run of this many gaps holds one without a night, a weekend or a holiday.
+_RUN = 5
+_CHANGE_OF_CLOCK = 3.5
+
+_FEWEST_TO_JUDGE = 20
+_WINDOW, _WINDOW_CORRELATION = 50, 0.85
+
+
+def check_spacing(index: pd.Index, name: str) -> None:
+    if not isinstance(index, pd.DatetimeIndex) or len(index) < 3:
+        return
+    gaps = pd.Series((index[1:] - index[:-1]).total_seconds())
+    # The period around each gap: the longest of the shortest gaps of the runs that hold it.
+    shortest = gaps.rolling(min(_RUN, len(gaps))).min()
+    periods = shortest[::-1].rolling(_RUN, min_periods=1).max()[::-1]
+    changed = np.abs(np.log(periods / periods.iloc[0])) > np.log(_CHANGE_OF_CLOCK)
+    if changed.any():
+        at = int(changed.argmax())
+        warn(
+            f"{name} changes from one value every {_span(periods.iloc[0])} to one every "
+            f"{_span(periods.iloc[at])} after {label(index, at)}, but the model takes all periods "
+            "to be of one length. Fit one part, or resample the prices to one frequency."
+        )
+    holes = np.flatnonzero(
+        gaps > np.maximum(_LONGEST_HOLIDAY.total_seconds(), _HOLE_IN_PERIODS * periods)
+    )
+    if len(holes):
+        at = int(holes[gaps[holes].argmax()])
+        others = f", the longest of {len(holes)}" if len(holes) > 1 else ""
+        warn(
+            f"{name} has a hole of {_span(gaps[at])} between {label(index, at)} and "
+            f"{label(index, at + 1)}{others}, which the model takes as one period. Fit one side, "
+            "or add the missing periods as NaN and drop any return that spans them."
+        )
+
+
+def check_same_period(old: pd.DatetimeIndex, new: pd.DatetimeIndex) -> None:
+    if min(len(old), len(new)) <= _RUN:
+        return
+    before, after = (
+        np.min((x[1:] - x[:-1]).total_seconds()) for x in (old[-_RUN - 1 :], new[: _RUN + 1])
+    )
+    if abs(np.log(after / before)) > np.log(_CHANGE_OF_CLOCK):
+        warn(
+            f"new_data has one value every {_span(after)}, and the fitted data one every "
+            f"{_span(before)}. The parameters are per period, so pass data of the same frequency."
+        )
+
+
+def _span(seconds: float) -> str:
+    units = {"day": 86400, "hour": 3600, "minute": 60, "second": 1}
+    unit = next((unit for unit, size in units.items() if seconds >= size), "second")
+    count = round(seconds / units[unit], 1)
+    return unit if count == 1 else f"{count:,g} {unit}s"
+
+
+def check_not_cumulated(returns: pd.Series) -> None:
+    """Returns hardly follow the one before; running totals and overlapping returns do."""
+    known = returns.dropna()
+    if len(known) < _FEWEST_TO_JUDGE:
+        return
+    values = known.reset_index(drop=True)
+    with np.errstate(all="ignore"):
+        # Ranks keep one wild day from deciding.
+        ranks = values.rank()
+        whole, recent = ranks.autocorr(), ranks.rolling(_WINDOW).corr(ranks.shift())
+    smooth = np.flatnonzero(np.isfinite(recent) & (recent > _WINDOW_CORRELATION))
+    if whole > max(0.6, 3.6 / np.sqrt(len(known))):
+        first, last = 0, len(known) - 1
+    elif len(smooth):
+        first, last = smooth[0] - _WINDOW + 1, smooth[-1]
+    else:
+        return
+    start, end = (
+        label(returns.index, returns.index.get_loc(known.index[i])) for i in (first, last)
+    )
+    warn(
+        f"returns look cumulated or overlapping from {start} to {end}: each is close to the one "
+        "before. Pass each period's own return, such as log_returns(prices) or total.diff()."
+    )
