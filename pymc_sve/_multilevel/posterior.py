@@ -14,6 +14,7 @@ from matplotlib.axes import Axes
 from .._checks import Seed, probabilities, warn, whole_number
 from .._compat import Trace, group, is_trace, make_trace
 from .._figures import new_axes
+from .._numerics.cloud import pick
 from .._record import PYMC_VERSION, encode_priors, sample_stats, uncoupled_constants
 from .telescope import Telescope
 from .terms import Function, Term, flatten
@@ -181,9 +182,7 @@ class MultilevelPosterior:
         if not side.weights.any():
             raise ValueError(f"No draw has any weight. {finest.fault}")
         length = finest.shape[1] if draws is None else whole_number("draws", draws, 1)
-        count, cumulative = chains * length, np.cumsum(side.weights)
-        spots = (np.arange(count) + np.random.default_rng(random_seed).random()) / count
-        picks = np.searchsorted(cumulative, spots * cumulative[-1], side="right")
+        picks = pick(side.weights, chains * length, np.random.default_rng(random_seed))
         chain, draw = (
             xr.Variable(("chain", "draw"), index)
             for index in np.unravel_index(picks.reshape(chains, length), finest.shape)

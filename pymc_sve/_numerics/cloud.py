@@ -4,13 +4,16 @@ A cloud has shape (blocks, rows, WIDTH). Particles run along the last axis, and 
 enough to stay in the processor's first cache for a period.
 """
 
+from typing import NamedTuple
+
 import numpy as np
+
+from .lanes import WIDTH
 
 FEATURE_COUNT = 8
 
 (
     LOG_WEIGHT,
-    PRIOR_LOG_WEIGHT,  # before the latest period, and without the look-ahead
     CORRECTION,  # log prior density of the latest increments, less that of the noise behind them
     JACOBIAN,  # of the guide's map from that noise to those increments
     TOTAL_NOISE,  # the standard normals behind the latest period's total increment ...
@@ -22,7 +25,7 @@ FEATURE_COUNT = 8
     COARSE_SHARE,
     FORECAST,  # the expected state behind the next observation
     FEATURES,
-) = range(13)
+) = range(12)
 
 # Offspring inherit the rows from here on; the others are rewritten in every period.
 INHERITED = LOOKAHEAD
@@ -41,3 +44,29 @@ MODES = X + STRIDE
 
 def by_particle(cloud: np.ndarray, row: int) -> np.ndarray:
     return cloud[:, row].reshape(-1)
+
+
+def pick(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Indices drawn systematically: each appears within one of `count` times its share."""
+    cumulative = np.cumsum(weights)
+    spots = (np.arange(count) + rng.random()) * (cumulative[-1] / count)
+    return np.searchsorted(
+        cumulative, spots.clip(max=np.nextafter(cumulative[-1], 0)), side="right"
+    )
+
+
+class Population(NamedTuple):
+    """The weighted particles of an uncoupled filter between two periods."""
+
+    states: np.ndarray  # (blocks, rows from STATE on, WIDTH)
+    weights: np.ndarray  # by particle
+
+    @classmethod
+    def of(cls, cloud: np.ndarray) -> "Population":
+        logs = by_particle(cloud, LOG_WEIGHT)
+        return cls(cloud[:, STATE:].copy(), np.exp(logs - logs.max()))
+
+    def draw(self, blocks: int, rng: np.random.Generator) -> np.ndarray:
+        """So many blocks of equally weighted states. They are shuffled, so any part will do."""
+        block, lane = np.divmod(rng.permutation(pick(self.weights, blocks * WIDTH, rng)), WIDTH)
+        return self.states[block, :, lane].reshape(blocks, WIDTH, -1).transpose(0, 2, 1).copy()

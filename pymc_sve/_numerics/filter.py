@@ -2,12 +2,23 @@
 
 import math
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .cloud import COARSE_DENSITY, FEATURE_COUNT, FINE_DENSITY, MODES, STATE, V, by_particle
+from .cloud import (
+    COARSE_DENSITY,
+    FEATURE_COUNT,
+    FINE_DENSITY,
+    MODES,
+    STATE,
+    Population,
+    V,
+    by_particle,
+    pick,
+)
 from .dynamics import Dynamics, Parameters
 from .grid import Grid
 from .guide import Guide
@@ -24,8 +35,8 @@ COUPLINGS: tuple[Coupling, ...] = (None, "max", "mixture")  # in the order of th
 
 # The log density of one observation, for an array of values of V.
 Density: TypeAlias = Callable[[np.ndarray, float], np.ndarray]
-# Sees the period and the weighted cloud.
-Watcher: TypeAlias = Callable[[int, np.ndarray], None]
+# Sees the period, the weighted cloud, and the record so far.
+Watcher: TypeAlias = Callable[[int, np.ndarray, Record], None]
 
 NO_TWIST = np.zeros((0, 3, FEATURE_COUNT + 3))
 _FAR_PERIODS = 12
@@ -42,6 +53,7 @@ class Setting(NamedTuple):
 class FilterRun:
     log_likelihood: float
     record: Record
+    cloud: np.ndarray
     weights: np.ndarray
     system: System
     density: Density | None
@@ -69,6 +81,7 @@ class Filter:
         self.measurement = measurement
         self.unit = unit
         self.coupling = coupling
+        self._origin: Population | None = None
         self._grids = [grid, grid.coarser()] if coupling else [grid]
         self._profiles = [self._forecast_profiles(grid.steps_per_period) for grid in self._grids]
         self._rows = STATE + sum(MODES + len(grid.decays) for grid in self._grids)
@@ -77,6 +90,12 @@ class Filter:
         self._stepwise = measurement.spans_period() and jagged and grid.level > 0 and not coupling
         tilt = np.linspace(1.0, -1.0, grid.steps_per_period)
         self._tilt = tilt / tilt.std() if grid.level else np.zeros(1)
+
+    def part(self, start: int, stop: int, origin: Population | None) -> "Filter":
+        """The filter of these periods alone, from the particles before them. It gives no paths."""
+        part = copy(self)
+        part.observations, part._origin = self.observations[start:stop], origin
+        return part
 
     def run(
         self,
@@ -99,6 +118,7 @@ class Filter:
             coarse=schemes[-1],
             guide=self._guide(parameters, schemes, guided, twist),
             key=draw_key(rng),
+            resumed=self._origin is not None,
         )
         record = Record(
             increments=np.full(periods, -np.inf),
@@ -107,18 +127,19 @@ class Filter:
             ancestors=np.empty((periods, particles), dtype=np.int32),
         )
         cloud, weights = aligned_zeros(blocks, self._rows), np.empty((blocks, WIDTH))
+        if self._origin is not None:
+            cloud[:, STATE:] = self._origin.draw(blocks, rng)
         densities = self._density_callback(density, cloud)
-        watch = None if watcher is None else lambda period: watcher(period, cloud)
+        watch = None if watcher is None else lambda period: watcher(period, cloud, record)
         noise, scratch = self._noise(), make_scratch(particles)
         estimate = compiled(sweep, self.dynamics, self.measurement)(
             system, cloud, noise, weights, scratch, record, address_of(densities), address_of(watch)
         )
-        return FilterRun(estimate, record, weights.reshape(-1), system, density)
+        return FilterRun(estimate, record, cloud, weights.reshape(-1), system, density)
 
     def draw_increments(self, run: FilterRun, rng: np.random.Generator) -> np.ndarray:
         """The Brownian increments of one particle, chosen by its final weight."""
-        cumulative = np.cumsum(run.weights)
-        particle = int(np.searchsorted(cumulative, rng.random() * cumulative[-1], side="right"))
+        particle = int(pick(run.weights, 1, rng)[0])
         cloud = aligned_zeros(1, self._rows)
         increments = np.empty((len(self.observations), self.grid.steps_per_period))
         # Only a mixture's guide depends on the densities, through the two levels' shares.

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .cloud import LEVERAGE, MODES, STRIDE, VARIANCE, V, X
+from .cloud import LEVERAGE, MODES, STRIDE, VARIANCE, V, X, by_particle
 from .dynamics import Dynamics, Parameters, noise_of, size_and_root, variance_at
 from .grid import Grid, kernel_weights
 from .jit import compiled, inlined
@@ -165,6 +165,23 @@ def _solve(
             return
         for row in range(V + 1):
             sums[row, period] = state[row, 0]
+
+
+def step_ahead(scheme: Scheme, states: np.ndarray, rng: np.random.Generator) -> Path:
+    """Move blocks of states through one period, in place; the result has a value for each."""
+    noise = rng.normal(0.0, scheme.steps**-0.5, (len(states), scheme.steps, WIDTH))
+    compiled(_step_ahead, type(scheme.dynamics))(scheme, states, noise)
+    return Path(
+        by_particle(states, V),
+        by_particle(states, LEVERAGE),
+        by_particle(states, VARIANCE),
+        np.empty(0),
+    )
+
+
+def _step_ahead(scheme: Scheme, states: np.ndarray, noise: np.ndarray) -> None:
+    for block in range(len(states)):
+        advance(scheme, states[block], noise[block], None)
 
 
 def expected_average(scheme: Scheme, profile: np.ndarray, form: np.ndarray) -> None:

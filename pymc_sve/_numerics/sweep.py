@@ -16,7 +16,6 @@ from .cloud import (
     LOG_WEIGHT,
     LOOKAHEAD,
     MODES,
-    PRIOR_LOG_WEIGHT,
     STATE,
     X,
 )
@@ -54,6 +53,7 @@ class System(NamedTuple):
     coarse: Scheme
     guide: Guide
     key: np.uint64
+    resumed: bool  # the cloud comes with its states, and zeros in the other rows
 
 
 class Record(NamedTuple):
@@ -114,7 +114,6 @@ def _start(system: System, block: np.ndarray) -> None:
             store(coarse, row, system.coarse.dynamics.start)
         store(block, FINE_SHARE, math.log(0.5))
         store(block, COARSE_SHARE, math.log(0.5))
-    _anticipate(system, 0, block)
 
 
 @inlined
@@ -167,7 +166,6 @@ def _weigh(system: System, period: int, block: np.ndarray, normaliser: float) ->
     prior = load(block, LOG_WEIGHT) - load(block, LOOKAHEAD) - normaliser
     lookahead = _anticipate(system, period + 1, block)
     log_weight = maximum(prior + gain + lookahead, -np.inf)
-    store(block, PRIOR_LOG_WEIGHT, prior)
     store(block, LOOKAHEAD, lookahead)
     store(block, LOG_WEIGHT, log_weight)
     return log_weight
@@ -200,7 +198,9 @@ def sweep(
     count = record.ancestors.shape[1]
     periods = system.periods
     for index in range(len(cloud)):
-        _start(system, cloud[index])
+        if not system.resumed:
+            _start(system, cloud[index])
+        _anticipate(system, 0, cloud[index])
     _level_weights(cloud, count, 0.0)
     estimate = normaliser = 0.0
     for period in range(periods):
@@ -253,6 +253,7 @@ def retrace(
             particle = record.ancestors[period, particle]
         increments[period, 0] = particle
     _start(system, block)
+    _anticipate(system, 0, block)
     for period in range(len(increments)):
         stream = period * count + int(increments[period, 0])
         _move(system, period, stream, block, noise, increments[period])

@@ -28,6 +28,8 @@ _SPREAD_RANGE = (0.75, 2.0)
 # Unclipped, a particle far from the sample is pushed further out and takes the cloud with it.
 _BOUND_MULTIPLES = np.array([4.0, 2.0, 2.0])
 _LARGEST_BOUNDS = np.array([5.0, 3.0, 3.0])
+# A twist for one parameter value is never used far from its sample, and must reach a shock's tail.
+SHOCK_BOUNDS = np.array([40.0, 6.0, 6.0])
 _HALF_STRENGTH_AT = 0.9  # in log lam or log nu
 
 _ROWS = [LOG_WEIGHT, LOOKAHEAD, TOTAL_NOISE, TILT_NOISE, *range(FEATURES, STATE)]
@@ -40,7 +42,11 @@ class _History(NamedTuple):
 
 
 def refine_twist(
-    filter_: Filter, settings: Sequence[Setting], twist: np.ndarray, rng: np.random.Generator
+    filter_: Filter,
+    settings: Sequence[Setting],
+    twist: np.ndarray,
+    rng: np.random.Generator,
+    bounds: np.ndarray = _LARGEST_BOUNDS,
 ) -> np.ndarray:
     """One pass of improvement on `twist`, which may be `NO_TWIST`."""
     periods = len(filter_.observations)
@@ -61,7 +67,9 @@ def refine_twist(
             smoothed += (part[:OFFSET] @ after[4:] + part[OFFSET]).clip(-part[BOUND], part[BOUND])
         entering = before[0].reshape(runs, -1) * ~history.resampled[period - 1, :, None]
         features = before[4:].take(history.ancestors[period - 1], axis=1).astype(np.float64)
-        _refit(refined[period], features, after[2:4], entering, smoothed.reshape(runs, -1))
+        parts = refined[period]
+        _refit(parts, features, after[2:4], entering, smoothed.reshape(runs, -1))
+        parts[:, BOUND] = np.minimum(parts[:, BOUND], bounds)
     return refined
 
 
@@ -98,7 +106,7 @@ def _record(
     resampled = np.empty((periods, len(settings)), dtype=np.bool_)
     kept = 0
 
-    def watch(period: int, cloud: np.ndarray) -> None:
+    def watch(period: int, cloud: np.ndarray, _: object) -> None:
         rows = cloud.take(_ROWS, axis=1).transpose(1, 0, 2).reshape(len(_ROWS), -1)
         # Exploded particles get finite features and no weight; fmax also replaces NaN.
         np.fmin(np.fmax(rows, -1e6), 1e6, out=clouds[period, :, columns], casting="same_kind")
@@ -165,4 +173,4 @@ def _refit(
 
     squares = (parts[:, :OFFSET] @ features + parts[:, OFFSET, None]) ** 2
     typical = np.sqrt(np.append(squares[LOOKAHEAD_PART] @ both, squares[TOTAL_PART:] @ smoothed))
-    parts[:, BOUND] = np.minimum(_BOUND_MULTIPLES * typical, _LARGEST_BOUNDS)
+    parts[:, BOUND] = _BOUND_MULTIPLES * typical

@@ -37,14 +37,11 @@ def test_the_traced_path_is_the_particles_own_to_the_last_bit(kernel, coupling):
     y, values = simulated_returns(300).to_numpy(), TRUTH | {"lam": 2.0, "nu": 2.0}
     rng = np.random.default_rng(0)
     filter_, setting = make_filter(y, values, KERNELS[kernel][0], 2, coupling)
-    twist, last = refine_twist(filter_, [setting], NO_TWIST, rng), {}
-    run = filter_.run(
-        setting, 40, rng, twist=twist, watcher=lambda _, cloud: last.update(cloud=cloud)
-    )
+    run = filter_.run(setting, 40, rng, twist=refine_twist(filter_, [setting], NO_TWIST, rng))
     assert run.record.resampled.sum() > 20
     nudged = setting.parameters | {"kappa": np.nextafter(values["kappa"], 1)}
     path = solve(discretise(filter_.grid, SquareRoot, nudged), filter_.draw_increments(run, rng))
-    assert path.V[-1] in by_particle(last["cloud"], STATE + V)[:40]
+    assert path.V[-1] in by_particle(run.cloud, STATE + V)[:40]
 
 
 def test_far_from_where_it_was_learned_a_twist_fades_and_does_no_harm():
@@ -114,7 +111,7 @@ def test_an_error_in_a_callback_reaches_the_caller():
 def test_a_signal_during_compiled_code_ends_the_run(hook):
     # Nearly all the time is spent between callbacks, so that is where the signal arrives.
     filter_, setting = make_filter(np.ones(100), STATE_SPACE, PowerKernel(), 8)
-    options = {"watcher": lambda period, cloud: None} if hook == "watcher" else {}
+    options = {"watcher": lambda *_: None} if hook == "watcher" else {}
     if hook == "density":
         setting = setting._replace(density=lambda V, y: np.zeros(len(V)))
     rng = np.random.default_rng(0)

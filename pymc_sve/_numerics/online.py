@@ -1,0 +1,115 @@
+"""Filtering with no look-ahead, and yet accurately through shocks.
+
+A shock is explained by paths that had been rising for some periods, and the filter has kept none
+of those. So when a period leaves few particles effective, the periods up to it are filtered again,
+with a twist learned from them alone. Nothing depends on later data.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from .cloud import Population
+from .filter import NO_TWIST, Filter, Setting
+from .sweep import Record
+from .twist import SHOCK_BOUNDS, refine_twist
+
+_SHOCK_SHARE = 0.02  # of the particles, still effective
+_REPAIRED_SHARE = 0.1
+_WINDOW = 40
+_MOST_PASSES = 12
+# Earlier shocks are forgotten by the time that results are wanted.
+_RUN_UP = 60
+
+Report: TypeAlias = Callable[[int, Population], None]
+
+
+class _Mark(NamedTuple):
+    """The particles before a period, and the log likelihood up to there."""
+
+    period: int
+    population: Population | None
+    log_likelihood: float
+
+
+class _Estimate(NamedTuple):
+    after: _Mark
+    ess: float  # the fewest effective particles on the way
+
+
+class _Shock(Exception):
+    pass
+
+
+class OnlineFilter:
+    """`run` fills `log_densities`, each period's given those before, and the `ess` behind them.
+
+    `report` sees the particles after each period from `first` on. Once all have died, it sees no
+    more, and the densities are minus infinity.
+    """
+
+    def __init__(
+        self,
+        filter_: Filter,
+        setting: Setting,
+        particles: int,
+        rng: np.random.Generator,
+        first: int,
+        report: Report,
+    ) -> None:
+        self._filter, self._setting, self._particles, self._rng = filter_, setting, particles, rng
+        self._first, self._report = first, report
+        self._marks = deque([_Mark(0, None, 0.0)], _WINDOW)
+        self.log_densities = np.full(len(filter_.observations), -np.inf)
+        self.ess = np.zeros(len(filter_.observations))
+
+    def run(self) -> None:
+        while self._marks[-1].period < len(self.ess):
+            try:
+                return self._advance(self._marks[-1])
+            except _Shock as shock:
+                self._accept(self._repaired(*shock.args))
+
+    def _advance(self, start: _Mark) -> None:
+        total = start.log_likelihood
+
+        def watch(step: int, cloud: np.ndarray, record: Record) -> None:
+            nonlocal total
+            period, total = start.period + step, total + record.increments[step]
+            if period >= self._first - _RUN_UP - _WINDOW:
+                estimate = _Estimate(
+                    _Mark(period + 1, Population.of(cloud), total), record.ess[step]
+                )
+                if (
+                    period >= self._first - _RUN_UP
+                    and estimate.ess < _SHOCK_SHARE * self._particles
+                ):
+                    raise _Shock(estimate)
+                self._accept(estimate)
+
+        part = self._filter.part(start.period, len(self.ess), start.population)
+        part.run(self._setting, self._particles, self._rng, watcher=watch)
+
+    def _accept(self, estimate: _Estimate) -> None:
+        before, after = self._marks[-1], estimate.after
+        period = after.period - 1
+        self.log_densities[period] = after.log_likelihood - before.log_likelihood
+        self.ess[period] = estimate.ess
+        self._marks.append(after)
+        if period >= self._first and after.population is not None:
+            self._report(period, after.population)
+
+    def _repaired(self, best: _Estimate) -> _Estimate:
+        start, stop, twist = self._marks[0], best.after.period, NO_TWIST
+        part = self._filter.part(start.period, stop, start.population)
+        for _ in range(_MOST_PASSES):
+            twist = refine_twist(part, [self._setting], twist, self._rng, SHOCK_BOUNDS)
+            run = part.run(self._setting, self._particles, self._rng, twist=twist)
+            if (ess := run.record.ess.min()) > best.ess:
+                total = start.log_likelihood + run.log_likelihood
+                best = _Estimate(_Mark(stop, Population.of(run.cloud), total), ess)
+            if ess > _REPAIRED_SHARE * self._particles:
+                break
+        return best

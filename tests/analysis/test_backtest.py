@@ -1,0 +1,106 @@
+"""Shocks, the backtest's own error, and what may follow the fitted data."""
+
+import warnings
+
+import numpy as np
+import oracle
+import pandas as pd
+import pytest
+from helpers import TRUTH, build, sample, simulated_returns
+from scipy import stats
+
+import pymc_sve as sve
+
+AUTOREGRESSION = {"V0": 1.0, "theta": 1.0, "lam": 0.1, "nu": 0.15, "rho": 0.0, "r": 0.0}
+CALM = np.random.default_rng(0).standard_normal(90)
+SHOCKED = np.r_[CALM[60:65], -16.0, 3 * CALM[65:]]
+
+
+def quadrature(y, lam, nu, **_):
+    """Each log density given the past, for an AR(1) log variance on a fine grid."""
+    x = np.linspace(-4, 8, 1201)
+    transition = stats.norm.pdf(x[:, None], (1 - lam) * x, nu) * (x[1] - x[0])
+    law, densities = 1.0 * (np.abs(x) < 1e-9), []
+    for value in y:
+        joint = law * stats.norm.pdf(value, 0, np.exp(x / 2))
+        densities.append(np.log(joint.sum()))
+        law = transition @ joint / joint.sum()
+    return np.array(densities)
+
+
+@pytest.fixture(scope="module")
+def calm():
+    textbook = {"kernel": sve.RoughKernel(0.5), "level": 0, "df": np.inf}
+    model, _ = build(CALM[:60], sve.sve_log_volatility, **AUTOREGRESSION, **textbook)
+    return {"idata": sample(model, 20, tune=0), "model": model}
+
+
+def test_densities_through_a_shock_equal_quadrature(calm):
+    tested = sve.backtest(new_data=SHOCKED, draws=16, random_seed=0, **calm)
+    exact = quadrature(np.r_[CALM[:60], SHOCKED], **AUTOREGRESSION)[60:]
+    assert exact[5] < -25
+    oracle.assert_agree((tested["log_density"], tested["log_density_mcse"]), (exact, 1e-3))
+    oracle.assert_agree((tested["log_score"], tested["log_score_mcse"]), (exact.mean(), 0))
+    assert tested["log_score_mcse"] * len(SHOCKED) < 0.2
+
+
+def test_a_shock_reaches_no_earlier_result(calm):
+    shocked, quiet = (
+        sve.backtest(new_data=new, draws=2, random_seed=0, **calm)
+        for new in (SHOCKED[:8], CALM[60:])
+    )
+    np.testing.assert_array_equal(shocked["quantile"][:6], quiet["quantile"][:6])
+    np.testing.assert_array_equal(shocked["log_density"][:5], quiet["log_density"][:5])
+    assert (shocked["quantile"][6] < 2 * quiet["quantile"][6]).all()
+
+
+def test_the_reported_error_is_the_spread_of_repeats(calm):
+    options = {"draws": 8, "particles": 64, "random_seed": np.random.default_rng(0)}
+    runs = [sve.backtest(new_data=1.5 * CALM[60:], **options, **calm) for _ in range(60)]
+    scores, errors = (
+        np.array([run[name] for run in runs]) for name in ("log_score", "log_score_mcse")
+    )
+    # The floor for few particles makes the report err on the safe side.
+    assert 0.7 * scores.std() < errors.mean() < 2 * scores.std()
+
+
+def test_a_shock_that_one_draw_explains_is_warned_of():
+    model, _ = build(CALM[:60], **TRUTH | {"nu": None})
+    trace = sample(model, 30, tune=60)
+    with pytest.warns(UserWarning, match=r"Monte Carlo error.*position 5\).*Raise `draws`"):
+        sve.backtest(trace, np.r_[SHOCKED[:5], -40.0], draws=8, model=model, random_seed=0)
+
+
+@pytest.mark.parametrize("zone", ["Europe/Berlin", "America/New_York"])
+@pytest.mark.parametrize("from_prices", [False, True])
+@pytest.mark.parametrize("split", [20, 40, 41, 42, 60])
+def test_hourly_data_continue_across_the_autumn_clock_change(zone, from_prices, split):
+    change = pd.Timestamp("2023-10-29 01:00Z" if "Berlin" in zone else "2023-11-05 06:00Z")
+    times = pd.date_range(change - pd.Timedelta(hours=41), periods=80, freq="h").tz_convert(zone)
+    returns = simulated_returns(80).set_axis(times)
+
+    def part(start, stop):
+        if from_prices:
+            return sve.log_returns(np.exp(returns.cumsum())[max(start - 1, 0) : stop])
+        return returns[start:stop]
+
+    model, _ = build(part(0, split), **TRUTH)
+    options = {"model": model, "draws": 2, "particles": 256, "random_seed": 0}
+    trace = sample(model, 2, tune=0, chains=1)
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        tested = sve.backtest(trace, part(split, 80), **options)
+    if split > 42:
+        assert tested.get_index("time")[0] - model.coords["time"][-1] == pd.Timedelta(hours=1)
+    with pytest.raises(ValueError, match="overlaps"):
+        sve.backtest(trace, -part(split - 1, 80), **options)
+
+
+def test_new_data_of_another_frequency_are_warned_of():
+    model, _ = build(
+        simulated_returns().set_axis(pd.bdate_range(end="2020-12-31", periods=40)), **TRUTH
+    )
+    weekly = simulated_returns(10, seed=2).set_axis(
+        pd.date_range("2021-01-03", periods=10, freq="W")
+    )
+    with pytest.warns(UserWarning, match="every 7 days, and the fitted data one every day"):
+        sve.backtest(sample(model, 2, tune=0), weekly, model=model, random_seed=0)
