@@ -1,14 +1,12 @@
 """Multilevel sampling in one call."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
-import loky
 import numpy as np
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
@@ -18,6 +16,7 @@ from .._model.kernels import finest_level
 from .._model.structure import Structure
 from .._model.target import Target
 from .directory import Directory
+from .executors import open_executor
 from .planning import Goal, Measurements, paper_draws, paper_finest_level
 from .posterior import MultilevelPosterior, combine_levels
 from .runner import Level, Runner
@@ -95,7 +94,7 @@ def sample_multilevel(
         entropy = store.entropy
     columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
     progress = Progress(*columns, console=Console(stderr=True), disable=not progressbar)
-    with _executor(executor, settings.chains) as pool, progress:
+    with open_executor(executor, settings.chains) as pool, progress:
         seed = fresh_entropy() if entropy is None else entropy
         runner = Runner(build, target.identity, settings.chains, seed, pool, store, progress)
         pilots = _run_pilots(runner, settings, finest, structure)
@@ -130,24 +129,6 @@ def _kernel_exponent(target: Target) -> float:
     if setting is None:
         raise ValueError("The model's initial point has no prior density. Check the priors.")
     return target.filter.grid.exponent(setting.parameters["H"])
-
-
-@contextmanager
-def _executor(given: Any, chains: int) -> Iterator[Executor]:
-    if given is None:
-        # Unlike the standard pool, loky needs neither fork nor a `__main__` guard.
-        # A pilot has one task for each chain; further workers would take turns, each compiling.
-        pool = loky.ProcessPoolExecutor(max_workers=min(chains, loky.cpu_count()))
-        try:
-            yield pool
-        finally:
-            pool.shutdown(kill_workers=True)
-    elif hasattr(given, "get_executor"):
-        yield given.get_executor(pure=False)
-    elif hasattr(given, "submit"):
-        yield given
-    else:
-        raise TypeError(f"executor must be a concurrent.futures.Executor, not {given!r}.")
 
 
 def _measure(levels: list[Level], goal: Goal) -> Measurements:

@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -20,6 +21,7 @@ from helpers import Inline
 from pymc.model.transform.optimization import freeze_dims_and_data
 
 from pymc_sve import RoughKernel, forecast, sample_multilevel, simulate
+from pymc_sve._multilevel.executors import open_executor
 from pymc_sve._multilevel.planning import paper_draws, paper_finest_level
 
 FIXED = {"V0": 3.0, "lam": 0.8, "nu": 0.5, "rho": -0.5, "r": 0.0}
@@ -68,15 +70,38 @@ def test_threads_give_the_same_result(unbroken):
         assert_same(sample_multilevel(build, executor=executor, **CALL), unbroken[0])
 
 
-def test_dask_gives_the_same_result(unbroken):
+def test_dask_gives_the_same_result_although_a_worker_is_killed(unbroken, tmp_path):
+    def kill_after_the_first_task(worker):
+        while not list(tmp_path.glob("*.nc")) and not finished.wait(0.01):
+            pass
+        os.kill(worker, signal.SIGKILL)
+
     options = {
         "n_workers": 1,
         "threads_per_worker": 2,
         "dashboard_address": None,
         "host": "127.0.0.1",
     }
-    with LocalCluster(**options) as cluster, Client(cluster) as client:
-        assert_same(sample_multilevel(build, executor=client, **CALL), unbroken[0])
+    finished = threading.Event()
+    with (
+        LocalCluster(**options) as cluster,
+        Client(cluster) as client,
+        ThreadPoolExecutor() as killer,
+    ):
+        (first,) = client.run(os.getpid).values()
+        killer.submit(kill_after_the_first_task, first)
+        try:
+            result = sample_multilevel(build, executor=client, directory=tmp_path, **CALL)
+        finally:
+            finished.set()
+        assert first not in client.run(os.getpid).values()
+    assert_same(result, unbroken[0])
+
+
+def test_the_local_pool_has_no_more_workers_than_chains(monkeypatch):
+    monkeypatch.setattr("loky.cpu_count", lambda: 64)
+    with open_executor(None, 2) as pool:
+        assert len({pool.submit(os.getpid).result() for _ in range(20)}) <= 2
 
 
 def test_a_killed_run_resumes_to_the_same_result(unbroken, tmp_path):
