@@ -20,6 +20,7 @@ OUTPUTS = (
     "trace-level*.nc",
 )
 PLOTS = ("volatility.png", "forecast.png", "checks.png", "filter.png", "trace.png", "levels.png")
+_READER_OPTIONS = ("column", "date_format", "decimal", "encoding", "sheet", "symbol", "repeated")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -55,7 +56,7 @@ def _parser() -> argparse.ArgumentParser:
         description="Fit a Volterra volatility model to a file of prices.",
         allow_abbrev=False,
     )
-    fit.add_argument("prices", type=Path, help="a CSV or xlsx file of dates and prices")
+    fit.add_argument("prices", type=Path, help="a CSV file or workbook of dates and prices")
     fit.add_argument(
         "--out", type=Path, required=True, metavar="DIR", help="the folder for results"
     )
@@ -70,7 +71,13 @@ def _parser() -> argparse.ArgumentParser:
         "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,"
     )
     data.add_argument("--encoding", help="the file's code page")
-    data.add_argument("--sheet", help="the name of a workbook's sheet")
+    data.add_argument("--sheet", help="the name of a workbook's sheet, or of a file in a zip")
+    data.add_argument("--symbol", help="the security to read from a file that stacks several")
+    data.add_argument(
+        "--repeated",
+        choices=["first", "last", "volume"],
+        help="which row of a repeated date to keep",
+    )
 
     model = fit.add_argument_group("model")
     model.add_argument(
@@ -136,7 +143,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Only this package's doubts concern someone who runs the command.
         warnings.simplefilter("ignore")
         warnings.simplefilter("default", UserWarning)
-        warnings.filterwarnings("ignore", module="pytensor|arviz|numba|matplotlib|openpyxl|rich")
+        warnings.filterwarnings("ignore", module="pytensor|arviz|numba|matplotlib|rich")
         warnings.showwarning = _show_warning
         try:
             _fit(options)
@@ -158,15 +165,16 @@ def _one_line(problem: Any) -> str:
     if isinstance(problem, OSError) and problem.strerror and problem.filename:
         text = f"{problem.filename}: {problem.strerror}."
     text = text.replace('priors="wide"', "--priors wide")
-    options = r"\b(column|date_format|decimal|encoding|sheet)=\.\.\."
+    options = rf"\b({'|'.join(_READER_OPTIONS)})=\.\.\."
     return " ".join(re.sub(options, lambda m: "--" + m[1].replace("_", "-"), text).split())
 
 
 def _fit(options: argparse.Namespace) -> None:
     from ._prices.reader import log_returns, read_prices
 
-    names = ("column", "date_format", "decimal", "encoding", "sheet")
-    prices = read_prices(options.prices, **{name: getattr(options, name) for name in names})
+    prices = read_prices(
+        options.prices, **{name: getattr(options, name) for name in _READER_OPTIONS}
+    )
     print(f"Read {len(prices)} prices from {prices.name!r}, {_span(prices)}.")
     returns = log_returns(prices).loc[options.start : options.end]
     if len(returns) < 10:

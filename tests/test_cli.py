@@ -113,6 +113,21 @@ def test_errors_are_one_line(prices, tmp_path, monkeypatch, capsys, arguments, m
     assert message in line
 
 
+def test_the_readers_options_are_flags(tmp_path, capsys):
+    rows = [
+        f"2022-01-{day},{day + copy},{name}"
+        for day in range(10, 15)
+        for copy, name in enumerate("AAB")
+    ]
+    (tmp_path / "long.csv").write_text("\n".join(["Date,Close,Symbol", *rows]))
+    command = ["fit", str(tmp_path / "long.csv"), "--out", str(tmp_path)]
+    for flags, message in [("", "with --symbol"), ("--symbol A", "with --repeated")]:
+        assert main([*command, *flags.split()]) == 1
+        assert message in capsys.readouterr().err
+    main([*command, "--symbol", "A", "--repeated", "last"])
+    assert "Read 5 prices" in capsys.readouterr().out
+
+
 def test_help_imports_nothing_heavy():
     script = "import sys, pymc_sve._cli as c; c._parser().format_help(); print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", script], text=True).split()

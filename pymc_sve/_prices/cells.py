@@ -1,28 +1,27 @@
-"""A text or xlsx file as rows of trimmed text cells."""
+"""A text file as rows of trimmed text cells."""
 
 import codecs
 import csv
-import datetime
-import io
 import re
 import unicodedata
-import zipfile
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Literal, NamedTuple, TypeVar
 
 import charset_normalizer
 
-from .dates import looks_like_date
+from .dates import fits_format, looks_like_date, other_calendar
 from .headers import rank
 from .numerals import looks_like_number
 
-MOST_BYTES = 32 * 2**20
 MOST_ROWS = 250_000
-_MOST_UNZIPPED_BYTES = 4 * MOST_BYTES
 _SAMPLE_ROWS = 200
 _DELIMITERS = ";\t|,"
 # Tried for the words in the header, since a few words are too little for a detector.
 _COMMON_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "gb18030", "cp932", "cp949", "cp950", "cp1254")
+_NO_TABLES = {
+    r'\s*(\[\s*[][{]|\{\s*["}])': "JSON",
+    r"\s*<(!doctype|html|head|body|table|meta|div|\?xml)\b": "HTML or XML",
+}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -30,6 +29,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+
+_Item = TypeVar("_Item")
 
 
 class Row(NamedTuple):
@@ -42,30 +43,53 @@ class Row(NamedTuple):
 
 class Sheet(NamedTuple):
     rows: list[Row]
-    dot_is_decimal: bool  # unless the numbers themselves show otherwise
+    kind: Literal["workbook", "commas", "other"]
 
 
-def read_cells(path: Path, encoding: str | None, sheet: str | None) -> Sheet:
-    if path.is_dir():
-        raise ValueError("this is a folder. Give the price file inside it.")
-    with path.open("rb") as file:
-        content = file.read(MOST_BYTES + 1)
-    if len(content) > MOST_BYTES:
-        raise ValueError(f"it is larger than {MOST_BYTES // 2**20} MB. Keep one series of closes.")
-    if content.startswith(b"PK\x03\x04"):
-        return Sheet(_spreadsheet_rows(content, sheet), True)
-    if content.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF", b"PAR1")):
-        raise ValueError("it is neither text nor xlsx. Unpack it, or save it as CSV or xlsx.")
-    lines = re.split("\r*\n|\r", _decode(content, encoding))
-    _check_length(len(lines))
-    sample = [line for line in lines if line.strip()][:_SAMPLE_ROWS]
-    delimiter = max([*_DELIMITERS, " "], key=lambda d: _count_records(_split(sample, d)))
-    return Sheet(_split(lines, delimiter), delimiter == ",")
+class Hints(NamedTuple):
+    """What the user has said about the file."""
+
+    encoding: str | None
+    sheet: str | None
+    date_format: str | None
+    symbol: str | int | None
+
+    def is_date(self, cell: str) -> bool:
+        return looks_like_date(cell) or fits_format(cell, self.date_format)
 
 
-def _check_length(rows: int) -> None:
+def sample(rows: list[_Item]) -> list[_Item]:
+    """The first rows and some from all over, since a long file may begin with a single date."""
+    head = _SAMPLE_ROWS // 2
+    return rows[:head] + rows[head :: max(len(rows) // head, 1)]
+
+
+def text_sheet(content: bytes, hints: Hints) -> Sheet:
+    text = _decode(content, hints.encoding)
+    for start, kind in _NO_TABLES.items():
+        if re.match(start, text, re.IGNORECASE):
+            raise ValueError(
+                f"it is {kind}, not a table of delimited text. Save it as CSV, or load it with "
+                "pandas and pass the closes to log_returns."
+            )
+    lines = [(n, line) for n, line in enumerate(re.split("\r*\n|\r", text), 1) if line.strip()]
+    if hints.symbol is not None and len(lines) > MOST_ROWS:
+        wanted = str(hints.symbol).strip().casefold()
+        lines[_SAMPLE_ROWS:] = [x for x in lines[_SAMPLE_ROWS:] if wanted in x[1].casefold()]
+    check_length(len(lines))
+    some = sample(lines)
+    delimiter = max(
+        [*_DELIMITERS, " "], key=lambda d: count_records(_split(some, d), hints.is_date)
+    )
+    return Sheet(_split(lines, delimiter), "commas" if delimiter == "," else "other")
+
+
+def check_length(rows: int) -> None:
     if rows > MOST_ROWS:
-        raise ValueError(f"it has more than {MOST_ROWS:,} rows. Keep one series of closes.")
+        raise ValueError(
+            f"it has more than {MOST_ROWS:,} rows. Keep one series of closes, or if it is text "
+            "with several, choose one with symbol=..."
+        )
 
 
 def _decode(content: bytes, encoding: str | None) -> str:
@@ -112,20 +136,20 @@ def _decodes(content: bytes, encoding: str) -> bool:
     return True
 
 
-def _split(lines: list[str], delimiter: str) -> list[Row]:
+def _split(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
     rows = []
     # Line by line, so that one stray quote cannot swallow the rows after it.
-    for number, line in enumerate(lines, 1):
+    for number, line in lines:
         line = line.replace("\ufeff", "")
         try:
             reader = csv.reader([line], delimiter=delimiter, skipinitialspace=True)
-            rows.append(Row(number, [_tidy(cell) for cell in next(reader, [])]))
+            rows.append(Row(number, [tidy(cell) for cell in next(reader, [])]))
         except csv.Error as error:
             raise ValueError(f"row {number} cannot be read ({error}). Is this a table?") from None
     return [row for row in rows if any(row.cells)]
 
 
-def _tidy(cell: str) -> str:
+def tidy(cell: str) -> str:
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell)
         cell = "".join(c for c in cell if unicodedata.category(c) != "Cf")
@@ -133,55 +157,13 @@ def _tidy(cell: str) -> str:
     return cell.strip().removeprefix('="').strip("\"' \t")
 
 
-def _count_records(rows: list[Row]) -> int:
-    return sum(
-        any(map(looks_like_date, row.cells))
-        and sum(looks_like_date(c) or looks_like_number(c) for c in row.cells) > 1
-        for row in rows
-    )
-
-
-def _spreadsheet_rows(content: bytes, name: str | None) -> list[Row]:
-    import openpyxl  # Slow to import, and most files are text.
-
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            unzipped = sum(entry.file_size for entry in archive.infolist())
-        if unzipped > _MOST_UNZIPPED_BYTES:
-            raise ValueError(
-                f"it unpacks to over {_MOST_UNZIPPED_BYTES // 2**20} MB. Keep one series."
-            )
-        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError):
-        raise ValueError(
-            "it is a zip archive but no whole xlsx file. Unpack it, or save it as CSV."
-        ) from None
-    names = [sheet.title for sheet in book.worksheets]
-    if name is not None and name not in names:
-        raise ValueError(f"it has no sheet {name!r}. Choose one of {names} with sheet=...")
-    sheets = {title: _sheet_rows(book[title]) for title in (names if name is None else [name])}
-    tables = [title for title, rows in sheets.items() if _count_records(rows[:_SAMPLE_ROWS]) > 1]
-    if len(tables) > 1:
-        raise ValueError(
-            f"several sheets hold dated numbers. Choose one of {tables} with sheet=..."
+def count_records(rows: list[Row], is_date: Callable[[str], bool]) -> int:
+    """Rows with a date, of any calendar, and a number."""
+    count = 0
+    for row in rows:
+        dated = [is_date(cell) or bool(other_calendar(cell)) for cell in row.cells]
+        count += (
+            any(dated)
+            and sum(d or looks_like_number(c) for d, c in zip(dated, row.cells, strict=True)) > 1
         )
-    return sheets[tables[0]] if tables else next(iter(sheets.values()), [])
-
-
-def _sheet_rows(sheet: Any) -> list[Row]:
-    sheet.reset_dimensions()  # Some writers state them wrongly, which would cut rows off.
-    rows = []
-    for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
-        _check_length(number)
-        rows.append(Row(number, [_cell_text(value) for value in values]))
-    # A sheet does not store a row's empty last cells, so short rows are not cut ones.
-    width = max((len(row.cells) for row in rows), default=0)
-    return [Row(r.number, r.cells + [""] * (width - len(r.cells))) for r in rows if any(r.cells)]
-
-
-def _cell_text(value: Any) -> str:
-    if isinstance(value, datetime.date):
-        return value.isoformat()
-    if isinstance(value, float):
-        return str(int(value)) if value.is_integer() else repr(value)
-    return "" if value is None else _tidy(str(value))
+    return count

@@ -21,6 +21,21 @@ _TIME = re.compile(
     r"\s*(?:[a-z]{1,5}\b)?\s*(?:[-+]\d\d?(?::?\d\d)?)?|(?<=-\d\d)(?:Z|[-+]\d\d:\d\d)$",
     re.IGNORECASE,
 )
+# After a date in figures, a time may also have dots or no marks at all.
+_PLAIN_TIME = re.compile(
+    r"(\d{8}|\d{1,4}[-./]\d\d?[-./]\d{1,4})[ T_-]+"
+    r"(?:(\d\d?)[.:](\d\d)(?:[.:](\d\d)(?:[.,]\d+)?)?|(\d\d)(\d\d)(\d\d)?(?:\.?\d{3})?)Z?"
+)
+_COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)([0-2]\d)([0-5]\d)?([0-5]\d)?")
+_REST = r"\D{1,2}\d\d?\D{1,2}\d\d?\D?"
+_CALENDARS = {
+    "Taiwan's (add 1911 to the year)": rf"(民國)?(1[0-2]\d|0\d\d)(?=[-/年]){_REST}|民國.*",
+    "a Japanese era's": rf"(令和|平成|昭和|[RHS])\s?(\d\d?|元){_REST}",
+    "the Buddhist one (subtract 543 from the year)": (
+        r"25[2-9]\d([-/.])\d\d?\1\d\d?|\d\d?([-/. ])[^-/ ]{1,9}\2(25[2-9]\d)"
+    ),
+    "the Persian or the Islamic one": r"1[34]\d\d([-/])\d\d?\1\d\d?|\d\d?([-/])\d\d?\2(1[34]\d\d)",
+}
 _EPOCH = dt.datetime(1970, 1, 1)
 _SPREADSHEET_EPOCH = dt.datetime(1899, 12, 30)
 _WHOLE = re.compile(r"-?\d+(?:[.,]0+)?")
@@ -32,9 +47,29 @@ def looks_like_date(cell: str) -> bool:
     return is_written_date(cell) or bool(re.fullmatch(r"(\d{5,6}|-?\d{8,19})(?:[.,]0+)?", cell))
 
 
+def fits_format(cell: str, date_format: str | None) -> bool:
+    return bool(date_format and _attempt(partial(_formatted, date_format), cell))
+
+
+def other_calendar(cell: str) -> str | None:
+    """The calendar of a date that is not Gregorian."""
+    date = _TIME.sub("", cell)
+    return next((name for name, form in _CALENDARS.items() if re.fullmatch(form, date)), None)
+
+
+def _with_colons(cell: str) -> str:
+    if not (match := _PLAIN_TIME.fullmatch(cell)):
+        return cell
+    date, *clock = (part for part in match.groups() if part)
+    return f"{date} {':'.join(clock)}"
+
+
 def is_written_date(cell: str) -> bool:
     """Three fields that could be a date, as opposed to one bare number."""
+    cell = _with_colons(cell)
     fields, month, _ = _fields(cell)
+    if re.fullmatch(r"\d{8}[ T].*:.*", cell):
+        return len(fields) == 1
     lengths = sorted(map(len, fields))
     if month:
         return lengths in ([1, 2], [2, 2], [1, 4], [2, 4])
@@ -59,8 +94,9 @@ def _fields(cell: str) -> tuple[list[str], int | None, dt.timedelta]:
 
 
 def _written(order: str, cell: str) -> dt.datetime:
+    cell = _with_colons(re.sub(r"^(\d{8})[.,]0+$", r"\1", cell))
     fields, month, clock = _fields(cell)
-    if re.fullmatch(r"\d{6}|\d{8}", cell.split(" ")[0]) and len(fields) == 1:
+    if re.fullmatch(r"\d{6}|\d{8}", re.split("[ T]", cell)[0]) and len(fields) == 1:
         digits, year_width = fields[0], len(fields[0]) - 4
         first = year_width if order[0] == "y" else 2
         fields = [digits[:first], digits[first : first + 2], digits[first + 2 :]]
@@ -75,6 +111,16 @@ def _written(order: str, cell: str) -> dt.datetime:
     return dt.datetime(year, month or int(parts["m"]), int(parts["d"])) + clock
 
 
+def _formatted(date_format: str, cell: str) -> dt.datetime:
+    return dt.datetime.strptime(cell, date_format).replace(tzinfo=None)
+
+
+def _compact(cell: str) -> dt.datetime:
+    if not (match := _COMPACT.fullmatch(cell)):
+        raise ValueError(cell)
+    return _formatted("%Y%m%d%H%M%S", "".join(match.groups("00")))
+
+
 def _counted(origin: dt.datetime, unit: dt.timedelta, per_unit: int, cell: str) -> dt.datetime:
     if not _WHOLE.fullmatch(cell):
         raise ValueError(cell)
@@ -86,6 +132,9 @@ def _readers(cells: Sequence[str]) -> dict[str, Reader]:
     typical = digits[len(digits) // 2] if 2 * len(digits) > len(cells) else 0
     if typical == 5:
         return {"day numbers": partial(_counted, _SPREADSHEET_EPOCH, dt.timedelta(days=1), 1)}
+    # As epoch times, these would lie in the future or in the 1970s.
+    if typical > 8 and sum(bool(_attempt(_compact, cell)) for cell in cells) > 0.9 * len(cells):
+        return {"compact": _compact}
     if typical > 8:
         # Seconds have 9 or 10 digits, milliseconds 12 or 13, and so on.
         per_second = 1000 ** ((typical - 8) // 3)
@@ -97,7 +146,7 @@ def _readers(cells: Sequence[str]) -> dict[str, Reader]:
 def _attempt(reader: Reader, cell: str) -> dt.datetime | None:
     try:
         date = reader(cell)
-    except (ValueError, OverflowError):
+    except (ValueError, OverflowError, re.error):
         return None
     return date if 1700 <= date.year <= 2200 else None
 
@@ -111,15 +160,16 @@ def parse_dates(cells: Sequence[str], date_format: str | None) -> pd.DatetimeInd
     """Dates on the local clock. If several conventions read every cell, the order decides."""
     readers = _readers(cells)
     if date_format:
-        readers = {"": lambda cell: dt.datetime.strptime(cell, date_format).replace(tzinfo=None)}
+        readers = {"": partial(_formatted, date_format)}
     readings = {name: [_attempt(read, cell) for cell in cells] for name, read in readers.items()}
     complete = {
         tuple(filter(None, dates)): name for name, dates in readings.items() if None not in dates
     }
     if not complete:
         closest = min(readings.values(), key=lambda dates: dates.count(None))
+        like = f"of the form {date_format!r}" if date_format else "like the others"
         remedy = "Correct it, or describe the dates with date_format=..."
-        raise Unreadable(closest.index(None), f"is not a date like the others. {remedy}")
+        raise Unreadable(closest.index(None), f"is not a date {like}. {remedy}")
     candidates = [dates for dates in complete if is_ordered(dates)] or list(complete)
     if len(candidates) > 1:
         first, second = candidates[:2]

@@ -4,6 +4,7 @@ import re
 import unicodedata
 
 OTHER, PRICE, CLOSE, ADJUSTED_CLOSE = range(4)
+NAME, SYMBOL = 1, 2
 
 
 def fold(text: str) -> str:
@@ -26,7 +27,7 @@ _CLOSE = _stems(
 )
 _ADJUSTED = _stems(
     ".adj adj. bereinigt angepasst ajust rettific aggiust aangepast juster skoryg duzeltil "
-    "скорр 复权 復權 调整 調整 수정"
+    "скорр .qfq. .hfq. 复权 復權 调整 調整 수정"
 )
 _UNADJUSTED = _stems("unadj .non. .not. unbereinigt .sin. 不复权")
 _PRICE = _stems(
@@ -36,8 +37,19 @@ _PRICE = _stems(
 _NOT_A_CLOSE = _stems(
     "open high .low prev prior .vol change .chg % return .time. date factor dividend split "
     "eroffn erst hoch tief vortag umsatz .stuck ouvert haut .bas. veille apert abert massimo maxim "
+    ".pre. preclos .yest .lag .prv 前日 昨日 "
     "minim anterior открыт объем 开盘 最高 最低 前收 昨收 成交 始値 高値 安値"
 )
+_TIME = _stems("time .zeit uhrzeit heure .hora. .ora. tijd .saat. .hour время 时间 時間 時刻 시간")
+_SYMBOL = _stems(
+    "symbol ticker .ric. .isin. .wkn. cusip sedol permno gvkey secid stkcd code. indexcd "
+    "тикер 代码 代碼 代號 コード 코드"
+)
+_NAME = _stems(
+    "name. .asset. instrument security .stock. company .coin. .pair. .contract. .id. "
+    "名称 名稱 銘柄 종목"
+)
+_VOLUME = _stems(".vol. volum shares quantity .qty. stuck объем 成交量 成交股 出来高 거래량")
 _DATE = _stems("date datum .data. fecha time .day. .tag. tarih дата 日期 日付 날짜")
 
 
@@ -49,23 +61,36 @@ def rank(heading: str) -> int:
     adjusted = _ADJUSTED.search(words) and not _UNADJUSTED.search(words)
     if _CLOSE.search(words):
         return ADJUSTED_CLOSE if adjusted else CLOSE
-    if _PRICE.search(words) or (adjusted and " " not in words):
+    if _PRICE.search(words) or (adjusted and re.search(r"^\S+$|\badj(usted)?$", words)):
         return ADJUSTED_CLOSE if adjusted else PRICE
     return OTHER
 
 
 def rules_out_close(heading: str) -> bool:
     # Whole headings only: a ticker such as OPEN.L or LOWE must not count.
-    return fold(heading) in (
-        "open",
-        "high",
-        "low",
-        "volume",
-        "vol",
-        "return",
-        "returns",
-        "change %",
+    return fold(heading) in ("open", "high", "low", "volume", "vol", "change %") or names_return(
+        heading
     )
+
+
+def names_return(heading: str) -> bool:
+    return bool(re.fullmatch(r"((log|daily|simple|percent|pct) ?)?(ret|returns?)", fold(heading)))
+
+
+def names_volume(heading: str) -> bool:
+    return bool(_VOLUME.search(fold(heading)))
+
+
+def names_time(heading: str) -> bool:
+    return bool(_TIME.search(fold(heading)))
+
+
+def symbol_rank(heading: str) -> int:
+    """How well a column with this heading tells securities apart; zero for not at all."""
+    words = fold(heading)
+    if _DATE.search(words) or re.search(r"\b(day|weekday|month|exchange|currency|status)", words):
+        return 0
+    return SYMBOL if _SYMBOL.search(words) else NAME if _NAME.search(words) else 0
 
 
 def names_date(heading: str) -> bool:

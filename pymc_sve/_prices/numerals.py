@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 _MISSING = re.compile(
@@ -27,6 +28,12 @@ def _grammar(decimal: str, grouping: str) -> re.Pattern[str]:
 
 
 _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
+
+
+RETURNS = (
+    "look like returns, not prices. Load returns with pandas.read_csv, and pass them straight to "
+    "the model."
+)
 
 
 class Unreadable(ValueError):
@@ -72,6 +79,22 @@ def evident_decimal(cells: Sequence[str]) -> str | None:
     numerals = list(map(_take_apart, cells))
     dots, commas = (sum(_value(n, mark) is not None for n in numerals) for mark in ".,")
     return None if dots == commas else ".,"[commas > dots]
+
+
+def decimals_called_for(cells: Sequence[str]) -> set[str]:
+    """The marks that a fair share of the cells which allow only one of them call for."""
+    readable = [
+        [mark for mark in ".," if _value(n, mark) is not None] for n in map(_take_apart, cells)
+    ]
+    votes = Counter(marks[0] for marks in readable if len(marks) == 1)
+    return {mark for mark, count in votes.items() if count > 0.05 * votes.total()}
+
+
+def looks_like_returns(cells: Sequence[str]) -> bool:
+    """Whether the numbers have both signs, and change from one to the other often."""
+    signs = [numeral.sign for numeral in map(_take_apart, cells) if numeral]
+    changes = sum(a != b for a, b in pairwise(signs))
+    return signs.count(-1) > 1 and changes > 0.2 * len(signs)
 
 
 def parse_numbers(cells: Sequence[str], decimal: str | None) -> list[float]:

@@ -1,6 +1,7 @@
 """From a vendor's file to dated closes, and from closes to log returns."""
 
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterator
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
@@ -10,15 +11,25 @@ import numpy as np
 import pandas as pd
 
 from .._checks import warn
-from .._series import as_series, label, moment, with_zone_noted
-from .cells import read_cells
-from .columns import price_column
-from .dates import parse_dates
+from .._series import as_series, label, with_zone_noted
+from .cells import Hints, Row, Sheet
+from .closes import name_rows, one_price_per_date
+from .columns import price_column, volume_column
+from .containers import read_cells
+from .dates import fits_format, parse_dates
 from .headers import rank
-from .numerals import Unreadable, evident_decimal, parse_numbers
+from .numerals import (
+    RETURNS,
+    Unreadable,
+    decimals_called_for,
+    evident_decimal,
+    looks_like_number,
+    looks_like_returns,
+    parse_numbers,
+)
+from .symbols import check_one_symbol, select_symbol
 from .table import Table, find_table
-
-_SUSPICIOUS_JUMP = 5
+from .times import settle, time_column
 
 
 def read_prices(
@@ -29,8 +40,10 @@ def read_prices(
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    symbol: str | int | None = None,
+    repeated: Literal["first", "last", "volume"] | None = None,
 ) -> pd.Series:
-    """Closing prices by date, oldest first, from a delimited text file or an xlsx workbook.
+    """Closing prices by date, oldest first, from delimited text or a workbook, packed or not.
 
     The layout is worked out from the file, and an adjusted close is preferred. Where the file is
     ambiguous, the error names the option that settles it. Every row left out is warned of.
@@ -44,34 +57,57 @@ def read_prices(
     decimal : "." or ",", optional
     encoding : str, optional
     sheet : str, optional
-        The name of a workbook's sheet.
+        The name of a workbook's sheet, or of a file in a zip archive.
+    symbol : str or int, optional
+        The security to read from a file that stacks several.
+    repeated : "first", "last" or "volume", optional
+        Which row to keep of a date with several prices: by its place in the file, or the one with
+        the most volume.
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f'decimal must be "." or ",", not {decimal!r}.')
-    path = Path(path).expanduser()
+    if repeated not in (None, "first", "last", "volume"):
+        raise ValueError(f'repeated must be "first", "last" or "volume", not {repeated!r}.')
+    path, hints = Path(path).expanduser(), Hints(encoding, sheet, date_format, symbol)
     try:
-        rows, dot_is_decimal = read_cells(path, encoding, sheet)
-        table = find_table(rows)
-        with _naming_the_row(table, table.date_column):
-            dates = _daily(parse_dates(table.cells(table.date_column), date_format))
-        chosen = price_column(table, column, dates[0] <= dates[-1])
-        _check_widths(table, chosen)
-        with _naming_the_row(table, chosen):
-            mark = decimal or _decimal(table, chosen, dot_is_decimal)
-            prices = np.array(parse_numbers(table.cells(chosen), mark))
-            if np.any(prices <= 0):
-                remedy = "Correct it, or leave it empty; if these are not prices, use column=..."
-                raise Unreadable(int(np.argmax(prices <= 0)), f"is not a positive price. {remedy}")
-        frame = pd.DataFrame({"price": prices, "row": [row.number for row in table.records]}, dates)
-        closes, remarks = _one_price_per_date(frame, table.name(chosen))
+        closes, remarks = _read(read_cells(path, hints), hints, column, decimal, repeated)
     except ValueError as error:
         raise ValueError(f"Cannot read {path}: {error}") from None
-    if table.notes:
-        remarks.append(f"left out {_rows([row.number for row in table.notes])}, which hold no data")
     for remark in remarks:
-        warn(f"{path.name}: {remark}.")
-    name = max(table.headings[chosen], key=rank, default=table.name(chosen))
-    return closes.rename(name).rename_axis("date")
+        warn(f"{path.name}: {remark.removesuffix('.')}.")
+    return closes.rename_axis("date")
+
+
+def _read(
+    sheet: Sheet, hints: Hints, column: str | int | None, decimal: str | None, repeated: str | None
+) -> tuple[pd.Series, list[str]]:
+    def oldest_first() -> bool:
+        dates = _dates(whole.dated_for(whole.date_column + 1), sheet, hints.date_format)[0]
+        return bool(dates[0] <= dates[-1])
+
+    whole = find_table(sheet.rows, hints)
+    if hints.symbol is not None:
+        whole = select_symbol(whole, hints.symbol)
+    clock = time_column(whole)
+    remarks = check_one_symbol(whole, _stamps(whole))
+    chosen = price_column(whole, column, [clock[0]] if clock else [], oldest_first)
+    table = whole.dated_for(chosen)
+    if table.headings[table.date_column][-1:] != whole.headings[whole.date_column][-1:]:
+        remarks.append(f"took the dates from {table.name(table.date_column)!r}, beside the prices")
+    dates, date_remarks = _dates(table, sheet, hints.date_format)
+    _check_widths(table, chosen)
+    mark = decimal or _decimal(table, chosen, sheet)
+    rows = [row.number for row in table.records]
+    frame = pd.DataFrame({"price": _prices(table, chosen, mark), "row": rows}, dates)
+    if repeated == "volume":
+        frame["volume"] = _volumes(table, mark)
+    closes, price_remarks = one_price_per_date(frame, table.name(chosen), repeated)
+    remarks += [*date_remarks, *price_remarks]
+    if table.notes:
+        remarks.append(
+            f"left out {name_rows([row.number for row in table.notes])}, which hold no data"
+        )
+    return closes.rename(max(table.headings[chosen], key=rank, default=table.name(chosen))), remarks
 
 
 @contextmanager
@@ -84,10 +120,66 @@ def _naming_the_row(table: Table, column: int) -> Iterator[None]:
         raise ValueError(f"{where} {error}") from None
 
 
-def _daily(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
-    """Drop the time of day, unless the data are intraday."""
-    dates = times.normalize()
-    return dates if dates.nunique() > 0.75 * times.nunique() else times
+def _stamps(table: Table) -> list[str]:
+    """Each row's date, with its time if that has a column of its own."""
+    dates, clock = table.cells(table.date_column), time_column(table)
+    return (
+        [f"{date} {time}" for date, time in zip(dates, clock[1], strict=True)] if clock else dates
+    )
+
+
+def _dates(
+    table: Table, sheet: Sheet, date_format: str | None
+) -> tuple[pd.DatetimeIndex, list[str]]:
+    cells, clock = table.cells(table.date_column), time_column(table)
+    if date_format and not fits_format(cells[0], date_format):
+        # The format may cover the next column too. A workbook's own dates need none.
+        joined = [
+            f"{row.cell(table.date_column)} {row.cell(table.date_column + 1)}"
+            for row in table.records
+        ]
+        if fits_format(joined[0], date_format):
+            cells, clock = joined, None
+        elif sheet.kind == "workbook" and re.match(r"\d{4}-\d\d-\d\d", cells[0]):
+            date_format = None
+    with _naming_the_row(table, table.date_column):
+        times = parse_dates(cells, date_format)
+    if clock:
+        with _naming_the_row(table, clock[0]):
+            hours = parse_dates([f"2000-01-01 {time}" for time in clock[1]], None)
+        times = times.normalize() + (hours - pd.Timestamp("2000-01-01"))
+    return settle(times, cells)
+
+
+def _prices(table: Table, column: int, mark: str | None) -> np.ndarray:
+    """NaN where there is none, and zero in a row of zeros."""
+    cells = table.cells(column)
+    if looks_like_returns(cells):
+        raise ValueError(
+            f"the numbers under {table.name(column)!r} {RETURNS} For another, use column=..."
+        )
+    with _naming_the_row(table, column):
+        prices = np.array(parse_numbers(cells, mark))
+        for position in np.flatnonzero(prices <= 0):
+            if prices[position] or not _is_suspended(table.records[position], table.date_column):
+                remedy = "Correct it, or leave it empty; if these are not prices, use column=..."
+                raise Unreadable(int(position), f"is not a positive price. {remedy}")
+    return prices
+
+
+def _is_suspended(row: Row, date_column: int) -> bool:
+    """Whether a zero comes with others: a lone one may be a slip."""
+    numbers = [
+        cell for i, cell in enumerate(row.cells) if i != date_column and looks_like_number(cell)
+    ]
+    zeros = sum(not re.search("[1-9]", cell) for cell in numbers)
+    return zeros >= 3 or 2 <= zeros == len(numbers)
+
+
+def _volumes(table: Table, mark: str | None) -> list[float]:
+    column = volume_column(table)
+    with _naming_the_row(table, column):
+        return parse_numbers(table.cells(column), evident_decimal(table.cells(column)) or mark)
 
 
 def _check_widths(table: Table, column: int) -> None:
@@ -100,49 +192,16 @@ def _check_widths(table: Table, column: int) -> None:
             )
 
 
-def _decimal(table: Table, column: int, dot_is_decimal: bool) -> str | None:
+def _decimal(table: Table, column: int, sheet: Sheet) -> str | None:
+    """The prices' own mark, or else that of the numbers beside them; None if it is in doubt."""
     cells = table.cells(column)
-    if dot_is_decimal and "," not in "".join(cells):
-        return evident_decimal(cells) or "."
-    neighbours = [cell for row in table.records[:200] for cell in row.cells]
-    return evident_decimal(cells) or evident_decimal(neighbours)
-
-
-def _rows(numbers: Sequence[int]) -> str:
-    listed = ", ".join(map(str, numbers[:12])) + (", ..." if len(numbers) > 12 else "")
-    return f"row {listed}" if len(numbers) == 1 else f"{len(numbers)} rows ({listed})"
-
-
-def _one_price_per_date(frame: pd.DataFrame, name: str) -> tuple[pd.Series, list[str]]:
-    remarks = []
-    if (empty := frame["price"].isna()).all():
-        raise ValueError(f"{name!r} holds no prices. Choose another with column=...")
-    if empty.any():
-        remarks.append(f"left out {_rows(list(frame['row'][empty]))} with no price")
-    frame = frame[~empty]
-    repeated = frame.reset_index(names="date").duplicated(["date", "price"]).to_numpy()
-    if repeated.any():
-        remarks.append(
-            f"left out {_rows(list(frame['row'][repeated]))} with a date and price already seen"
-        )
-    frame = frame[~repeated]
-    if frame.index.has_duplicates:
-        date = frame.index[frame.index.duplicated()][0]
-        first, second = frame.loc[date].iloc[:2].itertuples()
-        raise ValueError(
-            f"the date {moment(date)} is repeated with two prices, "
-            f"{first.price} in row {first.row} and {second.price} in row {second.row}. Keep one."
-        )
-    steps = np.sign(np.diff(frame.index.to_numpy()).astype(np.int64))
-    if len(against := np.flatnonzero(steps != (1 if steps.sum() >= 0 else -1))):
-        row = frame["row"].iloc[against[0] + 1]
-        remarks.append(f"the dates are out of order at row {row}, and were sorted; check them")
-    frame = frame.sort_index()
-    jumps = np.log(frame["price"]).diff().abs() > np.log(_SUSPICIOUS_JUMP)
-    if jumps.any():
-        where = _rows(list(frame["row"][jumps]))
-        remarks.append(f"the price changes over {_SUSPICIOUS_JUMP}-fold at {where}; check it")
-    return frame["price"], remarks
+    if mark := evident_decimal(cells):
+        return mark
+    marks = decimals_called_for([cell for i in table.other_columns for cell in table.cells(i, 200)])
+    plain = "," not in "".join(cells)
+    if plain and (sheet.kind == "workbook" or (sheet.kind == "commas" and not marks)):
+        marks.add(".")
+    return marks.pop() if len(marks) == 1 else None
 
 
 def log_returns(prices: Any) -> pd.Series:

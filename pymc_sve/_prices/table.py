@@ -2,16 +2,18 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
-from .cells import Row
-from .dates import is_written_date, looks_like_date
+from .cells import Hints, Row, sample
+from .dates import fits_format, is_written_date, looks_like_date, other_calendar
 from .headers import names_date, rank
-from .numerals import is_missing, looks_like_number
+from .numerals import RETURNS, is_missing, looks_like_number, looks_like_returns
 
-_SAMPLE_ROWS = 200
 _MOST_HEADER_ROWS = 4
+_DOTTED_TIME = re.compile(r"[0-2]?\d(\.[0-5]\d){2}")
+_COMPACT_DATE = re.compile(r"(19|20)\d\d[01]\d[0-3]\d")
 
 
 @dataclass(frozen=True)
@@ -27,21 +29,65 @@ class Table:
     def cells(self, column: int, limit: int | None = None) -> list[str]:
         return [row.cell(column) for row in self.records[:limit]]
 
+    @property
+    def other_columns(self) -> list[int]:
+        return [i for i in range(len(self.headings)) if i != self.date_column]
 
-def find_table(rows: list[Row]) -> Table:
+    def dated_for(self, column: int) -> "Table":
+        """Where series stand side by side, each with its dates: the table of this column's."""
+        starts: list[int] = []
+        for i in range(len(self.headings)):
+            if i == self.date_column or self._holds_dates(i):
+                if not starts or any(map(self._holds_numbers, range(starts[-1] + 1, i))):
+                    starts.append(i)
+                elif i == self.date_column:
+                    starts[-1] = i
+        if len(starts) == 1:
+            return self
+        dates_follow = (
+            len({tuple(self.headings[i][-1:]) for i in starts}) == 1
+            and any(map(self._holds_numbers, range(starts[0])))
+            and not any(map(self._holds_numbers, range(starts[-1] + 1, len(self.headings))))
+        )
+        if dates_follow:
+            own = min((i for i in starts if i > column), default=starts[-1])
+        else:
+            own = max((i for i in starts if i < column), default=starts[0])
+        # A shorter series leaves its last rows empty.
+        records = [row for row in self.records if row.cell(own) or row.cell(column)]
+        return replace(self, date_column=own, records=records)
+
+    def _holds_dates(self, column: int) -> bool:
+        cells = list(filter(None, self.cells(column, 100)))
+        heading = self.headings[column][-1:]
+        is_date = looks_like_date if any(map(names_date, heading)) else is_written_date
+        return len(set(filter(is_date, cells))) > max(0.8 * len(cells), 1)
+
+    def _holds_numbers(self, column: int) -> bool:
+        return any(map(looks_like_number, self.cells(column, 100)))
+
+
+def find_table(rows: list[Row], hints: Hints) -> Table:
     if not rows:
         raise ValueError("it is empty.")
-    column = _date_column(rows[:_SAMPLE_ROWS])
-    first = _first_record(rows, column)
+    if not any(hints.is_date(c) or looks_like_number(c) for row in sample(rows) for c in row.cells):
+        raise ValueError(
+            "it has no rows of dates and numbers, only text such as "
+            f"{' '.join(rows[0].cells)[:60]!r}. If it was downloaded, check the symbol and dates."
+        )
+    column = _date_column(sample(rows), hints.date_format)
+    first = _first_record(rows, column, hints.is_date)
     records: list[Row] = []
     notes: list[Row] = []
     for row in rows[first:]:
-        (records if _is_record(row, column) else notes).append(row)
+        (records if _is_record(row, column, hints.is_date) else notes).append(row)
     width = Counter(len(row.cells) for row in records).most_common(1)[0][0]
     header = _header_rows(rows[:first], records, column)
     width = max([width, *(len(row.cells) for row in header[-1:])])
     for row in records:
         if any(row.cells[len(header[-1].cells) if header else width :]):
+            if looks_like_returns([record.cell(column + 1) for record in records]):
+                raise ValueError(f"its numbers {RETURNS}")
             raise ValueError(
                 f"row {row.number} has more cells than the table has columns, so its values may be "
                 "shifted. Quote numbers that contain the delimiter."
@@ -66,14 +112,35 @@ def _header_rows(above: list[Row], records: list[Row], date_column: int) -> list
     return header
 
 
-def _date_column(rows: list[Row]) -> int:
+def _date_column(rows: list[Row], date_format: str | None) -> int:
     width = max(len(row.cells) for row in rows)
     columns = [[row.cell(i) for row in rows] for i in range(width)]
+    for before, cells in pairwise(columns):
+        if _is_mostly(_DOTTED_TIME.fullmatch, cells) and _is_mostly(
+            _COMPACT_DATE.fullmatch, before
+        ):
+            cells.clear()  # 09.05.00 after 20210503 is a time of day.
     # Distinct values, so that a constant expiry or download date does not win.
-    written = [len(set(filter(is_written_date, cells))) for cells in columns]
-    if max(written) >= min(2, len(rows) / 3):
-        return next(i for i, count in enumerate(written) if count >= 0.8 * max(written))
-    for index, cells in enumerate(columns):
+    tests: list[Callable[[str], bool]] = [
+        lambda cell: fits_format(cell, date_format),
+        lambda cell: is_written_date(cell) and not other_calendar(cell),
+    ]
+    for test in tests:
+        counts = [len(set(filter(test, set(cells)))) for cells in columns]
+        if max(counts) >= min(2, len(rows) / 3):
+            return next(i for i, count in enumerate(counts) if count >= 0.8 * max(counts))
+    for row in rows:
+        for cell in row.cells:
+            if calendar := other_calendar(cell):
+                raise ValueError(
+                    f"in row {row.number}, {cell!r} is a date in another calendar, {calendar}. "
+                    "Convert the dates to the Gregorian one."
+                )
+    # Eight-digit dates first, since a compact time of day passes for a six-digit one.
+    by_form = sorted(
+        enumerate(columns), key=lambda pair: not _is_mostly(_COMPACT_DATE.fullmatch, pair[1])
+    )
+    for index, cells in by_form:
         numbers = [
             int(re.split("[.,]", cell)[0])
             for cell in cells
@@ -89,33 +156,41 @@ def _date_column(rows: list[Row]) -> int:
         )
         if numbers and (named or steady):
             return index
-    raise ValueError("no column of dates was found. It needs dates and prices, one pair a row.")
+    for index, cells in enumerate(columns):
+        if _is_mostly(is_written_date, cells):
+            return index  # One day's intraday prices.
+    raise ValueError(
+        "no column of dates was found. It needs dates and prices, one pair a row; describe unusual "
+        "dates with date_format=..."
+    )
 
 
-def _is_record(row: Row, column: int) -> bool:
+def _is_mostly(test: Callable[[str], object], cells: list[str]) -> bool:
+    return 2 * sum(bool(test(cell)) for cell in cells) > len(cells)
+
+
+def _is_record(row: Row, column: int, is_date: Callable[[str], bool]) -> bool:
     """Whether a row is data, perhaps damaged. Damage must be reported, not skipped as a note."""
     date = row.cell(column)
-    if row.cells[0].startswith("#") and not looks_like_date(date):
+    if row.cells[0].startswith("#") and not is_date(date):
         return False
     others = [cell for i, cell in enumerate(row.cells) if i != column]
     summary = re.match(r"(?i)total|sum|average|mean|min|max|high|low|count", row.cells[0])
-    return looks_like_date(date) or (any(map(looks_like_number, others)) and not summary)
+    return is_date(date) or (any(map(looks_like_number, others)) and not summary)
 
 
-def _first_record(rows: list[Row], column: int) -> int:
+def _first_record(rows: list[Row], column: int, is_date: Callable[[str], bool]) -> int:
     def numbers(row: Row) -> int:
         return sum(looks_like_number(cell) for i, cell in enumerate(row.cells) if i != column)
 
-    first = next(
-        (i for i, r in enumerate(rows) if looks_like_date(r.cell(column)) and numbers(r)), None
-    )
+    first = next((i for i, r in enumerate(rows) if is_date(r.cell(column)) and numbers(r)), None)
     if first is None:
-        raise ValueError("no row has both a date and a number. It needs dates and prices.")
+        raise ValueError("it has no rows with both a date and a number. It needs dates and prices.")
     # Earlier rows may be records too: a holiday, or one whose date is damaged.
     while first:
         row = rows[first - 1]
         date, others = row.cell(column), [c for i, c in enumerate(row.cells) if i != column]
-        holiday = looks_like_date(date) and others and all(map(is_missing, others))
+        holiday = is_date(date) and others and all(map(is_missing, others))
         # Headings can be numbers, as some tickers are, but not decimals and not beside a date.
         decimals = any(looks_like_number(cell) and re.search(r"\d[.,]\d", cell) for cell in others)
         damaged = numbers(row) and (decimals or re.search(r"\d.*\d.*\d.*\d", date))

@@ -3,36 +3,11 @@ import io
 import warnings
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
+from price_files import DATES, PRICES, assert_right, table
 
-from pymc_sve import log_returns, read_prices
-
-DATES = pd.to_datetime(["2020-01-30", "2020-01-31", "2020-02-03"])
-PRICES = [1234.5, 1240.0, 1229.25]
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read_text(content, written_as="utf-8", **options):
-        path = tmp_path / "prices.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode(written_as))
-        return read_prices(path, **options)
-
-    return read_text
-
-
-def table(header="Date,Close", dates=None, prices=PRICES, row="{},{}"):
-    dates = DATES.strftime("%Y-%m-%d") if dates is None else dates
-    return (
-        "\n".join([header, *(row.format(*pair) for pair in zip(dates, prices, strict=True))]) + "\n"
-    )
-
-
-def assert_right(series):
-    assert list(series.index) == list(DATES)
-    assert list(series) == PRICES
+from pymc_sve import log_returns
 
 
 @pytest.mark.filterwarnings("error")
@@ -142,7 +117,7 @@ def test_ambiguous_dates_and_numbers_are_not_guessed(read):
         (table("Tid,Close", row="{},1,{}"), "row 2 has more cells"),
         (table("Date,Volume"), "not clear which column"),
         ("", "empty"),
-        ("Date,Close\n", "no column of dates"),
+        ("Date,Close\n", "no rows of dates and numbers"),
         (b"\xd0\xcf\x11\xe0 old workbook", "save it as CSV or xlsx"),
         (b"PK\x03\x04 cut short", "no whole xlsx"),
         pytest.param(b"1\n" * 17 * 2**20, "larger than 32 MB", id="huge"),
@@ -180,24 +155,6 @@ def test_a_vague_heading_does_not_overrule_the_bars(read):
 def test_a_slipped_decimal_mark_is_warned_of(read):
     with pytest.warns(UserWarning, match="over 5-fold at 2 rows"):
         read(table(prices=[12.3, 124, 12.5]))
-
-
-def workbook(*sheets):
-    book = openpyxl.Workbook()
-    for index, rows in enumerate(sheets):
-        sheet = book.create_sheet(f"S{index}")
-        for row in rows:
-            sheet.append(row)
-    book.save(buffer := io.BytesIO())
-    return buffer.getvalue()
-
-
-def test_workbooks(read):
-    rows = [["ACME"], [], ["Date", "Close"], *zip(DATES.to_pydatetime(), PRICES, strict=True)]
-    assert_right(read(workbook([["About this file"]], rows)))
-    with pytest.raises(ValueError, match=r"\['S0', 'S1'\] with sheet="):
-        read(workbook(rows, rows))
-    assert_right(read(workbook(rows, rows), sheet="S1"))
 
 
 HEADERS = [

@@ -1,0 +1,95 @@
+"""Long files, which stack several securities and name each in a column."""
+
+import re
+from collections import Counter
+from dataclasses import replace
+from itertools import groupby
+
+from .cells import Row
+from .headers import SYMBOL, symbol_rank
+from .table import Table
+
+_TICKER = re.compile(r"[\^$]?[A-Z0-9]*[A-Z][A-Z0-9.:/=_-]*")
+
+
+def select_symbol(table: Table, symbol: str | int) -> Table:
+    text = str(symbol).strip()
+    columns = sorted(table.other_columns, key=lambda column: -_rank(table, column))
+    for column in columns:
+        rows = [row for row in table.records if _plain(row.cell(column)) == _plain(text)]
+        exact = [row for row in rows if row.cell(column) == text]
+        # Spellings that share a date are different securities, as BCPC and BCpC are.
+        if exact and _dates(table, exact) & _dates(
+            table, [r for r in rows if r.cell(column) != text]
+        ):
+            rows = exact
+        # One price may equal a numeric code by chance.
+        if _plain(text) and len(rows) > (0 if _rank(table, column) else 1):
+            return replace(table, records=rows)
+    known = [column for column in columns if _rank(table, column)]
+    remedy = (
+        f"{_listed(table, known[0])}." if known else "For one of several columns, use column=..."
+    )
+    raise ValueError(f"no row has the symbol {text!r}. {remedy}")
+
+
+def _plain(symbol: str) -> str:
+    return symbol.casefold().lstrip("0").rstrip(".")
+
+
+def _dates(table: Table, rows: list[Row]) -> set[str]:
+    return {row.cell(table.date_column) for row in rows}
+
+
+def check_one_symbol(table: Table, dates: list[str]) -> list[str]:
+    """Refuse securities that share dates or alternate. Remark on ones that follow one another,
+    which may be a single security that was renamed.
+    """
+    ranks = {column: _rank(table, column) for column in table.other_columns}
+    # A name may change while the code stays.
+    best = max(ranks.values(), default=0)
+    named = [column for column in ranks if best and ranks[column] == best]
+    one_code = best == SYMBOL and any(len(set(table.cells(column))) == 1 for column in named)
+    for column in [*named, *(column for column in ranks if column not in named)]:
+        cells = table.cells(column)
+        values = set(cells) - {""}
+        if len(values) < 2 or 2 * len(values) > len(cells):
+            continue
+        runs = sum(1 for _ in groupby(filter(None, cells)))
+        shared = len(set(zip(dates, cells, strict=True))) - len(set(dates))
+        is_text = all(re.search(r"[^\W\d]", value) for value in values) and all(cells)
+        is_named = column in named and not one_code
+        if (is_named and (shared or runs > len(values))) or (
+            is_text and shared > 0.2 * len(set(dates))
+        ):
+            raise ValueError(
+                f"it holds several series. {_listed(table, column)}; choose one with symbol=..."
+            )
+        if is_named or (
+            not one_code and runs == len(values) and all(map(_TICKER.fullmatch, values))
+        ):
+            return [
+                f"{_listed(table, column)}, one after another, and they were read as one series. "
+                "Unless that is one security renamed, choose one with symbol=..."
+            ]
+    return []
+
+
+def is_symbol_column(table: Table, column: int) -> bool:
+    return bool(_rank(table, column))
+
+
+def _rank(table: Table, column: int) -> int:
+    rank = max(map(symbol_rank, table.headings[column]), default=0)
+    # A heading such as COIN may itself be a ticker, above prices.
+    return (
+        0
+        if rank and any(re.fullmatch(r"\d+[.,]\d+", c) for c in table.cells(column, 200))
+        else rank
+    )
+
+
+def _listed(table: Table, column: int) -> str:
+    values = [value for value in Counter(table.cells(column)) if value]
+    more = ", ..." if len(values) > 8 else ""
+    return f"The column {table.name(column)!r} has {', '.join(map(repr, values[:8]))}{more}"
