@@ -89,7 +89,7 @@ def _read(
     if hints.symbol is not None:
         whole = select_symbol(whole, hints.symbol)
     clock = time_column(whole)
-    remarks = check_one_symbol(whole, _stamps(whole))
+    remarks = check_one_symbol(whole, _stamps(whole)) if hints.symbol is None else []
     chosen = price_column(whole, column, [clock[0]] if clock else [], oldest_first)
     table = whole.dated_for(chosen)
     if table.headings[table.date_column][-1:] != whole.headings[whole.date_column][-1:]:
