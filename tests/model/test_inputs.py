@@ -143,16 +143,16 @@ def test_a_prior_that_was_made_but_not_passed_is_caught():
     ],
 )
 def test_dates_and_values_survive_other_containers(data):
-    model, _ = build(data)
+    model, _ = build(data, scale="auto")
     assert list(model.coords["time"]) == list(DATES)
     np.testing.assert_array_equal(model.rvs_to_values[model["returns"]].data, DATED)
 
 
 def test_suspicious_returns_are_named():
     with pytest.warns(UserWarning, match=r"-1\.2 on 2020-01-15 \(position 10\)"):
-        build(changed(10, -1.2))
+        build(changed(10, -1.2), scale="auto")
     with pytest.warns(UserWarning, match="5 of the 40 returns are exactly zero"):
-        build(changed(slice(0, 5), 0.0))
+        build(changed(slice(0, 5), 0.0), scale="auto")
 
 
 def test_two_million_steps_are_allowed():

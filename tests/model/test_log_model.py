@@ -124,7 +124,7 @@ def test_the_analyses_take_a_reloaded_fit(fitted, tmp_path):
     trace, axes = az.from_netcdf(str(tmp_path / "trace.nc")), Figure().subplots(2)
     with log_model(DATED[:40], scale="auto")[0]:
         risk = sve.tail_risk(sve.forecast(trace, 5, random_seed=0), 0.05)
-        tested = sve.backtest(trace, DATED[40:], draws=8, random_seed=0)
+        tested = sve.backtest(trace, DATED[40:], particles=256, random_seed=0)
         checks = sve.predictive_checks(trace, random_seed=0)
         health = sve.filter_health(trace, random_seed=0)
     assert (risk["value_at_risk"].diff("horizon") > 0).all()

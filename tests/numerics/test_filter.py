@@ -108,7 +108,10 @@ def test_an_error_in_a_callback_reaches_the_caller():
 
 
 @pytest.mark.parametrize("hook", ["density", "watcher"])
-def test_a_signal_during_compiled_code_ends_the_run(hook):
+def test_a_signal_during_compiled_code_ends_the_run(hook, request):
+    # A shell has its background jobs ignore this signal.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     # Nearly all the time is spent between callbacks, so that is where the signal arrives.
     filter_, setting = make_filter(np.ones(100), STATE_SPACE, PowerKernel(), 8)
     options = {"watcher": lambda *_: None} if hook == "watcher" else {}

@@ -24,6 +24,10 @@ from pymc_sve._step.proposals import Approximation
 from pymc_sve._step.warmup import Limits, initial_tuning
 
 COUNT = 300_000
+# So few particles make any bias large, and are warned of.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The log likelihood stays noisy", "ignore:A chain is stuck"
+)
 DYNAMICS = ["V0", "kappa", "lam", "nu"]
 
 
@@ -120,6 +124,7 @@ def test_a_normal_observation_gives_the_built_in_posterior():
         oracle.assert_agree(*(chain_mean(np.arctan(draws)) for draws in pair))
 
 
+@pytest.mark.filterwarnings("ignore:overflow encountered in reduce")
 @pytest.mark.parametrize("link", ["exp", "identity"])
 def test_a_poisson_observation_equals_brute_force(link):
     # With the identity link some particles have an invalid rate, and must die alone.

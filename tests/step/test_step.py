@@ -63,6 +63,7 @@ def test_the_seed_fixes_the_draws_on_any_cores(model):
     assert not np.allclose(runs[0][0], runs[0][1])
 
 
+@pytest.mark.filterwarnings("ignore:More chains")
 def test_it_starts_from_initvals(model):
     initvals = [{"V0": 500.0, "rho": 0.95}, {"V0": 0.002, "rho": -0.95}]
     first = sample(model, 1, tune=0, initvals=initvals, step={"updates": 1})["posterior"]
