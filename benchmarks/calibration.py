@@ -21,7 +21,8 @@ from scipy import stats
 import pymc_sve as sve
 
 YEAR = 250
-RANKED_DRAWS = 99
+# Ranks are uniform only among independent draws, so every tenth is kept.
+RANKED_DRAWS, THINNING, RANKED_PERIODS = 39, 10, 125
 # Each nu gives the log variance about the S&P 500's spread.
 NOISE_BY_H = {0.1: 0.62, 0.3: 0.5, 0.5: 0.37}
 SLOW = {"V0": 1.0, "kappa": 0.03, "lam": 0.03, "nu": 0.2, "rho": -0.6}
@@ -40,7 +41,7 @@ def fit(
 
 
 def ranks_of(seed: int, truth: dict[str, np.ndarray]) -> dict[str, int]:
-    sampling = {"draws": 2 * RANKED_DRAWS, "tune": 300, "chains": 1, "random_seed": seed}
+    sampling = {"draws": THINNING * RANKED_DRAWS, "tune": 400, "chains": 1, "random_seed": seed}
     try:
         posterior, _ = fit(sve.sve_log_volatility, truth.pop("returns"), sampling, scale=1.0)
     except ValueError as error:
@@ -48,24 +49,27 @@ def ranks_of(seed: int, truth: dict[str, np.ndarray]) -> dict[str, int]:
         if "look like prices" not in str(error):
             raise
         return {}
-    below = {name: posterior[name].values[0, ::2] < value for name, value in truth.items()}
+    below = {name: posterior[name].values[0, ::THINNING] < value for name, value in truth.items()}
     volatility = below.pop("volatility")
-    below |= {"volatility, middle": volatility[:, YEAR // 2], "volatility, end": volatility[:, -1]}
+    below |= {
+        "volatility, middle": volatility[:, RANKED_PERIODS // 2],
+        "volatility, end": volatility[:, -1],
+    }
     return {name: int(draws.sum()) for name, draws in below.items()}
 
 
 def ranks(pool: ProcessPoolExecutor, count: int) -> pd.DataFrame:
     with pm.Model():
         # The scale is fixed, since a prior that looks at the data cannot be drawn from.
-        sv = sve.sve_log_volatility(np.resize([1.0, -1.0], YEAR), scale=1.0)
+        sv = sve.sve_log_volatility(np.resize([1.0, -1.0], RANKED_PERIODS), scale=1.0)
         drawn = pm.sample_prior_predictive(count, random_seed=0)
     columns = {name: drawn["prior"][name].values[0] for name in [*sv.parameter_names, "volatility"]}
     columns["returns"] = drawn["prior_predictive"]["returns"].values[0]
     truths = [{name: values[row] for name, values in columns.items()} for row in range(count)]
     table = pd.DataFrame(filter(None, pool.map(ranks_of, range(count), truths)))
     print(f"{len(table)} of {count} series were fitted.")
-    tenths = table.apply(lambda column: np.bincount(column // 10, minlength=10))
-    inside = ((table >= 5) & (table < 95)).mean()
+    tenths = table.apply(lambda column: np.bincount(column // 4, minlength=10))
+    inside = ((table >= 2) & (table < 38)).mean()
     return pd.DataFrame({"p of uniform ranks": stats.chisquare(tenths)[1], "90% covers": inside})
 
 
