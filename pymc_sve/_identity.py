@@ -99,35 +99,28 @@ class Identity:
 
     def difference(self, other: "Identity") -> str | None:
         """What differs, in words."""
-        gaps = (
-            np.abs(np.subtract(self.digests, other.digests))
-            if self.digests and other.digests
-            else None
-        )
-        if self.data != other.data and (gaps is None or gaps[0] > _DATA_TOLERANCE):
+        both = bool(self.digests and other.digests)
+        gaps = np.abs(np.subtract(self.digests, other.digests)) if both else np.array([np.inf])
+        if self.data != other.data and gaps[0] > _DATA_TOLERANCE:
             return "data"
         if self.kernel != other.kernel:
             return "kernels or dynamics"
-        same = self._same_hash(other) if gaps is None else gaps[1:].max() < _PRIORS_TOLERANCE
+        same = gaps[1:].max() < _PRIORS_TOLERANCE if both else self._same_hash(other)
         return None if same else "priors, fixed values or scales"
 
     def _same_hash(self, other: "Identity") -> bool:
         if self.priors == other.priors:
             return True
-        known = bool(self.pymc and other.pymc)
-        if known and self.pymc == other.pymc:
-            return False
-        if any(
-            a.probes and _could_hash_to(b.priors, a.probes)
-            for a, b in ((self, other), (other, self))
-        ):
-            return True
-        if known:
+        for ours, theirs in ((self, other), (other, self)):
+            if ours.probes and _could_hash_to(theirs.priors, ours.probes):
+                return True
+        other_generation = 0 != self.pymc != other.pymc != 0
+        if other_generation:
             warn(
                 "A trace of format 1 was made under another major version of PyMC, so its priors "
                 "and fixed values could not be checked. Make sure that they are the same."
             )
-        return known
+        return other_generation
 
 
 @lru_cache(maxsize=16)

@@ -75,7 +75,8 @@ def _evaluate(props: tuple[Any, ...], is_drawn: bool, inputs: Any) -> tuple[np.n
         warn(
             "Some drawn paths explode, so their V and their data are not finite. Their lam is too "
             "large for this level's steps, or a parameter is outside its domain; a fit gives such "
-            'values no weight. To avoid them, raise the level or use priors="wide".'
+            "values no weight. To avoid them, raise the level, or use priors with a smaller lam, "
+            'such as priors="wide".'
         )
     # A finite mean with an infinite variance has density zero; an infinite mean would give NaN.
     leverage = np.where(np.isfinite(path.leverage), path.leverage, 0.0)
