@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import pymc as pm
 from arch.data import sp500
 
-from pymc_sve import ParticleMetropolis, log_returns, plot_volatility, sve_stochastic_volatility
+from pymc_sve import ParticleMetropolis, log_returns, plot_volatility, sve_log_volatility
 
 
 def main() -> None:
@@ -20,7 +20,7 @@ def main() -> None:
 
     returns = 100 * log_returns(sp500.load()["Adj Close"])["2018":]
     with pm.Model():
-        sv = sve_stochastic_volatility(returns)
+        sv = sve_log_volatility(returns)
         idata = pm.sample(
             options.draws,
             tune=options.draws,

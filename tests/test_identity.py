@@ -15,8 +15,8 @@ def identity(data=RETURNS, **options):
 
 
 def test_rounding_is_no_difference():
-    rounded = identity(RETURNS * (1 + 1e-10), nu=pm.Gamma.dist(4, np.float32(12)))
-    exact = identity(nu=pm.Gamma.dist(4, np.float64(12)))
+    rounded = identity(RETURNS * (1 + 1e-10), lam=pm.Gamma.dist(4, np.float32(12)))
+    exact = identity(lam=pm.Gamma.dist(4, np.float64(12)))
     assert rounded.data != exact.data
     assert rounded.difference(exact) is None
 
