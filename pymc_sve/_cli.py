@@ -11,6 +11,8 @@ from datetime import date
 from pathlib import Path
 from typing import Any, NoReturn
 
+from . import __version__
+
 OUTPUTS = (
     "trace.nc",
     "summary.csv",
@@ -50,6 +52,7 @@ def _date(text: str) -> str:
 
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="pymc-sve", description="Bayesian volatility models with memory.")
+    parser.add_argument("--version", action="version", version=f"pymc-sve {__version__}")
     fit = parser.add_subparsers(dest="command", required=True).add_parser(
         "fit",
         help="fit a file of prices",
@@ -127,14 +130,20 @@ def _parser() -> argparse.ArgumentParser:
     sampling.add_argument(
         "--tune", type=_at_least(0), help="warm-up draws, without --levels (default: 1000)"
     )
+    sampling.add_argument(
+        "--particles", type=_at_least(1), help="without --levels (default: chosen in warm-up)"
+    )
+    sampling.add_argument(
+        "--cores", type=_at_least(1), help="chains run at once (default: one on every core)"
+    )
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = _parser()
     options = parser.parse_args(argv)
-    if options.levels and (options.draws is not None or options.tune is not None):
-        parser.error("--levels chooses its own --draws and --tune")
+    if options.levels and {options.draws, options.tune, options.particles} != {None}:
+        parser.error("--levels chooses its own --draws, --tune and --particles")
     if options.model == "log" and options.priors == "paper":
         parser.error("the paper has no priors for --model log; leave --priors out")
     if hasattr(sys.stdout, "reconfigure"):
@@ -164,7 +173,8 @@ def _one_line(problem: Any) -> str:
     text = str(problem) or type(problem).__name__
     if isinstance(problem, OSError) and problem.strerror and problem.filename:
         text = f"{problem.filename}: {problem.strerror}."
-    text = text.replace('priors="wide"', "--priors wide")
+    text = text.replace('priors="wide"', "--priors wide").replace("df=None", "--tails t")
+    text = re.sub(r"(?:ParticleMetropolis\()?\b(particles|draws|tune)=(\d+)\)?", r"--\1 \2", text)
     options = rf"\b({'|'.join(_READER_OPTIONS)})=\.\.\."
     return " ".join(re.sub(options, lambda m: "--" + m[1].replace("_", "-"), text).split())
 

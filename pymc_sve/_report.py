@@ -7,7 +7,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import arviz as az
 import loky
 import numpy as np
 import pandas as pd
@@ -19,6 +18,9 @@ from ._checks import warn
 from ._compat import Trace, group
 from ._model.build import VolterraVariables
 from ._model.kernels import Kernel, PowerKernel, RoughKernel, check_size
+from ._model.structure import Structure
+from ._multilevel.executors import local_pool
+from ._step import convergence, health
 
 
 class _Recipe(NamedTuple):
@@ -70,11 +72,13 @@ def fit_and_report(returns: pd.Series, options: Namespace, folder: Path) -> None
     level = max(options.levels) if options.levels else level
     check_size(len(returns) + options.horizon, level)
     logging.getLogger("pymc").setLevel(logging.ERROR)
+    cores = min(options.chains, options.cores or loky.cpu_count())  # PyMC would use only half.
     if options.levels:
         model = None
-        result = posterior = sve.sample_multilevel(
-            build, levels=options.levels, chains=options.chains, random_seed=rng
-        )
+        with local_pool(cores) as pool:
+            result = posterior = sve.sample_multilevel(
+                build, levels=options.levels, chains=options.chains, executor=pool, random_seed=rng
+            )
         for trace, trace_level in zip(result.traces, result.levels.index, strict=True):
             trace.to_netcdf(str(folder / f"trace-level{trace_level}.nc"))
         result.resample(random_seed=rng).to_netcdf(str(folder / "trace.nc"))
@@ -84,12 +88,11 @@ def fit_and_report(returns: pd.Series, options: Namespace, folder: Path) -> None
     else:
         with pm.Model() as model:
             sv = add_model(level=level)
-            result = _sample(sv.var_names, options, rng)
+            result = _sample(sv.var_names, options, cores, rng)
         result.to_netcdf(str(folder / "trace.nc"))
         posterior = sve.combine_levels([result])
-        summary = (
-            posterior.summary().drop(columns="bias").join(_diagnostics(result, sv.parameter_names))
-        )
+        diagnostics = _diagnostics(result, sv.parameter_names, model, options)
+        summary = posterior.summary().drop(columns="bias").join(diagnostics)
         _save_trace_plot(folder / "trace.png", result, sv.parameter_names)
     summary.to_csv(folder / "summary.csv", index_label="parameter")
     print(summary.rename_axis(None).to_string(float_format="{:.4g}".format))
@@ -100,14 +103,16 @@ def fit_and_report(returns: pd.Series, options: Namespace, folder: Path) -> None
     _report_predictions(result, options, folder, model=model, random_seed=rng)
 
 
-def _sample(var_names: list[str], options: Namespace, rng: np.random.Generator) -> Trace:
+def _sample(
+    var_names: list[str], options: Namespace, cores: int, rng: np.random.Generator
+) -> Trace:
     draws = options.draws or 1000
     trace = pm.sample(
         draws,
-        tune=1000 if options.tune is None else options.tune,
-        step=sve.ParticleMetropolis(),
+        tune=_tune(options),
+        step=sve.ParticleMetropolis(particles=options.particles or "auto"),
         chains=options.chains,
-        cores=min(options.chains, loky.cpu_count()),  # PyMC's default uses only half of them.
+        cores=cores,
         var_names=var_names,
         random_seed=rng,
         compute_convergence_checks=False,
@@ -118,15 +123,18 @@ def _sample(var_names: list[str], options: Namespace, rng: np.random.Generator) 
     return trace
 
 
-def _diagnostics(trace: Trace, names: list[str]) -> pd.DataFrame:
+def _tune(options: Namespace) -> int:
+    return 1000 if options.tune is None else options.tune
+
+
+def _diagnostics(
+    trace: Trace, names: list[str], model: pm.Model, options: Namespace
+) -> pd.DataFrame:
     draws = group(trace, "posterior")
-    rows = {n: (float(az.ess(draws[n].values)), float(az.rhat(draws[n].values))) for n in names}
-    table = pd.DataFrame.from_dict(rows, orient="index", columns=["ess_bulk", "r_hat"])
-    if doubtful := list(table.index[~((table["r_hat"] <= 1.01) & (table["ess_bulk"] >= 400))]):
-        warn(
-            f"The chains have not settled {', '.join(doubtful)} (R-hat above 1.01, or fewer than "
-            "400 effective draws). Raise --draws and --tune before relying on these results."
-        )
+    table = convergence.diagnose({name: draws[name].values for name in names})
+    advice = health.easier_model(Structure(model).problem)
+    if message := convergence.shortfall(table, draws.sizes["draw"], _tune(options), advice):
+        warn(message)
     return table
 
 

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 from helpers import build, simulated_returns
 
-from pymc_sve import forecast, log_returns, read_prices
-from pymc_sve._cli import main
+from pymc_sve import __version__, forecast, log_returns, read_prices
+from pymc_sve._cli import _one_line, main
 
 QUICK = ["--draws", "40", "--tune", "60", "--seed", "1", "--level", "1"]
 
@@ -28,7 +28,8 @@ def test_fit_reports_and_writes_but_overwrites_only_when_asked(prices, tmp_path,
     printed = capsys.readouterr()
     assert "Read 60 prices from 'Close', 2022-01-03 to 2022-03-25." in printed.out
     assert "Fitting 55 log returns, 2022-01-10" in printed.out
-    assert "Warning: The chains have not settled" in printed.err
+    assert "Warning: The chains have not converged" in printed.err
+    assert "Sample again with --draws 1000 and --tune 1000." in printed.err
     summary = pd.read_csv(out / "summary.csv", index_col=0)
     trace = az.from_netcdf(str(out / "trace.nc"))
     assert summary["mean"]["rho"] == pytest.approx(float(trace["posterior"]["rho"].mean()))
@@ -66,6 +67,26 @@ def test_flags_choose_the_model(prices, tmp_path, capsys, flags, parameters, lev
         assert forecast(trace, 1, model=model)["returns"].notnull().all()
 
 
+def test_particles_and_cores_are_flags_and_remedies_name_flags(prices, tmp_path, capsys):
+    traces = []
+    for cores in "12":
+        flags = ["--out", str(tmp_path / cores), "--particles", "1", "--cores", cores]
+        assert main(["fit", prices, *QUICK, *flags]) == 0
+        traces.append(az.from_netcdf(str(tmp_path / cores / "trace.nc")))
+    assert (traces[0]["sample_stats"]["sve_particles"] == 1).all()
+    assert traces[0]["posterior"]["V"].equals(traces[1]["posterior"]["V"])
+    assert (
+        _one_line("Use ParticleMetropolis(particles=64), or df=None and draws=2000.")
+        == "Use --particles 64, or --tails t and --draws 2000."
+    )
+
+
+def test_version(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["--version"])
+    assert capsys.readouterr().out == f"pymc-sve {__version__}\n"
+
+
 def test_multilevel_fit(prices, tmp_path):
     out = tmp_path / "out"
     assert (
@@ -101,6 +122,8 @@ def test_multilevel_fit(prices, tmp_path):
         (["prices.csv", "--out", "out", "--start", "1/2/2022"], "such as 2018-12-31"),
         (["prices.csv", "--out", "out", "--horizon", "0"], "at least 1"),
         (["prices.csv", "--out", "out", "--model", "log", "--priors", "paper"], "leave --priors"),
+        (["prices.csv", "--out", "out", "--levels", "1", "2", "--particles", "9"], "its own"),
+        (["prices.csv", "--out", "out", "--cores", "0"], "at least 1"),
         (["prices.csv"], "--out"),
     ],
 )

@@ -12,8 +12,8 @@ from pytensor.graph.replace import clone_replace
 from .._checks import Seed, warn, whole_number
 from .._compat import pareto_shape
 from .._multilevel.posterior import Estimate
+from .._step.approximation import Approximation
 from .._step.chain import Chain
-from .._step.proposals import Approximation
 from .._step.warmup import Limits, Warmup, initial_tuning
 from .fit import Fit
 
@@ -48,8 +48,9 @@ def log_evidence(
     for _ in range(_TUNING_PASSES):
         warmup.retune_filter(runs=36)
 
-    proposed = [proposal.draw(fit.rng) for _ in range(draws)]
-    log_weights = np.array([chain.log_posterior(x) - proposal.log_density(x) for x in proposed])
+    proposed = proposal.draws(draws, fit.rng)
+    log_weights = np.array([chain.log_posterior(x) for x in proposed])
+    log_weights -= proposal.log_density(proposed)
     weights = np.exp(log_weights - log_weights.max())
     effective = weights.sum() ** 2 / (weights @ weights)
     # Nearly equal weights have no tail to fit.

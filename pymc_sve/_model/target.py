@@ -47,6 +47,7 @@ class Target:
             end = self.size + int(np.prod(shape))
             self._layout.append((name, slice(self.size, end), shape, dtype))
             self.size = end
+        self._all_scalars = all(entry[2:] == ((), "float64") for entry in self._layout)
         self._held_values = [np.zeros(shape, t) for _, shape, t in self._inputs[len(self.moved) :]]
 
         terms = sorted(structure.other_terms, key=lambda term: term.name)
@@ -76,6 +77,8 @@ class Target:
 
     def values(self, position: np.ndarray) -> list[np.ndarray]:
         """The transformed values of `moved`, then of `held`."""
+        if self._all_scalars:
+            return [*map(np.array, position.tolist()), *self._held_values]
         return [*self.point(position).values(), *self._held_values]
 
     def evaluate(self, position: np.ndarray) -> tuple[float, Setting | None]:

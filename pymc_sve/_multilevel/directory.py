@@ -10,14 +10,16 @@ import xarray as xr
 
 from .._compat import groups, load_trace
 from .._identity import Identity
-from .._step.proposals import Approximation, Tuning
+from .._step.approximation import Approximation, Envelope
+from .._step.chain import Tuning
+from .._step.screen import Screen
 from .settings import fresh_entropy
 from .tasks import Stretch
 
 FORMAT_VERSION = 2
 _MANIFEST = "manifest.json"
 _UNFINISHED = ".partial"
-_SCALARS = ("walk_size", "independent_share", "particles", "updates")
+_SCALARS = ("walk_size", "independent_share", "particles", "updates", "most_particles")
 
 
 class Directory:
@@ -77,25 +79,49 @@ class Directory:
             state = found.pop("state")
         except (OSError, KeyError) as error:
             raise ValueError(f"{file} is damaged. Delete it, and its task runs again.") from error
-        approximation = Approximation(state["mean"].values, state["covariance"].values)
-        scalars = {name: state[name].item() for name in _SCALARS}
-        tuning = Tuning(approximation, twist=state["twist"].values, **scalars)
-        return Stretch(
-            found, (state["position"].values, tuning), json.loads(state.attrs["warnings"])
-        )
+        ended = state["position"].values, _read_tuning(state)
+        return Stretch(found, ended, json.loads(state.attrs["warnings"]))
 
     def save(self, name: str, stretch: Stretch) -> None:
         position, tuning = stretch.state
-        arrays = {
-            "position": ("axis", position),
-            "mean": ("axis", tuning.approximation.mean),
-            "covariance": (("axis", "other_axis"), tuning.approximation.covariance),
-            "twist": (("period", "part", "entry"), tuning.twist),
-            **{name: getattr(tuning, name) for name in _SCALARS},
-        }
+        arrays = {"position": ("axis", position), **_tuning_arrays(tuning)}
         state = xr.Dataset(arrays, attrs={"warnings": json.dumps(stretch.warnings)})
         tree = xr.DataTree.from_dict(stretch.groups | {"state": state})
         _write_atomically(self._path / f"{name}.nc", lambda f: tree.to_netcdf(f, engine="h5netcdf"))
+
+
+def _tuning_arrays(tuning: Tuning) -> dict[str, Any]:
+    arrays = {
+        "mean": ("axis", tuning.approximation.mean),
+        "covariance": (("axis", "other_axis"), tuning.approximation.covariance),
+        "twist": (("period", "part", "entry"), tuning.lessons),
+        **{name: getattr(tuning, name) for name in _SCALARS},
+    }
+    if screen := tuning.screen:
+        arrays |= {
+            "screen_mean": ("axis", screen.envelope.mean),
+            "screen_covariance": (("axis", "other_axis"), screen.envelope.covariance),
+            "screen_centres": (("centre", "axis"), screen.centres),
+            "screen_coefficients": (("centre", "regression"), screen.coefficients),
+            "screen_offsets": ("regression", screen.offsets),
+            "screen_floor": screen.floor,
+        }
+    return arrays
+
+
+def _read_tuning(state: xr.Dataset) -> Tuning:
+    screen = None
+    if "screen_floor" in state:
+        envelope = Envelope(state["screen_mean"].values, state["screen_covariance"].values)
+        fitted = (state[f"screen_{name}"].values for name in ("centres", "coefficients", "offsets"))
+        centres, coefficients, offsets = fitted
+        screen = Screen(envelope, centres, coefficients, offsets, state["screen_floor"].item())
+    return Tuning(
+        Approximation(state["mean"].values, state["covariance"].values),
+        lessons=state["twist"].values,
+        screen=screen,
+        **{name: state[name].item() for name in _SCALARS if name in state},
+    )
 
 
 def _write_atomically(path: Path, write: Callable[[Path], Any]) -> None:

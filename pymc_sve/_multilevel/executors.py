@@ -10,15 +10,21 @@ import loky
 
 
 @contextmanager
+def local_pool(workers: int) -> Iterator[Executor]:
+    # Unlike the standard pool, loky needs neither fork nor a `__main__` guard.
+    pool = loky.ProcessPoolExecutor(max_workers=workers)
+    try:
+        yield pool
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
+@contextmanager
 def open_executor(given: Any, chains: int) -> Iterator[Executor]:
     if given is None:
-        # Unlike the standard pool, loky needs neither fork nor a `__main__` guard. A pilot has one
-        # task for each chain; further workers would take turns, and each compile again.
-        pool = loky.ProcessPoolExecutor(max_workers=min(chains, loky.cpu_count()))
-        try:
+        # A pilot has one task for each chain; further workers would take turns, and each compile.
+        with local_pool(min(chains, loky.cpu_count())) as pool:
             yield pool
-        finally:
-            pool.shutdown(kill_workers=True)
     elif hasattr(given, "get_executor"):
         with _OnDask(given) as pool:
             yield pool

@@ -18,8 +18,8 @@ from .. import _record
 from .._identity import Identity
 from .._model.structure import Structure, present_value
 from .._numerics.filter import Coupling
+from .._step.chain import Tuning
 from .._step.method import ParticleMetropolis
-from .._step.proposals import Tuning
 
 Build: TypeAlias = Callable[[int, Coupling], pm.Model]
 State: TypeAlias = tuple[np.ndarray, Tuning]
@@ -83,6 +83,10 @@ class _Sampler(ParticleMetropolis):
         self._outputs = compile_graph(
             self._vars, outputs, on_unused_input="ignore", trust_input=True
         )
+
+    @staticmethod
+    def _set_particles(count: int) -> str:
+        return f"fit this level alone, with ParticleMetropolis(particles={count})"
 
     def run(self, task: Task, rng: np.random.Generator) -> tuple[dict[str, xr.Dataset], State]:
         self.set_rng(rng)

@@ -16,16 +16,17 @@ FEATURE_COUNT = 8
     LOG_WEIGHT,
     CORRECTION,  # log prior density of the latest increments, less that of the noise behind them
     JACOBIAN,  # of the guide's map from that noise to those increments
-    TOTAL_NOISE,  # the standard normals behind the latest period's total increment ...
-    TILT_NOISE,  # ... and behind its split between early and late
+    TOTAL,  # of the period's increments so far
+    NOTES,  # two rows that a twist learns from
+    _,
     FINE_DENSITY,  # log density of the latest observation at each level
     COARSE_DENSITY,
     LOOKAHEAD,  # the part of LOG_WEIGHT that anticipates later data
     FINE_SHARE,  # log of each level's share in a mixture coupling's likelihood
     COARSE_SHARE,
     FORECAST,  # the expected state behind the next observation
-    FEATURES,
-) = range(12)
+    FEATURES,  # what a twist sees of the particle
+) = range(13)
 
 # Offspring inherit the rows from here on; the others are rewritten in every period.
 INHERITED = LOOKAHEAD

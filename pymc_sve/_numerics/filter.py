@@ -10,7 +10,6 @@ import numpy as np
 
 from .cloud import (
     COARSE_DENSITY,
-    FEATURE_COUNT,
     FINE_DENSITY,
     MODES,
     STATE,
@@ -25,10 +24,11 @@ from .guide import Guide
 from .jit import address_of, compiled
 from .lanes import WIDTH, aligned_zeros
 from .measurements import Measurement
-from .noise import draw_key
+from .noise import INDEPENDENT, draw_key, lattice_strides
 from .resampling import make_scratch
-from .scheme import Scheme, discretise, expected_average
+from .scheme import Scheme, discretise
 from .sweep import Record, System, retrace, sweep
+from .twists import NO_LESSONS, Twist
 
 Coupling: TypeAlias = Literal["max", "mixture"] | None
 COUPLINGS: tuple[Coupling, ...] = (None, "max", "mixture")  # in the order of the sweep's codes
@@ -38,8 +38,7 @@ Density: TypeAlias = Callable[[np.ndarray, float], np.ndarray]
 # Sees the period, the weighted cloud, and the record so far.
 Watcher: TypeAlias = Callable[[int, np.ndarray, Record], None]
 
-NO_TWIST = np.zeros((0, 3, FEATURE_COUNT + 3))
-_FAR_PERIODS = 12
+_NO_ROWS = np.zeros(0, dtype=np.int64)
 
 
 class Setting(NamedTuple):
@@ -57,6 +56,17 @@ class FilterRun:
     weights: np.ndarray
     system: System
     density: Density | None
+
+    @property
+    def particles(self) -> int:
+        return self.record.ancestors.shape[1]
+
+    def variance(self) -> float:
+        """Roughly that of the log likelihood, from the weights alone."""
+        unevenness = np.log(self.particles / self.record.ess.clip(min=1))
+        unevenness[1:] -= (unevenness * ~self.record.resampled)[:-1]
+        # Stratified noise removes about half of what independent particles would have.
+        return max(float(np.expm1(unevenness).sum()) / (2 * self.particles), 0.0)
 
 
 class Filter:
@@ -79,17 +89,20 @@ class Filter:
         self.grid = grid
         self.dynamics = dynamics
         self.measurement = measurement
+        self.twist: type[Twist] = dynamics.twist()
         self.unit = unit
         self.coupling = coupling
         self._origin: Population | None = None
         self._grids = [grid, grid.coarser()] if coupling else [grid]
-        self._profiles = [self._forecast_profiles(grid.steps_per_period) for grid in self._grids]
+        self._profiles = self._forecast_profiles()
         self._rows = STATE + sum(MODES + len(grid.decays) for grid in self._grids)
         # Aiming each step costs time, gains nothing on a smooth V, and would serve only one level.
-        jagged = grid.rough or grid.constant_kernel
-        self._stepwise = measurement.spans_period() and jagged and grid.level > 0 and not coupling
+        jagged = grid.rough or grid.constant_kernel or grid.level == 0
+        self._stepwise = measurement.spans_period() and jagged and not coupling
         tilt = np.linspace(1.0, -1.0, grid.steps_per_period)
         self._tilt = tilt / tilt.std() if grid.level else np.zeros(1)
+        self._later_tilt = self._tilt.sum() - self._tilt.cumsum()
+        self._responses = _responses(grid)
 
     def part(self, start: int, stop: int, origin: Population | None) -> "Filter":
         """The filter of these periods alone, from the particles before them. It gives no paths."""
@@ -104,20 +117,28 @@ class Filter:
         rng: np.random.Generator,
         *,
         guided: bool = True,
-        twist: np.ndarray = NO_TWIST,
+        lessons: np.ndarray = NO_LESSONS,
+        studied: bool = False,
         watcher: Watcher | None = None,
     ) -> FilterRun:
+        """The twist is made from `lessons`. A `studied` run records what refines them."""
         parameters, density = setting
         schemes = [discretise(grid, self.dynamics, parameters) for grid in self._grids]
         periods, blocks = len(self.observations), -(-particles // WIDTH)
+        rows, aimed = _NO_ROWS, guided and hasattr(self.measurement, "aim_period")
+        if studied:
+            rows, aimed = np.array(self.twist.study().recorded), aimed and self.twist.study().aimed
+        guide = self._guide(parameters, schemes[0], guided, aimed)
         system = System(
             periods=periods,
             measurement=self.measurement.of(self.observations, parameters),
             coupling=COUPLINGS.index(self.coupling),
             fine=schemes[0],
             coarse=schemes[-1],
-            guide=self._guide(parameters, schemes, guided, twist),
+            guide=guide,
+            twist=self.twist.of(lessons, schemes[0]),
             key=draw_key(rng),
+            strides=lattice_strides(particles) if guided else INDEPENDENT,
             resumed=self._origin is not None,
         )
         record = Record(
@@ -125,6 +146,8 @@ class Filter:
             ess=np.zeros(periods),
             resampled=np.zeros(periods, dtype=np.bool_),
             ancestors=np.empty((periods, particles), dtype=np.int32),
+            rows=rows,
+            clouds=np.empty((periods, len(rows), blocks * WIDTH), dtype=np.float32),
         )
         cloud, weights = aligned_zeros(blocks, self._rows), np.empty((blocks, WIDTH))
         if self._origin is not None:
@@ -157,7 +180,7 @@ class Filter:
         return increments.reshape(-1)
 
     def _noise(self) -> np.ndarray:
-        return aligned_zeros(max(self.grid.steps_per_period, 2))
+        return aligned_zeros(self.grid.steps_per_period)
 
     def _density_callback(
         self, density: Density | None, cloud: np.ndarray
@@ -177,28 +200,38 @@ class Filter:
 
         return overwrite
 
-    def _forecast_profiles(self, steps: int) -> tuple[np.ndarray, np.ndarray]:
-        spans = self.measurement.spans_period()
-        near = np.full(steps, 1 / steps) if spans else np.append(np.zeros(steps), 1.0)
-        far = np.linspace(1.0, 0.0, min(_FAR_PERIODS, self.grid.periods) * steps + 2)[:-1]
-        return near, far / far.sum()
+    def _forecast_profiles(self) -> np.ndarray:
+        by_level = []
+        for steps in (grid.steps_per_period for grid in self._grids):
+            spans = self.measurement.spans_period()
+            near = np.full(steps, 1 / steps) if spans else np.append(np.zeros(steps), 1.0)
+            by_level.append(self.twist.profiles(near, steps, self.grid.periods))
+        profiles = np.zeros((len(by_level), max(map(len, by_level[0])) + 1, WIDTH))
+        for level, lanes in enumerate(by_level):
+            for lane, profile in enumerate(lanes):
+                profiles[level, : len(profile), lane] = profile
+        return profiles
 
-    def _guide(
-        self, p: Parameters, schemes: list[Scheme], active: bool, twist: np.ndarray
-    ) -> Guide:
-        fine = schemes[0]
-        forms = np.zeros((len(schemes), 2, len(fine.decays) + 1))
-        if active:
-            for scheme, profiles, level_forms in zip(schemes, self._profiles, forms, strict=True):
-                for profile, form in zip(profiles, level_forms, strict=True):
-                    expected_average(scheme, profile, form)
+    def _guide(self, p: Parameters, fine: Scheme, active: bool, aimed: bool) -> Guide:
+        responses = p["nu"] * self._responses.dot(fine.weights[0])
         return Guide(
             active=active,
-            stepwise=active and self._stepwise,
-            response=p["nu"] * float(fine.weights[0] @ fine.decays ** (fine.steps // 2)),
+            aimed=aimed,
+            stepwise=aimed and self._stepwise,
+            response=float(responses[0]),
             unit=self.unit,
             narrowing=0.8 if self.grid.level else 1.0,
-            forms=forms,
+            profiles=self._profiles,
+            forms=np.zeros((len(self._grids), len(fine.decays) + 1, WIDTH)),
             tilt=self._tilt,
-            twist=twist,
+            later_tilt=self._later_tilt,
+            later_response=responses[1:],
         )
+
+
+def _responses(grid: Grid) -> np.ndarray:
+    """By mode, for nu and weights of one: a guide's `response`, then its `later_response`."""
+    steps = grid.steps_per_period
+    powers = grid.decays ** np.arange(steps)[:, None]
+    means = powers.cumsum(axis=0)[:-1] / np.arange(1, steps)[:, None]
+    return np.vstack([powers[steps // 2], means[::-1] / math.sqrt(steps)])

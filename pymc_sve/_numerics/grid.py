@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -28,9 +28,13 @@ class Grid:
     def steps(self) -> int:
         return self.periods << self.level
 
-    @property
+    @cached_property
     def decays(self) -> np.ndarray:
         return kernel_fit.decays(self.steps, self.constant_kernel, self.averaged)
+
+    @cached_property
+    def powers(self) -> np.ndarray:
+        return self.decays ** np.arange(STRIDE)[:, None]
 
     def coarser(self) -> "Grid":
         return replace(self, level=self.level - 1)
@@ -44,11 +48,12 @@ def kernel_weights(grid: Grid, H: float, C: float) -> tuple[np.ndarray, np.ndarr
     """Each mode's weight, and their sum, at each of the first STRIDE lags."""
     exponent = grid.exponent(H)
     amplitude = 1 / math.gamma(H + 0.5) if grid.rough else C
-    shape = (
-        np.ones(1)
-        if grid.constant_kernel
-        else kernel_fit.power_weights(grid.steps, exponent, grid.averaged)
-    )
-    powers = grid.decays ** np.arange(STRIDE)[:, None]
-    weights = amplitude / grid.steps_per_period**exponent * shape * powers
+    if grid.constant_kernel:
+        shape = np.ones(1)
+    elif grid.averaged:
+        shape = kernel_fit.averaged_weights(grid.steps, exponent)
+    else:
+        # Not interpolated: a stored square-root path is replayed only by the very same weights.
+        shape = kernel_fit.power_weights(grid.steps, exponent)
+    weights = amplitude / grid.steps_per_period**exponent * shape * grid.powers
     return weights, weights.sum(axis=1)

@@ -1,10 +1,9 @@
 """Steering particles towards the data.
 
 The guide draws two directions of a period's increments, their total and their tilt from early to
-late, from shifted normals, and leaves the rest as a Brownian bridge. Where V changes much within a
-period, it instead aims each step at what is left of the return. A twist refines either with what
-warm-up has learned for each period: further shifts, and a look-ahead to later observations. Both
-cancel in the weights, so any values leave the likelihood estimate unbiased.
+late, in the light of the period's observation and of a twist, and leaves the rest as a Brownian
+bridge. Where V changes much within a period, it instead aims each step at what is left of the
+return. All of this cancels in the weights, so it cannot bias the likelihood estimate.
 """
 
 import math
@@ -12,46 +11,37 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .cloud import (
-    CORRECTION,
-    FEATURE_COUNT,
-    FEATURES,
-    FORECAST,
-    JACOBIAN,
-    MODES,
-    TILT_NOISE,
-    TOTAL_NOISE,
-)
-from .dynamics import Dynamics, features, later_growth, outlook
+from .cloud import CORRECTION, FORECAST, JACOBIAN, TOTAL
+from .dynamics import Dynamics, later_outlook, outlook
 from .elementary import clip
 from .jit import inlined
-from .lanes import Lanes, broadcast, fma, load, store, where
+from .lanes import Lanes, broadcast, fma, load, sqrt, store, where
 from .measurements import Measurement, Progress, aim_period, aim_step, is_observed
-from .scheme import make_advance
+from .scheme import Step, make_advance
+from .twists import Lean, Twist, note, nudge
 
-# A twist has shape (periods, 3, FEATURE_COUNT + 3). Each of its three parts is a clipped affine
-# function of the features, with these entries after the features' coefficients.
-LOOKAHEAD_PART, TOTAL_PART, TILT_PART = range(3)
-OFFSET, BOUND, SPREAD = range(FEATURE_COUNT, FEATURE_COUNT + 3)
-
-_LARGEST_SHIFT = 5.0
+_LARGEST_SHIFT = 8.0
 
 
 class Guide(NamedTuple):
     active: bool
-    stepwise: bool  # aim at the observation again in every step, rather than once a period
+    aimed: bool  # at each period's own observation; otherwise the twist alone steers
+    stepwise: bool  # aim again in every step, rather than once a period
     response: float  # how far a standard deviation of one period's noise moves x
     unit: float  # a typical size of V
     narrowing: float  # how much of a linear model's certainty to believe
-    forms: np.ndarray  # (level, near or far, modes + 1): see scheme.expected_average
+    profiles: np.ndarray  # (level, steps ahead, WIDTH) of the twist's forecasts ...
+    forms: np.ndarray  # ... and (level, modes + 1, WIDTH) that give them; see scheme.pull_back
     tilt: np.ndarray  # over a period's steps, with mean zero and mean square one
-    twist: np.ndarray  # no rows if there is none
+    later_tilt: np.ndarray  # its sum over the steps after each
+    later_response: np.ndarray  # how far a standard deviation of each step moves their mean x
 
 
 class Aim(NamedTuple):
     """What guides one block of particles through one period."""
 
     guide: Guide
+    lean: Lean
     dynamics: Dynamics
     measurement: Measurement
     period: int
@@ -59,45 +49,26 @@ class Aim(NamedTuple):
 
 
 @inlined
-def forecasts(forms: np.ndarray, state: np.ndarray, modes: int) -> tuple[Lanes, Lanes]:
-    """Expected x behind the next observation, and over the next several periods."""
-    near, far = broadcast(forms[0, modes]), broadcast(forms[1, modes])
-    for mode in range(modes):
-        u = load(state, MODES + mode)
-        near, far = fma(forms[0, mode], u, near), fma(forms[1, mode], u, far)
-    return near, far
+def _total_law(aim: Aim) -> tuple[Lanes, Lanes]:
+    """Mean and standard deviation of the standardised total, given the observation and the lean."""
+    guide, lean, dynamics, measurement, period, block = aim
+    mean, spread = broadcast(0.0), broadcast(1.0)
+    if guide.aimed and is_observed(measurement, period):
+        expected = outlook(dynamics, guide, load(block, FORECAST))
+        mean, spread = aim_period(measurement, period, guide, expected)
+        mean, spread = (
+            clip(mean, -_LARGEST_SHIFT, _LARGEST_SHIFT),
+            where(spread > 1e-3, spread, 1e-3),
+        )
+    mean = fma(spread * spread, lean.total, mean)
+    if lean.curvature:
+        shrink = 1.0 / fma(lean.curvature * spread, spread, 1.0)
+        mean, spread = mean * shrink, spread * sqrt(shrink)
+    return mean, spread
 
 
 @inlined
-def store_features(
-    dynamics: Dynamics, guide: Guide, block: np.ndarray, near: Lanes, far: Lanes
-) -> None:
-    values = features(dynamics, guide, near, far)
-    for feature in range(FEATURE_COUNT):
-        store(block, FEATURES + feature, values[feature])
-
-
-@inlined
-def evaluate(part: np.ndarray, block: np.ndarray) -> Lanes:
-    value = broadcast(part[OFFSET])
-    for feature in range(FEATURE_COUNT):
-        value = fma(part[feature], load(block, FEATURES + feature), value)
-    return clip(value, -part[BOUND], part[BOUND])
-
-
-@inlined
-def _aimed_total(aim: Aim) -> tuple[Lanes, Lanes]:
-    """Mean and standard deviation of the standardised total, given the observation."""
-    guide, dynamics, measurement, period, block = aim
-    if guide.stepwise or not is_observed(measurement, period):
-        return broadcast(0.0), broadcast(1.0)
-    expected = outlook(dynamics, guide, load(block, FORECAST))
-    mean, spread = aim_period(measurement, period, guide, expected)
-    return clip(mean, -_LARGEST_SHIFT, _LARGEST_SHIFT), where(spread > 1e-3, spread, 1e-3)
-
-
-@inlined
-def steer(aim: Aim, increments: np.ndarray) -> None:
+def steer(aim: Aim, twist: Twist, increments: np.ndarray, stepwise: bool) -> None:
     """Shift a period's Brownian increments, and store the correction to the weight."""
     guide, period, block = aim.guide, aim.period, aim.block
     steps = len(guide.tilt)
@@ -105,21 +76,19 @@ def steer(aim: Aim, increments: np.ndarray) -> None:
     for step in range(steps):
         total += load(increments, step)
         tilt = fma(guide.tilt[step], load(increments, step), tilt)
-    mean, spread = _aimed_total(aim)
-    standard, new_tilt, jacobian = total, tilt, spread
-    if len(guide.twist):
-        total_part, tilt_part = guide.twist[period, TOTAL_PART], guide.twist[period, TILT_PART]
-        standard = fma(total_part[SPREAD], total, evaluate(total_part, block))
-        jacobian = jacobian * total_part[SPREAD]
-        if steps > 1:
-            new_tilt = fma(tilt_part[SPREAD], tilt, evaluate(tilt_part, block))
-            jacobian = jacobian * tilt_part[SPREAD]
-    new_total = fma(spread, standard, mean)
+    new_total, new_tilt, total_slope, tilt_slope = nudge(twist, period, block, total, tilt)
+    jacobian = broadcast(total_slope * tilt_slope if steps > 1 else total_slope)
+    if not stepwise:
+        mean, spread = _total_law(aim)
+        new_total, jacobian = fma(spread, new_total, mean), jacobian * spread
+        new_tilt += aim.lean.tilt
+    if steps == 1:
+        new_tilt = tilt
     squares = total * total + tilt * tilt - new_total * new_total - new_tilt * new_tilt
     store(block, CORRECTION, 0.5 * squares)
     store(block, JACOBIAN, jacobian)
-    store(block, TOTAL_NOISE, total)
-    store(block, TILT_NOISE, tilt)
+    store(block, TOTAL, 0.0)
+    note(twist, block, (total, tilt), (new_total, new_tilt))
     total_shift, tilt_shift = (new_total - total) * (1 / steps), (new_tilt - tilt) * (1 / steps)
     for step in range(steps):
         shifted = fma(guide.tilt[step], tilt_shift, load(increments, step) + total_shift)
@@ -127,19 +96,48 @@ def steer(aim: Aim, increments: np.ndarray) -> None:
 
 
 @inlined
-def _aimed(w: np.ndarray, step: int, size: Lanes, root: Lanes, sums: Any, aim: Aim) -> Lanes:
-    guide, dynamics, measurement, period, block = aim
+def _progress(now: Step, aim: Aim) -> Progress:
+    """The lean's law for this step's standardised increment, and for the sum of those after it."""
+    guide, lean = aim.guide, aim.lean
     steps = len(guide.tilt)
-    later = steps - 1 - step
-    progress = Progress(later, size, root, later_growth(dynamics, guide, later), sums[0], sums[1])
-    mean, spread = aim_step(measurement, period, guide, progress)
-    limit = _LARGEST_SHIFT / math.sqrt(steps)
-    noise = load(w, step)
-    increment = fma(spread, noise, clip(mean, -limit, limit))
-    squares = (noise - increment) * (noise + increment)
-    store(block, CORRECTION, fma(0.5 * steps, squares, load(block, CORRECTION)))
-    store(block, JACOBIAN, load(block, JACOBIAN) * spread)
-    store(w, step, increment)
+    later, bend, scale = steps - 1 - now.number, lean.curvature / steps, 1 / math.sqrt(steps)
+    common = fma(-lean.curvature, load(aim.block, TOTAL), lean.total) * scale
+    own_pull = fma(guide.tilt[now.number] * scale, lean.tilt, common)
+    later_pull = fma(guide.later_tilt[now.number] * scale, lean.tilt, later * common)
+    shared, later_share = bend / (1 + bend * (later + 1)), 1 / (1 + bend * later)
+    mean = fma(-shared, own_pull + later_pull, own_pull)
+    later_root, growth = now.root, broadcast(0.0)
+    if later:
+        later_root, growth = later_outlook(aim.dynamics, guide, now, mean)
+    return Progress(
+        now=now,
+        later=later,
+        mean=mean,
+        variance=1 - shared,
+        later_mean=later_share * fma(-bend * later, mean, later_pull),
+        later_slope=-bend * later * later_share,
+        later_variance=later * later_share,
+        later_root=later_root,
+        growth=growth,
+    )
+
+
+@inlined
+def _aimed(w: np.ndarray, now: Step, aim: Any) -> Lanes:
+    block, root = aim.block, math.sqrt(len(aim.guide.tilt))
+    shape = aim_step(aim.measurement, aim.period, aim.guide, _progress(now, aim))
+    noise = load(w, now.number) * root
+    bend = shape.skew * noise
+    cubic = fma(0.5 * bend, bend, shape.tails * noise * noise)
+    jacobian = shape.spread * fma(3.0, cubic, fma(2.0, bend, 1.0))
+    centre = clip(shape.centre, -_LARGEST_SHIFT, _LARGEST_SHIFT)
+    drawn = fma(shape.spread * noise, 1.0 + bend + cubic, centre)
+    squares = (noise - drawn) * (noise + drawn)
+    increment = drawn * (1 / root)
+    store(block, CORRECTION, fma(0.5, squares, load(block, CORRECTION)))
+    store(block, JACOBIAN, load(block, JACOBIAN) * jacobian)
+    store(block, TOTAL, load(block, TOTAL) + increment)
+    store(w, now.number, increment)
     return increment
 
 

@@ -4,6 +4,7 @@ import math
 from functools import lru_cache
 
 import numpy as np
+from numpy.polynomial import chebyshev
 from scipy.linalg import lstsq
 
 _FASTEST_RATE = 3.2
@@ -11,6 +12,7 @@ _RATES_PER_E_FOLD = 1.3
 _SLOWEST_RATE_TIMES_STEPS = 0.4
 _FEWEST_STEPS = 32
 _FITTED_LAGS = 96
+_ORDERS = np.arange(32)
 
 
 @lru_cache(maxsize=64)
@@ -45,6 +47,21 @@ def power_weights(steps: int, exponent: float, averaged: bool = False) -> np.nda
     wanted = (lags**raised - (lags - 1) ** raised) / raised if averaged else lags**exponent
     design = basis / wanted[:, None]
     return lstsq(design, np.ones(len(lags)), lapack_driver="gelsy", check_finite=False)[0]
+
+
+@lru_cache(maxsize=64)
+def _averaged_series(steps: int) -> np.ndarray:
+    nodes = chebyshev.chebpts1(len(_ORDERS))
+    fits = [power_weights(steps, node / 2, averaged=True) for node in nodes]
+    return chebyshev.chebfit(nodes, fits, len(_ORDERS) - 1)
+
+
+def averaged_weights(steps: int, exponent: float) -> np.ndarray:
+    """The averaged `power_weights`, interpolated over exponents from -1/2 to 1/2.
+
+    An estimated H needs new weights for every proposal, and this takes a tenth of a fit's time.
+    """
+    return np.cos(_ORDERS * math.acos(2 * exponent)).dot(_averaged_series(steps))
 
 
 def extend_memory(

@@ -12,9 +12,10 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from .cloud import Population
-from .filter import NO_TWIST, Filter, Setting
+from .filter import Filter, Setting
+from .learning import refine
 from .sweep import Record
-from .twist import SHOCK_BOUNDS, refine_twist
+from .twists import NO_LESSONS
 
 _SHOCK_SHARE = 0.02  # of the particles, still effective
 _REPAIRED_SHARE = 0.1
@@ -102,11 +103,11 @@ class OnlineFilter:
             self._report(period, after.population)
 
     def _repaired(self, best: _Estimate) -> _Estimate:
-        start, stop, twist = self._marks[0], best.after.period, NO_TWIST
+        start, stop, lessons = self._marks[0], best.after.period, NO_LESSONS
         part = self._filter.part(start.period, stop, start.population)
         for _ in range(_MOST_PASSES):
-            twist = refine_twist(part, [self._setting], twist, self._rng, SHOCK_BOUNDS)
-            run = part.run(self._setting, self._particles, self._rng, twist=twist)
+            lessons = refine(part, [self._setting], lessons, self._rng)
+            run = part.run(self._setting, self._particles, self._rng, lessons=lessons)
             if (ess := run.record.ess.min()) > best.ess:
                 total = start.log_likelihood + run.log_likelihood
                 best = _Estimate(_Mark(stop, Population.of(run.cloud), total), ess)

@@ -26,33 +26,39 @@ class Scheme(NamedTuple):
     kernel: np.ndarray  # K_(k+1) for k < STRIDE
 
 
+class Step(NamedTuple):
+    """Where a period stands before one of its steps."""
+
+    number: int
+    size: Lanes  # |V|
+    root: Lanes
+    upcoming: Lanes  # the next x if this step added nothing; the present x if that is not at hand
+    leverage: Lanes  # the period's sums so far of sqrt|v| w ...
+    sizes: Lanes  # ... and of |v|
+
+
 def discretise(grid: Grid, dynamics: type[Dynamics], parameters: Parameters) -> Scheme:
-    rounded = {name: _rounded(value) for name, value in parameters.items()}
+    # To 33 bits. A path that often crosses zero amplifies any difference, and the filter and the
+    # model get their parameters from separately compiled graphs, which may differ in the last bit.
+    rounded = {name: (big := x * (2**20 + 1)) - (big - x) for name, x in parameters.items()}
     steps = grid.steps_per_period
     tables = kernel_weights(grid, rounded["H"], rounded.get("C", 1.0))
     return Scheme(steps, dynamics.of(rounded, steps), grid.decays, *tables)
 
 
-def _rounded(x: float) -> float:
-    """To 33 bits. A path that often crosses zero amplifies any difference, and the filter and the
-    model get their parameters from separately compiled graphs, which may differ in the last bit.
-    """
-    scaled = x * (2**20 + 1)
-    return scaled - (scaled - x)
-
-
 def make_advance(increment: Any) -> Any:
     """Compile the function that moves one block of particles through a period.
 
-    `increment(w, step, size, root, sums, context)` gives each step's increment, from the rows `w`,
-    |v| and its root, and the period's sums so far of sqrt|v| w and |v|.
+    `increment(w, now, context)` gives the increment of the `Step` `now`, from the rows `w`.
     """
 
     @inlined
-    def drive(scheme: Scheme, x: Lanes, w: np.ndarray, step: int, sums: Any, context: Any) -> Any:
+    def drive(
+        scheme: Scheme, x: Lanes, upcoming: Lanes, w: np.ndarray, step: int, sums: Any, context: Any
+    ) -> Any:
         dynamics = scheme.dynamics
         size, root = size_and_root(dynamics, x)
-        drawn = increment(w, step, size, root, sums, context)
+        drawn = increment(w, Step(step, size, root, upcoming, sums[0], sums[1]), context)
         drift = fma(-dynamics.reversion, x, dynamics.inflow)
         z = fma(dynamics.nu, noise_of(dynamics, root, drawn), drift)
         return z, (sums[0] + root * drawn, sums[1] + size)
@@ -67,13 +73,15 @@ def make_advance(increment: Any) -> Any:
         sums = (zero, zero)
         for step in range(0, scheme.steps, stride):
             # Within the stride, the direct sum ...
-            z0, sums = drive(scheme, x0, w, step, sums, context)
+            z0, sums = drive(scheme, x0, x1, w, step, sums, context)
             if stride > 1:
-                z1, sums = drive(scheme, fma(K[0], z0, x1), w, step + 1, sums, context)
+                x1, x2 = fma(K[0], z0, x1), fma(K[1], z0, x2)
+                z1, sums = drive(scheme, x1, x2, w, step + 1, sums, context)
             if stride > 2:
-                x2, x3 = fma(K[1], z0, x2), fma(K[1], z1, fma(K[2], z0, x3))
-                z2, sums = drive(scheme, fma(K[0], z1, x2), w, step + 2, sums, context)
-                z3, sums = drive(scheme, fma(K[0], z2, x3), w, step + 3, sums, context)
+                x2, x3 = fma(K[0], z1, x2), fma(K[1], z1, fma(K[2], z0, x3))
+                z2, sums = drive(scheme, x2, x3, w, step + 2, sums, context)
+                x3 = fma(K[0], z2, x3)
+                z3, sums = drive(scheme, x3, x3, w, step + 3, sums, context)
             # ... and beyond it, the modes.
             x0 = x1 = x2 = x3 = broadcast(scheme.dynamics.start)
             for mode in range(len(scheme.decays)):
@@ -109,10 +117,8 @@ def make_advance(increment: Any) -> Any:
 
 
 @inlined
-def _as_given(
-    w: np.ndarray, step: int, size: Lanes, root: Lanes, sums: Any, context: None
-) -> Lanes:
-    return load(w, step)
+def _as_given(w: np.ndarray, now: Step, context: None) -> Lanes:
+    return load(w, now.number)
 
 
 advance = make_advance(_as_given)
@@ -184,22 +190,32 @@ def _step_ahead(scheme: Scheme, states: np.ndarray, noise: np.ndarray) -> None:
         advance(scheme, states[block], noise[block], None)
 
 
-def expected_average(scheme: Scheme, profile: np.ndarray, form: np.ndarray) -> None:
-    """Write the affine form in the modes that gives E[sum_k profile[k] x_k], k steps ahead.
+@inlined
+def pull_back(
+    scheme: Scheme, profiles: np.ndarray, steps: int, forms: np.ndarray, by_z: np.ndarray
+) -> None:
+    """Write the affine forms in the modes that give E[sum_k profiles[k] x_k] over so many steps.
 
-    The drift is linear in x, so the form is exact. `form` gets the modes' weights, then the offset.
+    The drift is linear in x, so they are exact. Each lane has its own profile, which is zero past
+    its end, and its own form: the modes' weights, then the offset. `forms` comes with those of any
+    later steps. `by_z` gets the sums' slopes in the z of as many steps as it has room for.
     """
-    compiled(_expected_average, type(scheme.dynamics))(scheme, profile, form)
-
-
-def _expected_average(scheme: Scheme, profile: np.ndarray, form: np.ndarray) -> None:
     modes, dynamics = len(scheme.decays), scheme.dynamics
-    form[:] = 0.0
-    total = 0.0
-    for ahead in range(len(profile) - 1, -1, -1):
-        through_x = profile[ahead] - dynamics.reversion * total
-        form[modes] += through_x * dynamics.start + total * dynamics.inflow
-        total = 0.0
+    total = broadcast(0.0)
+    for mode in range(modes):
+        total += load(forms, mode)
+    for ahead in range(steps - 1, -1, -1):
+        if ahead < len(by_z):
+            store(by_z, ahead, total)
+        through_x = -dynamics.reversion * total
+        if ahead < len(profiles):
+            through_x += load(profiles, ahead)
+        offset = fma(dynamics.inflow, total, load(forms, modes))
+        store(forms, modes, fma(dynamics.start, through_x, offset))
+        total = broadcast(0.0)
         for mode in range(modes):
-            form[mode] = scheme.decays[mode] * form[mode] + through_x * scheme.weights[0, mode]
-            total += form[mode]
+            weight = fma(
+                scheme.decays[mode], load(forms, mode), through_x * scheme.weights[0, mode]
+            )
+            store(forms, mode, weight)
+            total += weight

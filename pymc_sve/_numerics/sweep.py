@@ -9,9 +9,9 @@ from .cloud import (
     COARSE_DENSITY,
     COARSE_SHARE,
     CORRECTION,
+    FEATURES,
     FINE_DENSITY,
     FINE_SHARE,
-    FORECAST,
     JACOBIAN,
     LOG_WEIGHT,
     LOOKAHEAD,
@@ -19,23 +19,15 @@ from .cloud import (
     STATE,
     X,
 )
-from .elementary import exp, log, maximum
-from .guide import (
-    LOOKAHEAD_PART,
-    Aim,
-    Guide,
-    advance_aiming,
-    evaluate,
-    forecasts,
-    steer,
-    store_features,
-)
+from .elementary import clip, exp, log, maximum
+from .guide import Aim, Guide, advance_aiming, steer
 from .jit import call_back, inlined
 from .lanes import WIDTH, Lanes, broadcast, fma, largest, load, store, total, where
 from .measurements import Measurement, is_observed, log_density
-from .noise import fill_normals, uniforms
+from .noise import fill_normals, uniform
 from .resampling import resample
-from .scheme import Scheme, advance, coarsen, is_alive
+from .scheme import Scheme, advance, coarsen, is_alive, pull_back
+from .twists import Twist, digest, forecast_count, lean, look_ahead, prepare
 
 UNCOUPLED, MAX_COUPLING, MIXTURE_COUPLING = range(3)
 
@@ -52,7 +44,9 @@ class System(NamedTuple):
     fine: Scheme
     coarse: Scheme
     guide: Guide
+    twist: Twist
     key: np.uint64
+    strides: np.ndarray  # see noise.lattice_strides; none for independent particles
     resumed: bool  # the cloud comes with its states, and zeros in the other rows
 
 
@@ -63,6 +57,8 @@ class Record(NamedTuple):
     ess: np.ndarray
     resampled: np.ndarray
     ancestors: np.ndarray  # (periods, particles), filled where `resampled`
+    rows: np.ndarray  # of the cloud, that are to be kept before resampling ...
+    clouds: np.ndarray  # ... in (periods, rows, particles)
 
 
 @inlined
@@ -79,27 +75,42 @@ def _usable(density: Lanes, observed: bool, state: np.ndarray) -> Lanes:
 
 
 @inlined
+def _prepare(system: System) -> None:
+    guide = system.guide
+    for level in range(len(guide.forms)):
+        scheme, profiles = system.coarse if level else system.fine, guide.profiles[level]
+        pull_back(scheme, profiles, len(profiles) >> level, guide.forms[level], profiles[:0])
+    prepare(system.twist, system.fine, guide)
+
+
+@inlined
+def _forecast(forms: np.ndarray, form: int, state: np.ndarray, modes: int) -> Lanes:
+    value = broadcast(forms[modes, form])
+    for mode in range(modes):
+        value = fma(forms[mode, form], load(state, MODES + mode), value)
+    return value
+
+
+@inlined
 def _anticipate(system: System, period: int, block: np.ndarray) -> Lanes:
     """Store what guides the particles into `period`, and give their look-ahead."""
-    guide = system.guide
+    guide, twist = system.guide, system.twist
     if not guide.active or period == system.periods:
         return broadcast(0.0)
     fine, coarse = _states(system, block)
-    near, far = forecasts(guide.forms[0], fine, len(system.fine.decays))
+    for form in range(forecast_count(twist)):
+        store(
+            block, FEATURES + form, _forecast(guide.forms[0], form, fine, len(system.fine.decays))
+        )
     if system.coupling != UNCOUPLED:
         # Follow whichever level carries the likelihood; the other may have exploded.
-        coarse_near, coarse_far = forecasts(guide.forms[1], coarse, len(system.coarse.decays))
         share = exp(load(block, FINE_SHARE))
-        use_fine, use_coarse = share > 1e-6, share < 1 - 1e-6
-        near = where(use_fine, share * near, 0.0) + where(
-            use_coarse, (1 - share) * coarse_near, 0.0
-        )
-        far = where(use_fine, share * far, 0.0) + where(use_coarse, (1 - share) * coarse_far, 0.0)
-    store(block, FORECAST, near)
-    store_features(system.fine.dynamics, guide, block, near, far)
-    if len(guide.twist) == 0:
-        return broadcast(0.0)
-    return evaluate(guide.twist[period, LOOKAHEAD_PART], block)
+        for form in range(forecast_count(twist)):
+            other = _forecast(guide.forms[1], form, coarse, len(system.coarse.decays))
+            own = where(share > 1e-6, share * load(block, FEATURES + form), 0.0)
+            store(block, FEATURES + form, own + where(share < 1 - 1e-6, (1 - share) * other, 0.0))
+    digest(twist, system.fine.dynamics, guide, block)
+    return look_ahead(twist, period, block)
 
 
 @inlined
@@ -120,19 +131,20 @@ def _start(system: System, block: np.ndarray) -> None:
 def _move(
     system: System,
     period: int,
-    stream: int,
+    first: int,
     block: np.ndarray,
     noise: np.ndarray,
     kept: np.ndarray,
 ) -> None:
     """Draw a block's increments, copy its first particle's into `kept`, and advance each level."""
-    guide, measurement = system.guide, system.measurement
-    aim = Aim(guide, system.fine.dynamics, measurement, period, block)
+    guide, twist, measurement = system.guide, system.twist, system.measurement
+    aim = Aim(guide, lean(twist, period, block), system.fine.dynamics, measurement, period, block)
     fine, coarse = _states(system, block)
-    fill_normals(noise, system.key, stream, 1 / system.fine.steps)
+    fill_normals(noise, system.key, period, first, system.strides)
+    stepwise = guide.stepwise and is_observed(measurement, period)
     if guide.active:
-        steer(aim, noise)
-    if guide.stepwise and is_observed(measurement, period):
+        steer(aim, twist, noise, stepwise)
+    if stepwise:
         advance_aiming(system.fine, fine, noise, aim)
     else:
         advance(system.fine, fine, noise, None)
@@ -180,6 +192,16 @@ def _level_weights(cloud: np.ndarray, count: int, log_weight: float) -> None:
         cloud[-1, LOG_WEIGHT, lane] = -np.inf
 
 
+@inlined
+def _keep(record: Record, period: int, cloud: np.ndarray, spare: np.ndarray) -> None:
+    for place in range(len(record.rows)):
+        for index in range(len(cloud)):
+            # Exploded particles get finite values, and no weight.
+            store(spare, 0, clip(load(cloud[index], record.rows[place]), -1e6, 1e6))
+            for lane in range(WIDTH):
+                record.clouds[period, place, index * WIDTH + lane] = spare[0, lane]
+
+
 def sweep(
     system: System,
     cloud: np.ndarray,
@@ -197,6 +219,8 @@ def sweep(
     """
     count = record.ancestors.shape[1]
     periods = system.periods
+    if system.guide.active:
+        _prepare(system)
     for index in range(len(cloud)):
         if not system.resumed:
             _start(system, cloud[index])
@@ -205,8 +229,7 @@ def sweep(
     estimate = normaliser = 0.0
     for period in range(periods):
         for index in range(len(cloud)):
-            stream = period * count + index * WIDTH
-            _move(system, period, stream, cloud[index], noise, noise[0, :0])
+            _move(system, period, index * WIDTH, cloud[index], noise, noise[0, :0])
         if density_hook:
             call_back(density_hook, period)
         tops = broadcast(-np.inf)
@@ -225,13 +248,13 @@ def sweep(
         estimate += normaliser
         record.increments[period] = normaliser
         record.ess[period] = mass * mass / total(squares)
+        _keep(record, period, cloud, noise)
         if watch_hook:
             call_back(watch_hook, period)
         if record.ess[period] < _RESAMPLE_BELOW * count and period < periods - 1:
             # Normals count up from position zero and these count down, so they never meet.
-            store(noise, 0, uniforms(system.key, -1 - period))
-            ancestors = record.ancestors[period]
-            resample(cloud, weights.reshape(-1), count / mass, noise[0, 0], ancestors, scratch)
+            offset, ancestors = uniform(system.key, -1 - period), record.ancestors[period]
+            resample(cloud, weights.reshape(-1), count / mass, offset, ancestors, scratch)
             record.resampled[period] = True
             _level_weights(cloud, count, normaliser)
     return estimate
@@ -247,7 +270,6 @@ def retrace(
     density_hook: int,
 ) -> None:
     """Draw again the increments (periods, steps) along the ancestry of a final particle."""
-    count = record.ancestors.shape[1]
     for period in range(len(increments) - 1, -1, -1):
         if record.resampled[period]:
             particle = record.ancestors[period, particle]
@@ -255,8 +277,7 @@ def retrace(
     _start(system, block)
     _anticipate(system, 0, block)
     for period in range(len(increments)):
-        stream = period * count + int(increments[period, 0])
-        _move(system, period, stream, block, noise, increments[period])
+        _move(system, period, int(increments[period, 0]), block, noise, increments[period])
         if density_hook:
             call_back(density_hook, period)
         _weigh(system, period, block, 0.0)

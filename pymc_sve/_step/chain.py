@@ -1,14 +1,30 @@
 """The Metropolis-Hastings update of parameters and path together."""
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from .._model.target import Target
 from .._numerics.filter import FilterRun, Setting
-from .._numerics.twist import faded
-from .proposals import Approximation, Tuning
+from .._numerics.lanes import WIDTH
+from .approximation import Approximation
+from .screen import Candidate, Screen, Trial
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """Everything that warm-up learns."""
+
+    approximation: Approximation
+    walk_size: float  # in units of the approximation's standard deviations
+    independent_share: float
+    particles: int  # for a typical value of the parameters
+    lessons: np.ndarray  # the twist's
+    updates: int  # for each recorded draw
+    screen: Screen | None = None  # without one, independent proposals follow the approximation
+    most_particles: int = 0  # for hard values; zero keeps the count fixed
 
 
 class Outcome(NamedTuple):
@@ -44,61 +60,87 @@ class Chain:
                 "Give other initvals, or priors whose support lies inside the domains."
             )
         self.setting = setting
+        self.trials: list[Trial] | None = None  # kept while warm-up wants them
         self._increments: np.ndarray | None = None
-        self._centred_on: Approximation | None = None
-        self._centre: Setting | None = None
-        self.run = self.estimate(setting)
+        self._followed: tuple[Approximation | None, Screen | None] = (None, None)
+        self._follow_tuning()
+        self.run = self.estimate(setting, self._present.effort)
 
-    def estimate(self, setting: Setting) -> FilterRun:
-        particles, twist = self.tuning.particles, self.tuning.twist
-        if self._centred_on is not self.tuning.approximation:
-            self._centred_on = self.tuning.approximation
-            self._centre = self.target.evaluate(self._centred_on.mean)[1]
+    def _follow_tuning(self) -> None:
+        """Renew what derives from the proposals, if warm-up has replaced them."""
+        approximation, screen = self.tuning.approximation, self.tuning.screen
+        if approximation is not self._followed[0]:
+            self._centre = self.target.evaluate(approximation.mean)[1]
+        elif screen is self._followed[1]:
+            return
+        self._followed = approximation, screen
+        self._screen = screen or Screen.open(approximation)
+        self._waiting: list[Candidate] = []
+        self._present = self._screen.rate(self.position)
+
+    def effort_at(self, position: np.ndarray) -> float:
+        return self.tuning.screen.rate(position).effort if self.tuning.screen else 1.0
+
+    def estimate(self, setting: Setting, effort: float = 1.0) -> FilterRun:
+        self._follow_tuning()
+        filter_, particles, lessons = self.target.filter, self.tuning.particles, self.tuning.lessons
+        if self.tuning.most_particles and effort != 1:
+            blocks = max(round(particles * effort / WIDTH), 1)
+            particles = min(blocks * WIDTH, self.tuning.most_particles)
         if self._centre:
-            twist = faded(twist, self._centre.parameters, setting.parameters)
-        return self.target.filter.run(setting, particles, self.rng, guided=self.guided, twist=twist)
+            lessons = filter_.twist.carried(lessons, self._centre.parameters, setting.parameters)
+        return filter_.run(setting, particles, self.rng, guided=self.guided, lessons=lessons)
+
+    def _try(self, position: np.ndarray, effort: float) -> tuple[float, Setting, FilterRun] | None:
+        """The log prior, and a fresh run; None where the posterior or its estimate is zero."""
+        log_prior, setting = self.target.evaluate(position)
+        if setting is None or (run := self.estimate(setting, effort)).log_likelihood == -np.inf:
+            return None
+        if self.trials is not None:
+            self.trials.append(
+                Trial(position, log_prior + run.log_likelihood, run.variance(), run.particles)
+            )
+        return log_prior, setting, run
 
     def log_posterior(self, position: np.ndarray) -> float:
         """A fresh estimate, unnormalised."""
-        log_prior, setting = self.target.evaluate(position)
-        return log_prior + self.estimate(setting).log_likelihood if setting else -np.inf
+        tried = self._try(position, 1.0)
+        return tried[0] + tried[2].log_likelihood if tried else -np.inf
 
     def jump_to(self, position: np.ndarray) -> None:
         """Move and estimate afresh, with no test. This is not exact, so it is for warm-up only."""
-        log_prior, setting = self.target.evaluate(position)
-        if setting is not None and (run := self.estimate(setting)).log_likelihood > -np.inf:
-            self._move(position, log_prior, setting, run)
+        self._follow_tuning()
+        candidate = self._screen.rate(position)
+        if tried := self._try(position, candidate.effort):
+            self._move(candidate, *tried)
 
-    def _move(
-        self, position: np.ndarray, log_prior: float, setting: Setting, run: FilterRun
-    ) -> None:
-        self.position, self.log_prior, self.setting = position, log_prior, setting
-        self.run, self._increments = run, None
+    def _move(self, to: Candidate, log_prior: float, setting: Setting, run: FilterRun) -> None:
+        self.position, self.log_prior, self.setting = to.position, log_prior, setting
+        self._present, self.run, self._increments = to, run, None
 
     def follow_other_steps(self) -> None:
         self.log_prior = self.target.evaluate(self.position)[0]
 
     def update(self) -> Outcome:
-        approximation, rng = self.tuning.approximation, self.rng
-        independent = rng.random() < self.tuning.independent_share
+        self._follow_tuning()
+        tuning, rng = self.tuning, self.rng
+        independent = rng.random() < tuning.independent_share
         if independent:
-            position = approximation.draw(rng)
-            log_ratio = approximation.log_density(self.position)
-            log_ratio -= approximation.log_density(position)
+            while not self._waiting:
+                self._waiting = self._screen.draw(rng)
+            candidate = self._waiting.pop()
+            log_ratio = self._present.log_density - candidate.log_density
         else:
-            position = self.position + self.tuning.walk_size * approximation.normal_step(rng)
-            log_ratio = 0.0
-        log_prior, setting = self.target.evaluate(position)
-        if setting is None:
+            step = tuning.walk_size * tuning.approximation.normal_step(rng)
+            candidate, log_ratio = self._screen.rate(self.position + step), 0.0
+        if not (tried := self._try(candidate.position, candidate.effort)):
             return Outcome(independent, 0.0, False)
-        run = self.estimate(setting)
-        if run.log_likelihood == -np.inf:
-            return Outcome(independent, 0.0, False)
+        log_prior, setting, run = tried
         log_ratio += log_prior + run.log_likelihood - self.log_prior - self.run.log_likelihood
         probability = math.exp(min(log_ratio, 0.0))
         accepted = rng.random() < probability
         if accepted:
-            self._move(position, log_prior, setting, run)
+            self._move(candidate, log_prior, setting, run)
         return Outcome(independent, probability, accepted)
 
     def increments(self) -> np.ndarray:

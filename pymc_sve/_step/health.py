@@ -1,34 +1,51 @@
 """What can go wrong with a chain, in words that give the remedy."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from pymc.stats.convergence import SamplerWarning, WarningType
 
 from .._checks import warn
+from .._model.problem import Problem
 from .._numerics.grid import Grid
 from .._record import INCREMENTS
 from .._series import label
 from .chain import Chain
+from .convergence import hand_in
 from .warmup import Warmup
 
 _NOISY = 2.0
 _STUCK_DRAWS = 50
 _STUCK_UPDATES = 150
 _LARGE_TRACE_BYTES = 2e9
+_LONG_SECONDS = 300.0
+_TO_BLAME = 0.15  # one period's share of the noise
+
+# Words that tell how to get so many particles, from where the user is.
+Setter = Callable[[int], str]
 
 
 class Relayed(SamplerWarning):
-    """A warning raised in a chain's own process, which repeats itself where it is unpickled.
+    """News from a chain's own process, which delivers itself where it is unpickled.
 
-    PyMC sends statistics to the main process, and only there can the user filter or catch it.
+    PyMC sends statistics to the main process, and only there can the user filter or catch a
+    warning. `handed_in` has the arguments of `hand_in`.
     """
 
-    def __init__(self, message: str) -> None:
-        super().__init__(WarningType.CONVERGENCE, message, "warn")
+    def __init__(self, message: str, handed_in: tuple[Any, ...] | None) -> None:
+        super().__init__(WarningType.CONVERGENCE, message, "warn" if message else "debug")
+        self.handed_in = handed_in
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return warn, (self.message,)
+        return deliver, (self.message, self.handed_in)
+
+
+def deliver(message: str, handed_in: tuple[Any, ...] | None) -> None:
+    if message:
+        warn(message)
+    if handed_in:
+        hand_in(*handed_in)
 
 
 def large_trace(grid: Grid, call: dict[str, Any]) -> str | None:
@@ -48,41 +65,61 @@ def large_trace(grid: Grid, call: dict[str, Any]) -> str | None:
     )
 
 
-def noisy_likelihood(warmup: Warmup) -> str | None:
+def easier_model(problem: Problem) -> str:
+    changes = [*problem.measurement.shock_absorbers]
+    if problem.priors == "paper" and problem.defaulted:
+        changes.append('priors="wide"')
+    return f"The model may suit these data better with {' and '.join(changes)}." if changes else ""
+
+
+def noisy_likelihood(warmup: Warmup, setter: Setter) -> str | None:
     if warmup.noise < _NOISY:
         return None
-    chain = warmup.chain
-    remedy = "raise ParticleMetropolis(particles=...)"
-    if not warmup.limits.particles:
-        capped = chain.tuning.particles >= warmup.limits.max_particles
-        remedy = "raise ParticleMetropolis(max_particles=...)" if capped else "lengthen `tune`"
+    particles = warmup.chain.tuning.particles
     return (
         f"The log likelihood stays noisy (standard deviation {warmup.noise:.1f}) with "
-        f"{chain.tuning.particles} particles, so the chain may stick. The worst period is "
-        f"{_worst_period(chain)}: check the data there, or {remedy}."
+        f"{particles} particles, so the chain may stick. {_blame(warmup.chain)} To quieten it, "
+        f"{setter(particles * min(round(warmup.noise**2), 16))}."
     )
 
 
-def _worst_period(chain: Chain) -> str:
-    # Without the twist, which moves a shock's cost to the periods before it.
-    runs = (
-        chain.target.filter.run(
-            chain.setting, chain.tuning.particles, chain.rng, guided=chain.guided
-        )
-        for _ in range(16)
-    )
-    increments = np.array([run.record.increments for run in runs])
-    dead = np.isinf(increments).any(axis=0)
-    period = dead.argmax() if dead.any() else increments.var(axis=0).argmax()
-    return label(chain.target.structure.problem.series.index, int(period))
-
-
-def stuck_chain(still_draws: int, chain: Chain) -> str | None:
+def stuck_chain(still_draws: int, chain: Chain, setter: Setter) -> str | None:
     updates = still_draws * chain.tuning.updates
     if still_draws < _STUCK_DRAWS or updates < _STUCK_UPDATES:
         return None
     return (
         f"A chain is stuck: it rejected {updates} proposals in a row, so its draws may not "
-        f"describe the posterior. Use more particles than {chain.tuning.particles} or a longer "
-        f"`tune`, and check the data at the worst period, {_worst_period(chain)}."
+        f"describe the posterior. {_blame(chain)} To loosen it, "
+        f"{setter(4 * chain.tuning.particles)}."
     )
+
+
+def long_run(chain: Chain, seconds: float) -> str | None:
+    if seconds < _LONG_SECONDS:
+        return None
+    time = f"{seconds / 60:.0f} minutes" if seconds < 7200 else f"{seconds / 3600:.0f} hours"
+    return (
+        f"Each chain will take about {time}, with {chain.tuning.particles} particles. "
+        f"{_blame(chain)}"
+    )
+
+
+def _blame(chain: Chain) -> str:
+    """Which period makes the filter's work hard."""
+    # Whether this runs may depend on the clock, so it must leave the chain's generator alone.
+    rng, problem = np.random.default_rng(0), chain.target.structure.problem
+    # Without the twist, which moves a shock's cost to the periods before it.
+    runs = (
+        chain.target.filter.run(chain.setting, chain.tuning.particles, rng, guided=chain.guided)
+        for _ in range(16)
+    )
+    increments = np.array([run.record.increments for run in runs])
+    dead = np.isinf(increments).any(axis=0)
+    noise = np.cumsum(dead) * dead == 1 if dead.any() else increments.var(axis=0)
+    worst = label(problem.series.index, int(noise.argmax()))
+    if noise.max() < _TO_BLAME * noise.sum():
+        return (
+            f"No one period is to blame, though {worst} is the worst; a shorter series or a lower "
+            "level is less work."
+        )
+    return f"The worst period is {worst}: check the data there. {easier_model(problem)}".strip()

@@ -3,6 +3,7 @@
 import logging
 import os
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Literal
 
@@ -20,27 +21,30 @@ from .._compat import running_call
 from .._model.particle_filter import check_proposal
 from .._model.structure import Structure
 from .._model.target import Point, Target
+from .._numerics.dynamics import Parameters
 from .._record import INCREMENTS, PRIOR_DIGESTS, PRIORS, encode_priors
 from . import health
-from .chain import Chain, Outcome
+from .chain import Chain, Outcome, Tuning
+from .convergence import Tally
 from .prior_watch import PriorWatch
-from .proposals import Tuning
-from .warmup import Limits, Warmup, initial_tuning
+from .warmup import SHARE_IN_WARMUP, Limits, Warmup, initial_tuning
 
 _ATTEMPTS_TO_START = 200
+_TIMED_DRAWS = 5
 
 
 class ParticleMetropolis(BlockedStep):
     """Particle marginal Metropolis-Hastings for a Volterra model's parameters and path.
 
-    Warm-up learns the proposals, the filter's guide and the particle count; all are then frozen.
+    Warm-up learns the proposals, the filter's twist and the particle counts; all are then frozen.
 
     Parameters
     ----------
     vars : list of variables, optional
         By default everything that the likelihood depends on, which `vars` must include.
     particles : int or "auto"
-        Any number gives the exact posterior; too few make the chain stick.
+        Any number gives the exact posterior; too few make the chain stick. "auto" gives more to
+        the parameter values that need more.
     max_particles : int
         The most that "auto" may choose.
     updates : int or "auto"
@@ -90,6 +94,7 @@ class ParticleMetropolis(BlockedStep):
         self._priors: dict[str, float] = {}
         self._home_process = os.getpid()
         self._inherited: tuple[np.ndarray, Tuning] | None = None
+        self._tally: Tally | None = None
         self.set_rng(rng)
         self._announce()
 
@@ -100,17 +105,19 @@ class ParticleMetropolis(BlockedStep):
 
     @property
     def vars(self) -> list[Variable]:
-        """`pm.sample` asks for these before it makes the trace: the one moment to warn of that."""
-        self._check_trace_size()
+        """`pm.sample` asks for these before it makes the trace: the one moment to see its plan."""
+        self._read_call()
         return self._vars
 
-    def _check_trace_size(self) -> None:
-        call = running_call(pm.sample)
-        if call and (message := health.large_trace(self._target.structure.problem.grid, call)):
-            warn(message)
+    def _read_call(self) -> None:
+        problem, call = self._target.structure.problem, running_call(pm.sample)
+        if call and os.getpid() == self._home_process:
+            self._tally = Tally(call, health.easier_model(problem))
+            if message := health.large_trace(problem.grid, call):
+                warn(message)
 
     def _announce(self) -> None:
-        self._check_trace_size()
+        self._read_call()
         if self._target.structure.problem.coupling:
             logging.getLogger("pymc").info(
                 "This coupled chain's draws are not a posterior. Pass its trace to combine_levels."
@@ -124,7 +131,9 @@ class ParticleMetropolis(BlockedStep):
         self._warmup: Warmup | None = None
         self._prior_watch: PriorWatch | None = None
         self._still_draws = 0
-        self._reported_stuck = False
+        self._reported_stuck = self._reported_long = False
+        self._update_seconds: deque[float] = deque(maxlen=_TIMED_DRAWS)
+        self._drawn: list[Parameters] = []
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         self.set_rng(rng)
@@ -135,28 +144,32 @@ class ParticleMetropolis(BlockedStep):
         chain = self._chain = (
             self._resume(self._chain, point) if self._chain else self._start(point)
         )
-        messages = []
+        messages, handed_in = [], None
         if self.tune:
             self._warmup = self._warmup or Warmup(chain, self._limits, bool(self._inherited))
             outcomes = self._warmup.draw()
+            if outcomes:
+                seconds = (time.thread_time() - started) / len(outcomes)
+                messages.append(self._watch_the_clock(self._warmup, seconds))
         else:
             if self._warmup:
                 self._warmup.finish()
-                messages.append(health.noisy_likelihood(self._warmup))
+                messages.append(health.noisy_likelihood(self._warmup, self._set_particles))
                 self._warmup, self._prior_watch = None, PriorWatch(chain)
             outcomes = [chain.update() for _ in range(chain.tuning.updates)]
             messages.append(self._watch_for_sticking(chain, outcomes))
             if self._prior_watch:
                 messages.append(self._prior_watch.observe())
+            handed_in = self._keep_draw(chain)
         moved = point | target.point(chain.position) | {INCREMENTS: chain.increments().copy()}
         stats = {
-            "sve_acceptance": sum(outcome.accepted for outcome in outcomes) / len(outcomes),
+            "sve_acceptance": sum(outcome.accepted for outcome in outcomes) / max(len(outcomes), 1),
             "sve_log_likelihood": chain.run.log_likelihood,
             "sve_particles": chain.tuning.particles,
             "sve_updates": len(outcomes),
             "sve_cpu_seconds": time.thread_time() - started,
             **self._priors,
-            "warning": self._report(" ".join(filter(None, messages))),
+            "warning": self._report(" ".join(filter(None, messages)), handed_in),
         }
         return moved, [stats]
 
@@ -193,15 +206,41 @@ class ParticleMetropolis(BlockedStep):
     def _watch_for_sticking(self, chain: Chain, outcomes: list[Outcome]) -> str | None:
         moved = any(outcome.accepted for outcome in outcomes)
         self._still_draws = 0 if moved else self._still_draws + 1
-        message = None if self._reported_stuck else health.stuck_chain(self._still_draws, chain)
-        self._reported_stuck |= message is not None
+        if self._reported_stuck:
+            return None
+        message = health.stuck_chain(self._still_draws, chain, self._set_particles)
+        self._reported_stuck = message is not None
         return message
 
-    def _report(self, message: str) -> health.Relayed | None:
-        if message and os.getpid() != self._home_process:
-            return health.Relayed(message)
-        if message:
-            warn(message)
+    def _watch_the_clock(self, warmup: Warmup, seconds: float) -> str | None:
+        if self._reported_long or warmup.is_searching or not self._tally:
+            return None
+        self._update_seconds.append(seconds)
+        if len(self._update_seconds) < _TIMED_DRAWS:
+            return None
+        # The least leaves out the draws in which the filter was retuned.
+        updates = warmup.foreseen_updates * (self._tally.draws + SHARE_IN_WARMUP * self._tally.tune)
+        message = health.long_run(warmup.chain, min(self._update_seconds) * updates)
+        self._reported_long = message is not None
+        return message
+
+    def _keep_draw(self, chain: Chain) -> tuple[Any, ...] | None:
+        """With the chain's last draw, what it has to hand in."""
+        tally = self._tally
+        if not (tally and tally.wanted and chain.target.size):
+            return None
+        self._drawn.append(chain.setting.parameters)
+        return (tally.number, self._drawn) if len(self._drawn) == tally.draws else None
+
+    @staticmethod
+    def _set_particles(count: int) -> str:
+        return f"use ParticleMetropolis(particles={count})"
+
+    def _report(self, message: str, handed_in: tuple[Any, ...] | None) -> health.Relayed | None:
+        if os.getpid() == self._home_process:
+            health.deliver(message, handed_in)
+        elif message or handed_in:
+            return health.Relayed(message, handed_in)
         return None
 
     @staticmethod

@@ -7,11 +7,11 @@ look independent, and far from the posterior one lucky estimate can hold a chain
 import numpy as np
 from scipy.special import softmax
 
+from .approximation import Approximation
 from .chain import Chain
-from .proposals import Approximation
 
-_FEWEST_ROUNDS, _MOST_ROUNDS = 20, 80
-_ROUNDS_COMPARED = 8
+_FEWEST_ROUNDS, _MOST_ROUNDS = 16, 80
+_ROUNDS_COMPARED = 6
 _FIRST_SPREAD = 2.5  # in the prior's standard deviations
 _FIRST_ROUND_MULTIPLE = 4
 _DRAWS_PER_DIMENSION = 10
@@ -26,6 +26,10 @@ class Search:
         self._chain = chain
         self._draws = _DRAWS_PER_DIMENSION * max(chain.target.size, 3)
         self._heights: list[float] = []  # each round's weighted mean log posterior
+
+    @property
+    def rounds(self) -> int:
+        return len(self._heights)
 
     @property
     def is_useful(self) -> bool:
@@ -44,7 +48,7 @@ class Search:
     def advance(self) -> None:
         chain, old = self._chain, self.approximation
         count = self._draws * (1 if self._heights else _FIRST_ROUND_MULTIPLE)
-        positions = np.array([old.draw(chain.rng) for _ in range(count)])
+        positions = old.draws(count, chain.rng)
         log_posteriors = np.array([chain.log_posterior(position) for position in positions])
         alive = np.isfinite(log_posteriors)
         if not alive.any():
@@ -52,7 +56,7 @@ class Search:
             self._heights.append(-np.inf)
             return
         positions, log_posteriors = positions[alive], log_posteriors[alive]
-        log_weights = log_posteriors - [old.log_density(position) for position in positions]
+        log_weights = log_posteriors - old.log_density(positions)
         weights = _flattened(log_weights, _EFFECTIVE_SHARE * self._draws)
         # Scatter about the old mean stays wide in the direction of travel.
         steps = positions - old.mean

@@ -13,11 +13,13 @@ from threadpoolctl import threadpool_limits
 
 from .._model.target import Target
 from .._numerics.autocorrelation import autocorrelation_time
-from .._numerics.filter import NO_TWIST, Setting
+from .._numerics.filter import Setting
 from .._numerics.lanes import WIDTH
-from .._numerics.twist import refine_twist
-from .chain import Chain, Outcome
-from .proposals import Approximation, Tuning
+from .._numerics.learning import refine
+from .._numerics.twists import NO_LESSONS
+from .approximation import Approximation
+from .chain import Chain, Outcome, Tuning
+from .screen import Screen
 from .search import Search
 
 # The draws after the search at which the filter is retuned, with the runs spent on measuring its
@@ -25,13 +27,19 @@ from .search import Search
 _RETUNE_AT = {0: 12, 7: 12, 33: 24, 111: 36, 333: 60}
 _RETUNE_WARM_START_AT = {3: 24, 77: 48}
 _RUNS_PER_SETTING = 6
+_TWIST_IN_ROUNDS = (1, 4, 9, 20, 40)  # of the search
+_LONG_SERIES = 1000
 _REFIT_EVERY = 10
+_PATIENCE = 20
+_SCREEN_AT = (20, 50, 100, 170, 270, 400, 560, 760)
+_FEWEST_TRIALS = 200
 
-_UPDATES_IN_WARMUP = 3
-_MOST_UPDATES = 30
-_TARGET_VARIANCE = 0.6
-# Below this, fixed costs dominate a run, while the posterior's tails get noisy enough to stick in.
-_FEWEST_PARTICLES = 3 * WIDTH
+_FIRST_UPDATES = 3  # for each draw; later, a share of those that sampling would take
+SHARE_IN_WARMUP = 0.3
+_UPDATES_IF_ALL_ACCEPTED = 1.9
+_MOST_UPDATES, _MOST_UPDATES_IN_WARMUP = 60, 8
+# A run's fixed costs: as many particles as the twist costs, and as many steps of one as Python does.
+_OVERHEAD_PARTICLES, _OVERHEAD_STEPS = 8, 6000
 _MOST_ANCESTORS = 2**27  # particles times periods
 _FIRST_STEP = 0.25  # in the prior's standard deviations
 
@@ -44,24 +52,32 @@ class Limits:
     max_particles: int
     updates: int | None
 
+    def most_particles(self, periods: int) -> int:
+        return min(self.max_particles, max(_MOST_ANCESTORS // periods, WIDTH))
+
     def bound_particles(self, wanted: float, periods: int) -> int:
-        if self.particles:
-            return self.particles
-        most = min(self.max_particles, max(_MOST_ANCESTORS // periods, _FEWEST_PARTICLES))
-        return min(WIDTH * math.ceil(max(wanted, _FEWEST_PARTICLES) / WIDTH), most)
+        rounded = WIDTH * max(math.ceil(wanted / WIDTH - 0.25), 1)
+        return self.particles or min(rounded, self.most_particles(periods))
 
 
 def initial_tuning(target: Target, position: np.ndarray, limits: Limits) -> Tuning:
     widths = np.array([_prior_width(target, position, axis) for axis in range(target.size)])
     periods = target.filter.grid.periods
+    particles = min(WIDTH + periods / (300 if _searches_twisted(target) else 16), 256)
     return Tuning(
         Approximation(position, np.diag((_FIRST_STEP * widths) ** 2)),
         walk_size=_natural_walk_size(target),
         independent_share=0.0,
-        particles=limits.bound_particles(min(32 + periods / 16, 256), periods),
-        twist=NO_TWIST,
-        updates=limits.updates or _UPDATES_IN_WARMUP,
+        particles=limits.bound_particles(particles, periods),
+        lessons=NO_LESSONS,
+        updates=limits.updates or _FIRST_UPDATES,
+        most_particles=0 if limits.particles else limits.most_particles(periods),
     )
+
+
+def _searches_twisted(target: Target) -> bool:
+    """A twist favours the peak that it was made for, so the search has one only where it must."""
+    return target.filter.twist.study().portable and target.filter.grid.periods >= _LONG_SERIES
 
 
 def _natural_walk_size(target: Target) -> float:
@@ -81,6 +97,16 @@ def _prior_width(target: Target, position: np.ndarray, axis: int) -> float:
     return width
 
 
+def _best_particles(difficulty: float, steps: int) -> float:
+    """The N that minimises (N + overhead) exp(2 difficulty / N).
+
+    The first factor is an update's cost, and the second the updates that an independent draw takes
+    when the log likelihood has variance difficulty / N.
+    """
+    overhead = _OVERHEAD_PARTICLES + _OVERHEAD_STEPS / steps
+    return difficulty + math.sqrt(difficulty * (difficulty + 2 * overhead))
+
+
 class Warmup:
     """Adapts `chain.tuning`. A `warm` chain starts from a learned tuning and skips the search."""
 
@@ -88,38 +114,58 @@ class Warmup:
         self.chain = chain
         self.limits = limits
         self.noise = 0.0  # the log likelihood's standard deviation, as last measured
+        self.foreseen_updates = limits.updates or _FIRST_UPDATES  # for each recorded draw
         self._warm = warm
         self._start = chain.tuning
         self._positions: list[np.ndarray] = []
         self._outcomes: list[Outcome] = []
-        self._walks = 0
+        chain.trials = []
+        self._pace, self._owed = float(_FIRST_UPDATES), 0.0
+        self._walks = self._rejections = 0
         self._draws = 0  # since the search ended
         widths = np.sqrt(chain.tuning.approximation.covariance.diagonal()) / _FIRST_STEP
         self._search = Search(chain, widths) if chain.target.size and not warm else None
+
+    @property
+    def is_searching(self) -> bool:
+        return self._search is not None
 
     def draw(self) -> list[Outcome]:
         return self._search_draw(self._search) if self._search else self._learning_draw()
 
     def finish(self) -> None:
-        """Choose the updates for each draw, so that draws are close to independent."""
         if self._search and self._search.is_useful:
             self._adopt(self._search)
-        recent = self._recent()
-        if self.limits.updates or len(recent) < 50:
-            return
-        # Rejections alone make the chain at least this slow. Unlike the measured
+        self.chain.trials = None
+        self._set(updates=self.updates_needed())
+
+    def updates_needed(self) -> int:
+        """For each draw to be close to independent of the one before, judging by the latest."""
+        count, tuning = len(self._positions) * 2 // 5, self.chain.tuning
+        if self.limits.updates or count < 30:
+            return tuning.updates
+        # Frequent rejections foretell long stays in the tails. Unlike the measured
         # autocorrelation, that figure is never small by luck.
-        acceptance = np.mean([outcome.probability for outcome in self._outcomes[-len(recent) :]])
-        updates = 1.6 * (2 / max(float(acceptance), 0.01) - 1)
+        acceptance = np.mean([outcome.probability for outcome in self._outcomes[-count:]])
+        updates = _UPDATES_IF_ALL_ACCEPTED / max(float(acceptance), 0.01) ** 2
         if self.chain.target.size:
-            updates = max(updates, 0.8 * float(autocorrelation_time(recent[None]).max()))
+            recent = np.array(self._positions[-count:])
+            updates = max(updates, float(autocorrelation_time(recent[None]).max()))
+        updates *= self._thrift()
         if self._warm:
             # A short stretch understates the autocorrelation.
             updates = max(updates, (updates + self._start.updates) / 2)
-        self._set(updates=min(math.ceil(updates), _MOST_UPDATES))
+        return min(math.ceil(updates), _MOST_UPDATES)
+
+    def _thrift(self) -> float:
+        """Long series are dear, and their nearly normal posteriors need less of a margin."""
+        return min(max((_LONG_SERIES / self.chain.target.filter.grid.periods) ** 0.6, 0.35), 1.0)
 
     def _search_draw(self, search: Search) -> list[Outcome]:
         search.advance()
+        chain = self.chain
+        if search.rounds in _TWIST_IN_ROUNDS and _searches_twisted(chain.target):
+            self._refine_twist([chain.target.evaluate(search.best)[1] or chain.setting])
         outcomes = [self.chain.update()]
         if search.finished:
             self._adopt(search)
@@ -128,6 +174,9 @@ class Warmup:
     def _adopt(self, search: Search) -> None:
         self._set(approximation=search.approximation, independent_share=0.5)
         self._start = self.chain.tuning
+        # Only the last rounds come near the posterior, and were run with a useful twist.
+        kept = self.chain.trials or []
+        self.chain.trials = kept[len(kept) // 2 :]
         self.chain.jump_to(search.best)
         self._search = None
 
@@ -135,16 +184,27 @@ class Warmup:
         schedule = _RETUNE_WARM_START_AT if self._warm else _RETUNE_AT
         if self._draws in schedule:
             self.retune_filter(schedule[self._draws])
-        for _ in range(_UPDATES_IN_WARMUP):
+        self._owed, pace = math.modf(self._owed + self._pace)
+        done = len(self._outcomes)
+        for _ in range(int(pace)):
             outcome = self.chain.update()
             self._positions.append(self.chain.position)
             self._outcomes.append(outcome)
+            self._rejections = 0 if outcome.accepted else self._rejections + 1
+            if self._rejections % _PATIENCE == _PATIENCE - 1:
+                self.chain.jump_to(self.chain.position)  # A lucky estimate would skew the moments.
             if not outcome.independent:
                 self._adapt_walk(outcome.probability)
         self._draws += 1
         if self._draws % _REFIT_EVERY == 0:
             self._refit_proposals()
-        return self._outcomes[-_UPDATES_IN_WARMUP:]
+        if self._draws in _SCREEN_AT and self.chain.target.size:
+            self._refit_screen()
+            if self._draws >= 100 and not self.limits.updates:
+                self.foreseen_updates = self.updates_needed()
+                pace = SHARE_IN_WARMUP * self._thrift() ** 0.5 * self.foreseen_updates
+                self._pace = min(pace, _MOST_UPDATES_IN_WARMUP)
+        return self._outcomes[done:]
 
     def _set(self, **changes: Any) -> None:
         self.chain.tuning = replace(self.chain.tuning, **changes)
@@ -170,10 +230,16 @@ class Warmup:
             start = replace(self._start.approximation, mean=recent.mean(axis=0))
             approximation = start.pooled(recent, 60)
         tried = [o.probability for o in self._outcomes[-len(recent) :] if o.independent]
-        share = min(max(4 * (sum(tried) + 1) / (len(tried) + 8), 0.2), 0.85)
+        share = min(max(4 * (sum(tried) + 1) / (len(tried) + 8), 0.2), 0.8)
         self._set(approximation=approximation, independent_share=share)
 
-    def _proposed_settings(self, count: int) -> list[Setting]:
+    def _refit_screen(self) -> None:
+        chain = self.chain
+        if chain.trials and len(chain.trials) >= _FEWEST_TRIALS:
+            with threadpool_limits(1):
+                self._set(screen=Screen.fitted(chain.tuning.approximation, chain.trials, chain.rng))
+
+    def _proposed_settings(self, count: int) -> list[tuple[Setting, float]]:
         """Values that the filter will be asked about, and that have some chance of acceptance."""
         chain, approximation = self.chain, self.chain.tuning.approximation
         recent = self._recent()
@@ -182,24 +248,33 @@ class Warmup:
         else:
             steps = [approximation.normal_step(chain.rng) for _ in range(count)]
             positions = approximation.mean + 0.7 * np.array(steps)
-        return [chain.target.evaluate(position)[1] or chain.setting for position in positions]
+        return [
+            (chain.target.evaluate(x)[1] or chain.setting, chain.effort_at(x)) for x in positions
+        ]
+
+    def _refine_twist(self, settings: list[Setting]) -> None:
+        chain = self.chain
+        if chain.guided:
+            with threadpool_limits(1):
+                lessons = refine(chain.target.filter, settings, chain.tuning.lessons, chain.rng)
+            self._set(lessons=lessons)
 
     def retune_filter(self, runs: int) -> None:
         """Refine the twist, then set the particle count from the noise of so many runs."""
         chain, filter_ = self.chain, self.chain.target.filter
-        if chain.guided:
-            settings = self._proposed_settings(16)
-            with threadpool_limits(1):
-                self._set(twist=refine_twist(filter_, settings, chain.tuning.twist, chain.rng))
+        self._refine_twist([setting for setting, _ in self._proposed_settings(16)])
         deviations = []
-        for setting in self._proposed_settings(runs // _RUNS_PER_SETTING):
-            estimates = [chain.estimate(setting).log_likelihood for _ in range(_RUNS_PER_SETTING)]
+        for setting, effort in self._proposed_settings(runs // _RUNS_PER_SETTING):
+            estimates = [
+                chain.estimate(setting, effort).log_likelihood for _ in range(_RUNS_PER_SETTING)
+            ]
             # A run in which every particle died counts as a very poor one.
             floor = max(*estimates, -1e12) - 30
             deviations.append(np.std(np.maximum(estimates, floor), ddof=1))
         # Averaging deviations is steadier than averaging variances; 1.1 undoes its bias.
         variance, before = 1.1 * float(np.mean(deviations)) ** 2, chain.tuning.particles
-        growth = min(max(variance / _TARGET_VARIANCE, 0.5), 2 if self._draws < 30 else 4)
+        wanted = _best_particles(variance * before, filter_.grid.steps)
+        growth = min(max(wanted / before, 0.4), 2 if self._draws < 30 else 4)
         particles = self.limits.bound_particles(before * growth, filter_.grid.periods)
         self.noise = math.sqrt(variance * before / particles)
         self._set(particles=particles)

@@ -119,6 +119,7 @@ def test_pymc_reads_the_fit(fitted):
     assert stats.kstest(law.cdf(drawn["returns"].values[0]).ravel(), "uniform").pvalue > 1e-3
 
 
+@pytest.mark.filterwarnings("ignore:The total log density has")
 def test_the_analyses_take_a_reloaded_fit(fitted, tmp_path):
     fitted[0].to_netcdf(str(tmp_path / "trace.nc"))
     trace, axes = az.from_netcdf(str(tmp_path / "trace.nc")), Figure().subplots(2)

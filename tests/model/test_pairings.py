@@ -23,8 +23,8 @@ from pymc_sve._model.measurements.direct import Direct
 from pymc_sve._model.measurements.own import Own
 from pymc_sve._model.measurements.returns import NormalReturns, StudentReturns
 from pymc_sve._model.structure import Structure
-from pymc_sve._numerics.filter import NO_TWIST
-from pymc_sve._numerics.twist import faded, refine_twist
+from pymc_sve._numerics.learning import refine
+from pymc_sve._numerics.twists import NO_LESSONS
 
 DYNAMICS = {
     "square-root": (SquareRoot(), {"V0": 1.0, "kappa": 0.3, "lam": 0.3, "nu": 0.5}),
@@ -110,10 +110,12 @@ def test_the_filters_likelihood_and_path_are_unbiased(
     filter_, setting = structure.problem.make_filter(), structure.setting({})
     w = oracle.increments(rng, 40_000, len(case.y), level)
     truth = case.moments(case.log_likelihood(w), w)
-    twist = refine_twist(filter_, [setting] * 2, NO_TWIST, rng)
-    twist = faded(twist, setting.parameters | {"nu": 1.0}, setting.parameters | {"nu": 0.6})
-    assert np.abs(twist[1:, :, :-1]).max(axis=(0, 2))[:2].min() > 0.05
-    for options in ({"guided": False}, {}, {"twist": twist}):
+    # Lessons from other values, as in a chain.
+    other = setting._replace(parameters=setting.parameters | {"nu": 0.8})
+    lessons = refine(filter_, [other] * 2, NO_LESSONS, rng)
+    lessons = filter_.twist.carried(lessons, other.parameters, setting.parameters)
+    assert np.abs(lessons[1:, 0, :-1]).max() > 0.05
+    for options in ({"guided": False}, {}, {"lessons": lessons}):
         # An odd count leaves lanes empty, and few particles make any bias large.
         runs = [filter_.run(setting, 7, rng, **options) for _ in range(2500)]
         paths = np.array([filter_.draw_increments(run, rng) for run in runs])

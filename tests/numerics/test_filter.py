@@ -11,13 +11,15 @@ from pymc_sve import ParticleFilter, PowerKernel, RoughKernel, sve_state_space
 from pymc_sve._model.kernels import make_grid
 from pymc_sve._numerics.cloud import STATE, V, by_particle
 from pymc_sve._numerics.dynamics.square_root import SquareRoot
-from pymc_sve._numerics.filter import NO_TWIST, Filter, Setting
+from pymc_sve._numerics.filter import Filter, Setting
 from pymc_sve._numerics.lanes import WIDTH
+from pymc_sve._numerics.learning import refine
 from pymc_sve._numerics.measurements.direct import Direct
 from pymc_sve._numerics.measurements.returns import NormalReturns
 from pymc_sve._numerics.resampling import make_scratch, resample
 from pymc_sve._numerics.scheme import discretise, solve
-from pymc_sve._numerics.twist import faded, refine_twist
+from pymc_sve._numerics.twists import NO_LESSONS
+from pymc_sve._numerics.twists.learned import Learned
 
 STATE_SPACE = {"V0": 1.0, "kappa": 0.3, "lam": 0.3, "nu": 0.6, "sigma": 0.5}
 KERNELS = {"power": (PowerKernel(), oracle.power()), "rough": (RoughKernel(), oracle.rough())}
@@ -37,7 +39,7 @@ def test_the_traced_path_is_the_particles_own_to_the_last_bit(kernel, coupling):
     y, values = simulated_returns(300).to_numpy(), TRUTH | {"lam": 2.0, "nu": 2.0}
     rng = np.random.default_rng(0)
     filter_, setting = make_filter(y, values, KERNELS[kernel][0], 2, coupling)
-    run = filter_.run(setting, 40, rng, twist=refine_twist(filter_, [setting], NO_TWIST, rng))
+    run = filter_.run(setting, 40, rng, lessons=refine(filter_, [setting], NO_LESSONS, rng))
     assert run.record.resampled.sum() > 20
     nudged = setting.parameters | {"kappa": np.nextafter(values["kappa"], 1)}
     path = solve(discretise(filter_.grid, SquareRoot, nudged), filter_.draw_increments(run, rng))
@@ -47,11 +49,13 @@ def test_the_traced_path_is_the_particles_own_to_the_last_bit(kernel, coupling):
 def test_far_from_where_it_was_learned_a_twist_fades_and_does_no_harm():
     rng = np.random.default_rng(0)
     filter_, setting = make_filter(simulated_returns(100).to_numpy(), TRUTH, PowerKernel(), 2)
-    twist = refine_twist(filter_, [setting], refine_twist(filter_, [setting], NO_TWIST, rng), rng)
+    twist = refine(filter_, [setting], refine(filter_, [setting], NO_LESSONS, rng), rng)
     far = setting.parameters | {"kappa": 4.0, "lam": 4.0, "nu": 2.0}
     full, weak, none = (
-        np.var([filter_.run(Setting(far), 64, rng, twist=used).log_likelihood for _ in range(400)])
-        for used in (twist, faded(twist, setting.parameters, far), NO_TWIST)
+        np.var(
+            [filter_.run(Setting(far), 64, rng, lessons=used).log_likelihood for _ in range(400)]
+        )
+        for used in (twist, Learned.carried(twist, setting.parameters, far), NO_LESSONS)
     )
     assert weak < 1.4 * none < full
 
@@ -62,12 +66,12 @@ def test_the_guide_and_then_the_twist_cut_the_noise():
     filter_, setting = make_filter(
         simulated_returns(100, rho=-0.8).to_numpy(), values, PowerKernel(), 1
     )
-    twist = NO_TWIST
+    twist = NO_LESSONS
     for _ in range(3):
-        twist = refine_twist(filter_, [setting] * 4, twist, rng)
+        twist = refine(filter_, [setting] * 4, twist, rng)
     bootstrap, guided, twisted = (
         np.var([filter_.run(setting, 32, rng, **options).log_likelihood for _ in range(400)])
-        for options in ({"guided": False}, {}, {"twist": twist})
+        for options in ({"guided": False}, {}, {"lessons": twist})
     )
     # The ratio of two such variances has a relative error of 10%.
     assert bootstrap > 1.4 * guided > 1.4**2 * twisted

@@ -1,11 +1,18 @@
 import numba
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from pymc_sve._numerics.elementary import exp, log
-from pymc_sve._numerics.lanes import WIDTH, load, store
-from pymc_sve._numerics.noise import draw_key, fill_normals, uniforms
+from pymc_sve._numerics.lanes import WIDTH, as_bits, load, store
+from pymc_sve._numerics.noise import (
+    INDEPENDENT,
+    draw_key,
+    fill_normals,
+    lattice_strides,
+    normal_quantile,
+    uniform,
+)
 
 
 @numba.njit
@@ -23,22 +30,27 @@ def evaluate(values):
 
 
 @numba.njit
-def fill(blocks, key, first, variance):
-    for index in range(len(blocks)):
-        fill_normals(blocks[index], key, first + index * WIDTH, variance)
+def fill(periods, key, first, strides):
+    for period in range(len(periods)):
+        fill_normals(periods[period], key, period, first, strides)
 
 
 @numba.njit
-def fill_uniforms(rows, key):
+def to_quantiles(rows):
     for row in range(len(rows)):
-        store(rows, row, uniforms(key, -WIDTH * (row + 1)))
+        store(rows, row, normal_quantile(as_bits(load(rows, row))))
+
+
+def drawn(periods, strides, first=0, seed=0):
+    """Standard normals over (period, step, lane)."""
+    increments = np.empty((periods, 4, WIDTH))
+    fill(increments, draw_key(np.random.default_rng(seed)), first, strides)
+    return 2 * increments
 
 
 @pytest.fixture(scope="module")
 def normals():
-    blocks = np.empty((100_000, 4, WIDTH))
-    fill(blocks, draw_key(np.random.default_rng(0)), 0, 1.0)
-    return blocks
+    return drawn(100_000, INDEPENDENT)
 
 
 def test_log_matches_numpy():
@@ -72,15 +84,32 @@ def test_neighbouring_normals_are_independent(normals, axis, lag):
     assert stats.chisquare(counts).pvalue > 1e-3
 
 
-def test_streams_can_be_drawn_again_and_keys_are_independent(normals):
-    again, other = np.empty((1, 4, WIDTH)), np.empty((10_000, 4, WIDTH))
-    fill(again, draw_key(np.random.default_rng(0)), 5 * WIDTH + 3, 0.25)
-    np.testing.assert_array_equal(again[0, :, 0], normals[5, :, 3] / 2)
-    fill(other, draw_key(np.random.default_rng(1)), 0, 1.0)
-    assert abs(np.mean(other * normals[:10_000])) < 4 / np.sqrt(other.size)
+def test_quantiles_match_scipy_to_the_last_fraction():
+    rng = np.random.default_rng(4)
+    lower = np.append(np.floor(2.0 ** rng.uniform(0, 51, 2000 * WIDTH - 1)), 0).reshape(-1, WIDTH)
+    bits = lower.astype(np.uint64) << np.uint64(12)
+    for rows, sign in [(bits.view(float), 1), ((~bits).view(float), -1)]:
+        to_quantiles(rows)
+        np.testing.assert_allclose(rows, sign * special.ndtri((lower + 0.5) / 2**52), atol=2e-9)
+
+
+@pytest.mark.parametrize("strides", [INDEPENDENT, lattice_strides(48)])
+def test_a_particles_noise_can_be_drawn_again_and_keys_are_independent(strides):
+    first = drawn(10_000, strides)
+    np.testing.assert_array_equal(drawn(10_000, strides, first=3)[..., 0], first[..., 3])
+    products = (drawn(10_000, strides, seed=1) * first)[..., 5]
+    assert abs(products.mean()) < 4 / np.sqrt(products.size)
+
+
+@pytest.mark.parametrize("particles", [1, 7, 16, 48])
+def test_stratified_particles_fill_every_share_and_each_alone_is_white_noise(particles):
+    blocks = [drawn(20_000, lattice_strides(particles), first) for first in range(0, 48, WIDTH)]
+    shares = stats.norm.cdf(np.concatenate(blocks, axis=2)[..., :particles]).reshape(-1, particles)
+    assert (np.sort((shares * particles).astype(int)) == np.arange(particles)).mean() > 0.9999
+    cells = (16 * shares[:, -1]).astype(int)
+    assert stats.chisquare(np.bincount(16 * cells[::2] + cells[1::2])).pvalue > 1e-3
 
 
 def test_uniforms_are_uniform():
-    rows = np.empty((20_000, WIDTH))
-    fill_uniforms(rows, draw_key(np.random.default_rng(3)))
-    assert stats.kstest(rows.ravel(), "uniform").pvalue > 1e-3
+    key, draw = draw_key(np.random.default_rng(3)), numba.njit(lambda key, at: uniform(key, at))
+    assert stats.kstest([draw(key, -1 - at) for at in range(50_000)], "uniform").pvalue > 1e-3

@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import numba
 import numpy as np
 import oracle
 import pytest
@@ -10,8 +11,9 @@ from pymc_sve._model.kernels import MOST_STEPS, make_grid
 from pymc_sve._numerics.autocorrelation import autocorrelation_time
 from pymc_sve._numerics.dynamics.log import Log
 from pymc_sve._numerics.dynamics.square_root import SquareRoot
-from pymc_sve._numerics.kernel_fit import decays, extend_memory, power_weights
-from pymc_sve._numerics.scheme import discretise, expected_average, solve
+from pymc_sve._numerics.kernel_fit import averaged_weights, decays, extend_memory, power_weights
+from pymc_sve._numerics.lanes import WIDTH
+from pymc_sve._numerics.scheme import discretise, pull_back, solve
 
 CALM = {"V0": 1.5, "kappa": 0.4, "lam": 0.3, "nu": 0.15}
 LOG = {"V0": 1.5, "theta": 0.7, "lam": 0.3, "nu": 0.15}
@@ -37,9 +39,7 @@ def test_kernel_fit_is_accurate_at_every_lag(steps):
         np.testing.assert_allclose(fitted, lags**exponent, rtol=2e-5 if exponent < 0 else 2e-6)
         averaged = decays(steps, averaged=True) ** (lags[:, None] - 1)
         means = oracle.power(exponent, 1.0)(lags, 1.0)[0]
-        np.testing.assert_allclose(
-            averaged @ power_weights(steps, exponent, True), means, rtol=2e-5
-        )
+        np.testing.assert_allclose(averaged @ averaged_weights(steps, exponent), means, rtol=2e-5)
 
 
 @pytest.mark.parametrize("level", [0, 1, 2, 4])
@@ -77,11 +77,12 @@ def test_memory_continues_the_path_on_a_longer_grid(values, kernel, formula, pas
     )
 
 
-def test_expected_average_is_the_path_without_noise():
+def test_a_pulled_back_form_is_the_path_without_noise():
     scheme, rng = scheme_for(RoughKernel(), 30, 0), np.random.default_rng(0)
     past, profile = solve(scheme, rng.standard_normal(20)), rng.random(6)
-    form = np.empty(len(past.memory) + 1)
-    expected_average(scheme, profile, form)
+    forms, profiles = np.zeros((len(past.memory) + 1, WIDTH)), np.outer(profile, np.ones(WIDTH))
+    numba.njit(lambda *arguments: pull_back(*arguments))(scheme, profiles, 6, forms, profiles[:0])
+    form = forms[:, 0]
     ahead = np.r_[past.V[-1], solve(scheme, np.zeros(5), past.memory).V]
     assert form @ np.r_[past.memory, 1] == pytest.approx(profile @ ahead)
 

@@ -19,8 +19,9 @@ from pymc_sve import (
 )
 from pymc_sve._model.structure import Structure
 from pymc_sve._model.target import Target
+from pymc_sve._step.approximation import Approximation, Envelope
 from pymc_sve._step.chain import Chain
-from pymc_sve._step.proposals import Approximation
+from pymc_sve._step.screen import Screen
 from pymc_sve._step.warmup import Limits, initial_tuning
 
 COUNT = 300_000
@@ -57,6 +58,42 @@ def test_log_volatility_posterior(step):
     priors = oracle.log_model_priors(rng, COUNT)
     brute = oracle.BruteForce(RETURNS, priors, oracle.rough(priors["H"]), 1, rng, COUNT)
     assert_matches(sample(build(RETURNS, sve_log_volatility)[0], 1500, step=step), brute, priors)
+
+
+def test_a_wrong_screen_and_uneven_particle_counts_leave_the_chain_exact():
+    rng, fixed = (
+        np.random.default_rng(8),
+        {"V0": 1.0, "theta": 1.0, "lam": 0.3, "r": 0.0, "df": 4.0},
+    )
+    p = fixed | oracle.default_priors(rng, COUNT, ["nu"])
+    p["rho"] = oracle.log_model_priors(rng, COUNT)["rho"]
+    brute = oracle.BruteForce(RETURNS, p, oracle.rough(), 1, rng, COUNT)
+    options = {"kernel": RoughKernel(), "nu": pm.LogNormal.dist(), **fixed}
+    target = Target(Structure(build(RETURNS, sve_log_volatility, **options)[0]))
+    start = np.zeros(2)
+    # It favours, and spends its particles on, a corner where there is little mass.
+    screen = Screen(
+        Envelope(start, np.eye(2)),
+        np.ones((1, 2)),
+        np.array([[6.0, 6.0]]),
+        np.array([-6.0, -4.0]),
+        -2.5,
+    )
+    tuning = replace(
+        initial_tuning(target, start, Limits(None, 64, None)),
+        approximation=Approximation(start, 2 * np.eye(2)),
+        screen=screen,
+        particles=16,
+        independent_share=0.7,
+    )
+    chain, draws, counts = Chain(target, start, tuning, True, rng), [], set()
+    for _ in range(20_000):
+        chain.update()
+        draws.append([chain.setting.parameters[name] for name in ("nu", "rho")])
+        counts.add(chain.run.particles)
+    assert counts == {16, 32, 48, 64}
+    for name, values in zip(("nu", "rho"), np.arctan(draws).T, strict=True):
+        oracle.assert_agree(chain_mean(values[None]), brute.mean(np.arctan(p[name])), name)
 
 
 def test_posterior_with_wide_priors_and_estimated_tails():

@@ -63,7 +63,7 @@ def test_the_seed_fixes_the_draws_on_any_cores(model):
     assert not np.allclose(runs[0][0], runs[0][1])
 
 
-@pytest.mark.filterwarnings("ignore:More chains")
+@pytest.mark.filterwarnings("ignore:More chains", "ignore:Found chain dimension")
 def test_it_starts_from_initvals(model):
     initvals = [{"V0": 500.0, "rho": 0.95}, {"V0": 0.002, "rho": -0.95}]
     first = sample(model, 1, tune=0, initvals=initvals, step={"updates": 1})["posterior"]
@@ -166,6 +166,7 @@ def test_noise_and_sticking_are_warned_of_with_the_worst_day(cores):
         )
     text = " ".join(str(warning.message) for warning in caught)
     assert "with 16 particles, so the chain may stick. The worst period is position 25" in text
+    assert "better with df=None" in text and "use ParticleMetropolis(particles=64)" in text
     assert "A chain is stuck" in text
 
 
@@ -199,6 +200,7 @@ def test_a_huge_trace_is_warned_of_before_it_is_made_and_a_lean_one_is_not(monke
 
 
 @pytest.mark.skipif(pm.__version__.startswith("5."), reason="PyMC 5's needs an old zarr")
+@pytest.mark.filterwarnings("ignore:The chain of level")
 def test_a_zarr_trace_takes_the_draws_and_the_warnings(tmp_path):
     from pymc.backends.zarr import ZarrTrace
 

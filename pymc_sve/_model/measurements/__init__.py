@@ -28,6 +28,7 @@ class Measurement:
     domains: ClassVar[Domains] = {}
     data_name: ClassVar[str] = "observations"
     shows_size: ClassVar[bool] = True  # whether the data tell how large V is
+    shock_absorbers: ClassVar[tuple[str, ...]] = ()  # arguments that make outliers less of a strain
 
     def check(self, series: pd.Series) -> list[Variable]:
         """Refuse unsuitable data. Give any graphs of the user's that the law depends on."""

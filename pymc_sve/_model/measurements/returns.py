@@ -26,6 +26,7 @@ class NormalReturns(Measurement):
         "r": FINITE,
     }
     data_name = "returns"
+    shock_absorbers: ClassVar[tuple[str, ...]] = ("df=None",)
 
     def check(self, series: pd.Series) -> list[Variable]:
         check_varies(series, self.data_name)
@@ -61,6 +62,7 @@ class StudentReturns(NormalReturns):
     """The part of the noise that V does not share is a Student t, scaled to variance one."""
 
     numerics = returns.StudentReturns
+    shock_absorbers = ()
     domains: ClassVar[Domains] = {
         **NormalReturns.domains,
         "df": Domain("above 2, or np.inf for normal returns", above(2), np.inf),

@@ -27,6 +27,9 @@ class Dynamics(Protocol):
     def nu(self) -> float: ...
     @classmethod
     def of(cls, p: Parameters, steps_per_period: int) -> Self: ...
+    @staticmethod
+    def twist() -> Any:
+        """The kind of `Twist` that suits it."""
 
 
 class Outlook(NamedTuple):
@@ -58,11 +61,13 @@ def outlook(dynamics: Dynamics, guide: Any, forecast: Lanes) -> Any:
 
 
 @method
-def later_growth(dynamics: Dynamics, guide: Any, later: int) -> float:
-    """What noise is expected to add to the sum of |V| over the period's `later` steps."""
-    return 0.0
+def later_outlook(dynamics: Dynamics, guide: Any, now: Any, increment: Lanes) -> Any:
+    """The root of the mean |V| of the period's steps after `now`, and its logarithm's slope.
+
+    Both are at this value of the present step's standardised increment.
+    """
 
 
 @method
 def features(dynamics: Dynamics, guide: Any, near: Lanes, far: Lanes) -> Any:
-    """The FEATURE_COUNT functions of the near and far expected x that a twist is linear in."""
+    """For a learned twist: the FEATURE_COUNT functions of two forecasts that it is linear in."""

@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..elementary import clip, exp
-from ..lanes import Lanes, fabs, where
+from ..lanes import Lanes, broadcast, fabs, fma, where
+from ..twists.quadratic import Quadratic
 from . import Outlook, Parameters
 
 # A path beyond this has exploded. Within it, the variance and its reciprocal are below 1e100.
 _LARGEST_STATE = 230.0
-# Features are for particles near the data, and must stay finite for the others.
-_LARGEST_FEATURE = 20.0
 
 
 class Log(NamedTuple):
@@ -25,6 +24,10 @@ class Log(NamedTuple):
     def of(cls, p: Parameters, steps_per_period: int) -> "Log":
         reversion = p["lam"] / steps_per_period
         return cls(math.log(p["V0"]), reversion * math.log(p["theta"]), reversion, p["nu"])
+
+    @staticmethod
+    def twist() -> type[Quadratic]:
+        return Quadratic
 
     def variance_at(self, x: Lanes) -> Lanes:
         return where(fabs(x) < _LARGEST_STATE, exp(x), np.inf)
@@ -40,10 +43,7 @@ class Log(NamedTuple):
         V = exp(clip(forecast, -_LARGEST_STATE, _LARGEST_STATE))
         return Outlook(V, V, guide.response * V)
 
-    def features(self, guide: Any, near: Lanes, far: Lanes) -> tuple[Lanes, ...]:
-        """A quadratic, and the powers of the volatility by which the next return is divided."""
-        centre = math.log(guide.unit)
-        x = clip(near - centre, -_LARGEST_FEATURE, _LARGEST_FEATURE)
-        y = clip(far - centre, -_LARGEST_FEATURE, _LARGEST_FEATURE)
-        reciprocal = exp(-0.5 * x)
-        return x, y, x * x, x * y, y * y, reciprocal, reciprocal * reciprocal, y * reciprocal
+    def later_outlook(self, guide: Any, now: Any, increment: Lanes) -> tuple[Lanes, Lanes]:
+        response = guide.later_response[now.number]
+        x = clip(fma(response, increment, now.upcoming), -_LARGEST_STATE, _LARGEST_STATE)
+        return exp(0.5 * x), broadcast(0.5 * response)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from ..jit import inlined
 from ..lanes import Lanes, fabs, fma, sqrt
+from ..twists.learned import Learned
 from . import Outlook, Parameters
 
 
@@ -23,6 +24,10 @@ class SquareRoot(NamedTuple):
     def of(cls, p: Parameters, steps_per_period: int) -> "SquareRoot":
         return cls(p["V0"], p["kappa"] / steps_per_period, p["lam"] / steps_per_period, p["nu"])
 
+    @staticmethod
+    def twist() -> type[Learned]:
+        return Learned
+
     def variance_at(self, x: Lanes) -> Lanes:
         return x
 
@@ -36,8 +41,13 @@ class SquareRoot(NamedTuple):
         size = fma(_floor(guide), 1 - 1 / len(guide.tilt), fabs(forecast))
         return Outlook(forecast, size, guide.response * sqrt(size))
 
-    def later_growth(self, guide: Any, later: int) -> float:
-        return 2 * _floor(guide) * later**2 / len(guide.tilt)
+    def later_outlook(self, guide: Any, now: Any, increment: Lanes) -> tuple[Lanes, Lanes]:
+        steps = len(guide.tilt)
+        floor = 2 * _floor(guide) * (steps - 1 - now.number) / steps
+        response = guide.later_response[now.number] * now.root
+        x = fma(response, increment, now.upcoming)
+        size = fabs(x) + floor
+        return sqrt(size), 0.5 * response * x / (size * (size + fabs(response)))
 
     def features(self, guide: Any, near: Lanes, far: Lanes) -> tuple[Lanes, ...]:
         """On the square-root scale, on which V's noise has constant size."""

@@ -13,6 +13,7 @@ import numpy as np
 from ..dynamics import Outlook, Parameters
 from ..jit import method
 from ..lanes import Lanes, broadcast
+from ..scheme import Step
 
 LOG_2_PI = math.log(2 * math.pi)
 
@@ -28,14 +29,32 @@ class Measurement(Protocol):
 
 
 class Progress(NamedTuple):
-    """Where a period stands before one of its steps."""
+    """A step, before its period's observation is taken into account.
 
+    Its standardised increment is normal. So, given that increment, is the sum of the later ones.
+    """
+
+    now: Step
     later: int  # steps after this one
-    size: Lanes  # |V| now
-    root: Lanes
-    growth: float  # see dynamics.later_growth
-    leverage: Lanes  # the sums so far of sqrt|v| w ...
-    sizes: Lanes  # ... and of |v|
+    mean: Lanes
+    variance: float
+    later_mean: Lanes  # if the increment is at its mean
+    later_slope: float
+    later_variance: float
+    later_root: Lanes  # these two are the dynamics' `later_outlook`
+    growth: Lanes
+
+
+class Shape(NamedTuple):
+    """A normal z gives centre + spread z (1 + skew z + (skew^2 / 2 + tails) z^2).
+
+    That rises with z for any skew, if tails is not negative.
+    """
+
+    centre: Lanes
+    spread: Lanes
+    skew: Lanes
+    tails: Lanes
 
 
 @method
@@ -58,8 +77,7 @@ def aim_period(
 
 
 @method
-def aim_step(
-    measurement: Measurement, period: int, guide: Any, progress: Progress
-) -> tuple[Lanes, Lanes]:
-    """The mean of the next increment given the period's data, and the factor on its spread."""
-    return broadcast(0.0), broadcast(1.0)
+def aim_step(measurement: Measurement, period: int, guide: Any, progress: Progress) -> Shape:
+    """The law of the step's standardised increment, given the period's data."""
+    zero = broadcast(0.0)
+    return Shape(progress.mean, broadcast(math.sqrt(progress.variance)), zero, zero)

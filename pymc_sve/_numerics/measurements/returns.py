@@ -7,13 +7,22 @@ import numpy as np
 
 from ..cloud import LEVERAGE, VARIANCE
 from ..dynamics import Outlook, Parameters
-from ..elementary import log, maximum
+from ..elementary import clip, log
 from ..jit import inlined
 from ..lanes import Lanes, broadcast, fma, load, sqrt, where
-from . import LOG_2_PI, Progress
+from . import LOG_2_PI, Progress, Shape
 
 # Beyond this the t is normal to seven digits, and its density's terms start to cancel.
 LARGEST_DF = 1e7
+# These shape the aim alone. They minimise the weights' variance, by quadrature: the first row on
+# daily index and stock returns, the second over df from 3 to 15 and |rho| from 0.5 to 0.92.
+_WIDENING_IN_SLOPE, _WIDENING_IN_SCORE, _WIDENING_IN_SKEW, _WIDENING_IN_TAILS = (
+    0.75,
+    0.65,
+    1.1,
+    0.37,
+)
+_EM_GAIN, _DOUBT, _TAILS = 1.1, 3.4, 0.36
 
 
 @inlined
@@ -22,17 +31,56 @@ def _residual(part: Any, period: int, leverage: Lanes) -> Lanes:
 
 
 @inlined
-def _residual_variance(rho: float, guide: Any, now: Progress) -> Lanes:
-    """Of what is left of the return, in units of one step, as if |V| stayed put."""
-    variance = fma(now.later + 1.0, now.size, (1 - rho**2) * now.sizes + now.growth)
-    return variance + 1e-12 * guide.unit
+def _as_normal(df: float, noise: Lanes, signal: Lanes, square: Lanes) -> tuple[Lanes, Lanes]:
+    """For a residual with this `square`, from a normal `signal` and t `noise` of these variances.
+
+    A t is a normal of unknown variance. The first result estimates that by two EM steps, so that
+    the aim follows a large return and lets go of an outlier. The second is the share of what the
+    signal then explains that is in doubt, by Tweedie's formula.
+    """
+    estimate, weight = noise, 1 / (df + 1)
+    for _ in range(2):
+        share = estimate / (signal + estimate)
+        expected_square = share * fma(share, square, signal)
+        estimate = fma((df - 1.5) * weight, noise, _EM_GAIN * weight * expected_square)
+    precision = 1.0 / (signal + estimate)
+    share = estimate * precision
+    return estimate, clip(_DOUBT * weight * share * share * square * precision, 0.0, 2.0)
 
 
 @inlined
-def _regress(rho: float, root: Lanes, residual: Lanes, variance: Lanes) -> tuple[Lanes, Lanes]:
-    """The normal law of an increment that adds rho * root of itself to the residual."""
-    pull = rho * root / variance
-    return pull * residual, sqrt(1.0 - rho * pull * root)
+def _aim_step(part: Any, period: int, guide: Any, p: Progress, df: float) -> Shape:
+    """One Gauss-Newton step on the standardised residual, which is exact for a normal's last step.
+
+    An earlier increment moves the return's mean, and also its variance, which skews its law.
+    """
+    now, rho, unshared = p.now, part.rho, 1 - part.rho**2
+    expected = fma(now.root, p.mean, p.later_root * p.later_mean)
+    residual = fma(
+        -rho, expected, math.sqrt(len(guide.tilt)) * _residual(part, period, now.leverage)
+    )
+    settled = fma(unshared, now.sizes + now.size, 1e-12 * guide.unit)
+    later_size = p.later_root * p.later_root
+    open_ = (unshared * p.later + rho**2 * p.later_variance) * later_size
+    slope = rho * fma(p.later_root, fma(p.growth, p.later_mean, p.later_slope), now.root)
+    precision, doubt = 1.0 / (settled + open_), broadcast(0.0)
+    widening = p.growth * open_ * precision  # the slope of the residual's log standard deviation
+    if df < LARGEST_DF:
+        noise = fma(unshared * p.later, later_size, settled)
+        later_signal = rho**2 * p.later_variance * later_size
+        signal = fma(p.variance * slope, slope, later_signal)
+        noise, doubt = _as_normal(df, noise, signal, residual * residual)
+        precision = 1.0 / (later_signal + noise)
+    stretch = widening * residual
+    slope = fma(_WIDENING_IN_SLOPE, stretch, slope)
+    left = 1.0 / fma(slope * slope, precision, 1 / p.variance)
+    score = fma(residual * slope, precision, -_WIDENING_IN_SCORE * widening)
+    explained = fma(left, -1 / p.variance, 1.0)
+    spread = sqrt(fma(p.variance * explained, doubt, left))
+    tails = (_TAILS / df) * explained * explained
+    skew = _WIDENING_IN_SKEW * widening * spread * explained
+    further = _WIDENING_IN_TAILS * stretch * stretch * precision * left * explained
+    return Shape(fma(score, left, p.mean), spread * fma(-2.0, tails, 1.0), skew, tails + further)
 
 
 class NormalReturns(NamedTuple):
@@ -57,25 +105,8 @@ class NormalReturns(NamedTuple):
         mean = self.rho * (self.observations[period] - self.r) / sqrt(expected.size)
         return mean, broadcast(math.sqrt(1 - guide.narrowing * self.rho**2))
 
-    def aim_step(self, period: int, guide: Any, now: Progress) -> tuple[Lanes, Lanes]:
-        """The last step's is exact."""
-        residual = _residual(self, period, now.leverage)
-        return _regress(self.rho, now.root, residual, _residual_variance(self.rho, guide, now))
-
-
-@inlined
-def _outlier_variance(df: float, noise: Lanes, total: Lanes, square: Lanes) -> Lanes:
-    """What to add to the `total` variance of a residual with this `square`, of which `noise` is t.
-
-    A t is a normal of unknown variance. A few EM steps estimate that variance, so that the aim
-    follows a large return and lets go of an outlier.
-    """
-    signal, estimate = total - noise, noise
-    for _ in range(3):
-        share = estimate / (signal + estimate)
-        expected_square = share * fma(share, square, signal)
-        estimate = maximum(fma(df - 2, noise, expected_square) * (1 / (df + 1)), noise)
-    return estimate - noise
+    def aim_step(self, period: int, guide: Any, progress: Progress) -> Shape:
+        return _aim_step(self, period, guide, progress, np.inf)
 
 
 class StudentReturns(NamedTuple):
@@ -104,14 +135,10 @@ class StudentReturns(NamedTuple):
 
     def aim_period(self, period: int, guide: Any, expected: Outlook) -> tuple[Lanes, Lanes]:
         z = (self.observations[period] - self.r) / sqrt(expected.size)
-        noise = broadcast(1 - self.rho**2)
-        pull = self.rho / (1.0 + _outlier_variance(self.df, noise, 1.0, z * z))
-        return pull * z, sqrt(1.0 - guide.narrowing * self.rho * pull)
+        signal = self.rho**2
+        noise, doubt = _as_normal(self.df, broadcast(1 - signal), broadcast(signal), z * z)
+        pull = self.rho / (signal + noise)
+        return pull * z, sqrt(fma(self.rho * pull, doubt - guide.narrowing, 1.0))
 
-    def aim_step(self, period: int, guide: Any, now: Progress) -> tuple[Lanes, Lanes]:
-        residual = _residual(self, period, now.leverage)
-        variance = _residual_variance(self.rho, guide, now)
-        noise = (1 - self.rho**2) * fma(now.later + 1.0, now.size, now.sizes)
-        square = len(guide.tilt) * residual * residual
-        variance += _outlier_variance(self.df, noise, variance, square)
-        return _regress(self.rho, now.root, residual, variance)
+    def aim_step(self, period: int, guide: Any, progress: Progress) -> Shape:
+        return _aim_step(self, period, guide, progress, self.df)

@@ -1,0 +1,84 @@
+"""The closed-form twist. Its unbiasedness is checked with every pairing of parts."""
+
+import numpy as np
+import oracle
+import pytest
+from scipy import stats
+
+from pymc_sve import PowerKernel, RoughKernel, simulate
+from pymc_sve._model.kernels import make_grid
+from pymc_sve._numerics.dynamics.log import Log
+from pymc_sve._numerics.filter import Filter, Setting
+from pymc_sve._numerics.learning import refine
+from pymc_sve._numerics.measurements.own import Own
+from pymc_sve._numerics.measurements.returns import StudentReturns
+from pymc_sve._numerics.twists import NO_LESSONS
+
+VALUES = {"V0": 1.0, "theta": 0.7, "lam": 0.065, "nu": 0.35, "rho": -0.8, "r": 0.0, "df": 20.0}
+
+
+def taught(y, kernel, level, values, measurement=StudentReturns, density=None):
+    grid, rng = make_grid(len(y), level, kernel, averaged=True), np.random.default_rng(0)
+    filter_, setting = Filter(y, grid, Log, measurement, unit=1.0), Setting(values, density)
+    lessons = NO_LESSONS
+    for _ in range(4):
+        lessons = refine(filter_, [setting], lessons, rng)
+
+    def estimates(lessons=lessons, **changes):
+        changed = setting._replace(parameters=values | changes)
+        runs = (filter_.run(changed, 32, rng, lessons=lessons) for _ in range(200))
+        return np.array([run.log_likelihood for run in runs])
+
+    return estimates
+
+
+def test_where_the_model_is_linear_and_normal_it_gives_the_closed_form():
+    periods, sigma, values = 80, 0.3, VALUES | {"H": 0.2, "nu": 0.6}
+    # The direct sum is linear in the increments, so unit ones give the law of log V.
+    units = np.vstack([np.zeros(periods), np.eye(periods)])
+    logs = np.log(oracle.direct_sum(values, oracle.rough(0.2), units, 0)[0])
+    loadings = logs[1:] - logs[0]
+    law = stats.multivariate_normal(logs[0], loadings.T @ loadings + sigma**2 * np.eye(periods))
+    y = law.rvs(random_state=np.random.default_rng(1))
+
+    def density(V, observation):
+        return -0.5 * ((observation - np.log(V)) / sigma) ** 2 - np.log(sigma * np.sqrt(2 * np.pi))
+
+    estimates = taught(y, RoughKernel(0.2), 0, values, Own, density)
+    twisted = estimates()
+    oracle.assert_agree(oracle.mean_and_error(np.exp(twisted - law.logpdf(y))), (1, 0))
+    assert twisted.std() < estimates(NO_LESSONS).std() / 10
+
+
+@pytest.mark.parametrize(
+    "kernel, level, changes",
+    [
+        (RoughKernel(0.5), 0, {}),
+        (RoughKernel(0.5), 0, {"lam": 0.0, "nu": 0.1}),
+        (RoughKernel(0.25), 1, {"nu": 0.55}),
+        (PowerKernel(), 1, {"nu": 0.1}),
+    ],
+)
+def test_it_quietens_the_filter_under_any_kernel_and_at_other_values(kernel, level, changes):
+    values = VALUES | changes
+    options = {"dynamics": "log", "kernel": kernel, "level": level, "random_seed": 0}
+    y = simulate(1000, **values, **options)["returns"].to_numpy()
+    estimates = taught(y, kernel, level, values | vars(kernel))
+    # The ratio of two such variances has a relative error of 14%.
+    for moved in ({}, {"nu": 1.2 * values["nu"], "rho": -0.7, "theta": 0.9}):
+        assert estimates(**moved).var() < estimates(NO_LESSONS, **moved).var() / 2
+
+
+def test_it_reaches_a_shock_that_no_untwisted_particle_explains():
+    y = np.random.default_rng(2).normal(0, 0.1, 60)
+    y[40], y[41:] = -15.0, 8 * y[41:]
+    values = VALUES | {"V0": 0.01, "theta": 0.05, "nu": 1.2, "rho": -0.3, "df": 1e3, "H": 0.25}
+    estimates = taught(y, RoughKernel(0.25), 1, values)
+    twisted, plain = estimates(), estimates(NO_LESSONS)
+    assert twisted.std() < 1 and np.median(plain) < twisted.min() - 10
+
+
+@pytest.mark.parametrize("changes", [{"nu": 0.0}, {"lam": 50.0}, {"nu": 1e3}, {"V0": 1e-50}])
+def test_extreme_values_never_give_nan(changes):
+    y = np.random.default_rng(3).standard_normal(100)
+    assert np.all(taught(y, RoughKernel(0.3), 1, VALUES | {"H": 0.3})(**changes) < 0)
