@@ -9,7 +9,6 @@ import common  # isort: skip
 
 import argparse
 import io
-import subprocess
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +17,13 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+import textbook
 
 import pymc_sve as sve
 
 STOCHVOL = """
 set.seed(0)
-fit <- stochvol::svlsample(scan("stdin", quiet = TRUE), draws = 400000, burnin = 10000, thin = 20,
+fit <- stochvol::svlsample(y, draws = 400000, burnin = 10000, thin = 20,
     priormu = c(0, 10), priorphi = c(20, 1.5), priorsigma = 1, priorrho = c(4, 4), quiet = TRUE,
     keeptime = "last", expert = list(correct_model_misspecification = TRUE))
 write.csv(as.matrix(stochvol::para(fit))[, c("mu", "phi", "sigma", "rho")], row.names = FALSE)
@@ -37,13 +37,8 @@ def summarise(draws: Any, names: list[str]) -> pd.DataFrame:
 
 
 def fit_autoregression(returns: pd.Series, sigma: Any, rho: Any) -> Any:
-    """In the current model: h = mu + phi (h - mu) + sigma noise, from its stationary law."""
-    mu = pm.Normal("mu", 0, 10)
-    phi = pm.Deterministic("phi", 2 * pm.Beta("half_phi", 20, 1.5) - 1)
-    theta = pm.Deterministic("beta", pt.exp(mu / 2)) ** 2
-    V0 = pt.exp(mu + sigma / pt.sqrt(1 - phi**2) * pm.Normal("start"))
-    textbook = {"level": 0, "kernel": sve.RoughKernel(0.5), "r": 0.0, "df": np.inf}
-    sve.sve_log_volatility(returns, V0=V0, theta=theta, lam=1 - phi, nu=sigma, rho=rho, **textbook)
+    mu, half_phi = pm.Normal("mu", 0, 10), pm.Beta("half_phi", 20, 1.5)
+    textbook.add_autoregression(returns, mu, half_phi, sigma, rho)
     model = pm.modelcontext(None)
     names = [name for name in ("mu", "phi", "beta", "sigma", "rho") if name in model.named_vars]
     return common.fit(model, names, draws=3000, random_seed=0)["posterior"]
@@ -62,8 +57,7 @@ def published(file: Path) -> None:
 def stochvol(file: Path | None) -> None:
     returns = 100 * (sve.log_returns(sve.read_prices(file)) if file else common.sp500_returns())
     returns = returns["2018":"2018"] - returns["2018":"2018"].mean()
-    text = " ".join(map(str, returns))
-    theirs = subprocess.check_output(["Rscript", "-e", STOCHVOL], input=text, text=True)
+    theirs = textbook.run_r(STOCHVOL, returns)
     with pm.Model():
         rho = 2 * pm.Beta("half_rho", 4, 4) - 1
         ours = fit_autoregression(returns, pm.HalfNormal("sigma"), rho)

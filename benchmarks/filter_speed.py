@@ -17,7 +17,7 @@ from pymc_sve._numerics.grid import Grid
 from pymc_sve._numerics.jit import compiled
 from pymc_sve._numerics.lanes import WIDTH, aligned_zeros, fma, load, store
 from pymc_sve._numerics.measurements.returns import NormalReturns
-from pymc_sve._numerics.noise import fill_normals
+from pymc_sve._numerics.noise import INDEPENDENT, fill_normals
 from pymc_sve._numerics.sweep import sweep
 
 LEVEL, PARTICLES, PERIODS = 5, 100, 250
@@ -44,8 +44,8 @@ def multiply_adds(rows: np.ndarray) -> None:
 
 @numba.njit
 def normals(rows: np.ndarray) -> None:
-    for stream in range(REPEATS // len(rows)):
-        fill_normals(rows, np.uint64(1), stream * WIDTH, 1.0)
+    for period in range(REPEATS // len(rows)):
+        fill_normals(rows, np.uint64(1), period, 0, INDEPENDENT)
 
 
 def peak_bytes(work: Callable[[], object]) -> int:

@@ -1,4 +1,4 @@
-"""One year and ten years of the S&P 500: rough kernel, level 1, every other setting a default."""
+"""Time and memory of sve_log_volatility with every default, on up to 20 years of the S&P 500."""
 
 import common  # isort: skip
 
@@ -28,7 +28,7 @@ def watch_memory() -> None:
 def measure(name: str, returns: pd.Series, draws: int = 1000) -> float:
     start = time.perf_counter()
     with pm.Model():
-        sv = sve.sve_stochastic_volatility(returns, level=1, kernel=sve.RoughKernel())
+        sv = sve.sve_log_volatility(returns)
         step = sve.ParticleMetropolis()
         trace = pm.sample(
             draws, tune=draws, step=step, chains=2, cores=2, random_seed=0, progressbar=False
@@ -52,7 +52,9 @@ def measure(name: str, returns: pd.Series, draws: int = 1000) -> float:
 if __name__ == "__main__":
     threading.Thread(target=watch_memory, daemon=True).start()
     sp500 = common.sp500_returns()
-    measure("compiling", sp500["2018":], draws=5)
-    year = measure("2018", sp500["2018":])
-    decade = measure("2,500 days from 2005", sp500["2005":].iloc[:2500])
-    print(f"ten years take {decade / year:.1f} times as long")
+    seconds = {}
+    for years in (1, 2, 20):
+        returns = sp500[str(2019 - years) :]
+        measure("compiling", returns, draws=5)
+        seconds[years] = measure(f"{years} years, {len(returns)} returns", returns)
+    print(f"twenty years take {seconds[20] / seconds[2]:.1f} times as long as two")
