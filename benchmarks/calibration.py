@@ -21,8 +21,8 @@ from scipy import stats
 import pymc_sve as sve
 
 YEAR = 250
-# Ranks are uniform only among independent draws, so every tenth is kept.
-RANKED_DRAWS, THINNING, RANKED_PERIODS = 39, 10, 125
+# Ranks are uniform only among independent draws, so every fifth is kept.
+RANKED_DRAWS, THINNING, RANKED_PERIODS = 39, 5, 125
 # Each nu gives the log variance about the S&P 500's spread.
 NOISE_BY_H = {0.1: 0.62, 0.3: 0.5, 0.5: 0.37}
 SLOW = {"V0": 1.0, "kappa": 0.03, "lam": 0.03, "nu": 0.2, "rho": -0.6}
@@ -41,7 +41,7 @@ def fit(
 
 
 def ranks_of(seed: int, truth: dict[str, np.ndarray]) -> dict[str, int]:
-    sampling = {"draws": THINNING * RANKED_DRAWS, "tune": 400, "chains": 1, "random_seed": seed}
+    sampling = {"draws": THINNING * RANKED_DRAWS, "tune": 300, "chains": 1, "random_seed": seed}
     try:
         posterior, _ = fit(sve.sve_log_volatility, truth.pop("returns"), sampling, scale=1.0)
     except ValueError as error:

@@ -14,7 +14,8 @@ from .._compat import pareto_shape
 from .._multilevel.posterior import Estimate
 from .._step.approximation import Approximation
 from .._step.chain import Chain
-from .._step.warmup import Limits, Warmup, initial_tuning
+from .._step.filter_tuning import Limits, retune_filter
+from .._step.warmup import initial_tuning
 from .fit import Fit
 
 _FITTED_DRAWS = 1000
@@ -44,9 +45,8 @@ def log_evidence(
         )
     tuning = initial_tuning(target, positions[-1], _LIMITS)
     chain = Chain(target, positions[-1], replace(tuning, approximation=proposal), True, fit.rng)
-    warmup = Warmup(chain, _LIMITS, warm=True)
     for _ in range(_TUNING_PASSES):
-        warmup.retune_filter(runs=36)
+        retune_filter(chain, _LIMITS, positions, runs=36, most_growth=4)
 
     proposed = proposal.draws(draws, fit.rng)
     log_weights = np.array([chain.log_posterior(x) for x in proposed])

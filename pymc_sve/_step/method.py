@@ -26,8 +26,9 @@ from .._record import INCREMENTS, PRIOR_DIGESTS, PRIORS, encode_priors
 from . import health
 from .chain import Chain, Outcome, Tuning
 from .convergence import Tally
+from .filter_tuning import Limits
 from .prior_watch import PriorWatch
-from .warmup import SHARE_IN_WARMUP, Limits, Warmup, initial_tuning
+from .warmup import SHARE_IN_WARMUP, Warmup, initial_tuning
 
 _ATTEMPTS_TO_START = 200
 _TIMED_DRAWS = 5

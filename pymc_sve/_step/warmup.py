@@ -5,7 +5,7 @@ usable wherever it is cut off.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,11 @@ from threadpoolctl import threadpool_limits
 
 from .._model.target import Target
 from .._numerics.autocorrelation import autocorrelation_time
-from .._numerics.filter import Setting
 from .._numerics.lanes import WIDTH
-from .._numerics.learning import refine
 from .._numerics.twists import NO_LESSONS
 from .approximation import Approximation
 from .chain import Chain, Outcome, Tuning
+from .filter_tuning import Limits, refine_twist, retune_filter
 from .screen import Screen
 from .search import Search
 
@@ -26,11 +25,10 @@ from .search import Search
 # noise. They are chosen so that warm-up seldom ends on one.
 _RETUNE_AT = {0: 12, 7: 12, 33: 24, 111: 36, 333: 60}
 _RETUNE_WARM_START_AT = {3: 24, 77: 48}
-_RUNS_PER_SETTING = 6
 _TWIST_IN_ROUNDS = (1, 4, 9, 20, 40)  # of the search
-_LONG_SERIES = 1000
+_LONG_SERIES = 1000  # periods
 _REFIT_EVERY = 10
-_PATIENCE = 20
+_PATIENCE = 20  # rejections in a row
 _SCREEN_AT = (20, 50, 100, 170, 270, 400, 560, 760)
 _FEWEST_TRIALS = 200
 
@@ -38,26 +36,7 @@ _FIRST_UPDATES = 3  # for each draw; later, a share of those that sampling would
 SHARE_IN_WARMUP = 0.3
 _UPDATES_IF_ALL_ACCEPTED = 1.9
 _MOST_UPDATES, _MOST_UPDATES_IN_WARMUP = 60, 8
-# A run's fixed costs: as many particles as the twist costs, and as many steps of one as Python does.
-_OVERHEAD_PARTICLES, _OVERHEAD_STEPS = 8, 6000
-_MOST_ANCESTORS = 2**27  # particles times periods
 _FIRST_STEP = 0.25  # in the prior's standard deviations
-
-
-@dataclass(frozen=True)
-class Limits:
-    """What the user has fixed; None leaves it to warm-up."""
-
-    particles: int | None
-    max_particles: int
-    updates: int | None
-
-    def most_particles(self, periods: int) -> int:
-        return min(self.max_particles, max(_MOST_ANCESTORS // periods, WIDTH))
-
-    def bound_particles(self, wanted: float, periods: int) -> int:
-        rounded = WIDTH * max(math.ceil(wanted / WIDTH - 0.25), 1)
-        return self.particles or min(rounded, self.most_particles(periods))
 
 
 def initial_tuning(target: Target, position: np.ndarray, limits: Limits) -> Tuning:
@@ -95,16 +74,6 @@ def _prior_width(target: Target, position: np.ndarray, axis: int) -> float:
             break
         width *= max(bend**-0.5, 0.05)
     return width
-
-
-def _best_particles(difficulty: float, steps: int) -> float:
-    """The N that minimises (N + overhead) exp(2 difficulty / N).
-
-    The first factor is an update's cost, and the second the updates that an independent draw takes
-    when the log likelihood has variance difficulty / N.
-    """
-    overhead = _OVERHEAD_PARTICLES + _OVERHEAD_STEPS / steps
-    return difficulty + math.sqrt(difficulty * (difficulty + 2 * overhead))
 
 
 class Warmup:
@@ -165,7 +134,7 @@ class Warmup:
         search.advance()
         chain = self.chain
         if search.rounds in _TWIST_IN_ROUNDS and _searches_twisted(chain.target):
-            self._refine_twist([chain.target.evaluate(search.best)[1] or chain.setting])
+            refine_twist(chain, [chain.target.evaluate(search.best)[1] or chain.setting])
         outcomes = [self.chain.update()]
         if search.finished:
             self._adopt(search)
@@ -183,7 +152,8 @@ class Warmup:
     def _learning_draw(self) -> list[Outcome]:
         schedule = _RETUNE_WARM_START_AT if self._warm else _RETUNE_AT
         if self._draws in schedule:
-            self.retune_filter(schedule[self._draws])
+            runs, most_growth = schedule[self._draws], 2 if self._draws < 30 else 4
+            self.noise = retune_filter(self.chain, self.limits, self._recent(), runs, most_growth)
         self._owed, pace = math.modf(self._owed + self._pace)
         done = len(self._outcomes)
         for _ in range(int(pace)):
@@ -238,44 +208,3 @@ class Warmup:
         if chain.trials and len(chain.trials) >= _FEWEST_TRIALS:
             with threadpool_limits(1):
                 self._set(screen=Screen.fitted(chain.tuning.approximation, chain.trials, chain.rng))
-
-    def _proposed_settings(self, count: int) -> list[tuple[Setting, float]]:
-        """Values that the filter will be asked about, and that have some chance of acceptance."""
-        chain, approximation = self.chain, self.chain.tuning.approximation
-        recent = self._recent()
-        if len(recent) >= 10 * count:
-            positions = recent[np.linspace(0, len(recent) - 1, count).astype(int)]
-        else:
-            steps = [approximation.normal_step(chain.rng) for _ in range(count)]
-            positions = approximation.mean + 0.7 * np.array(steps)
-        return [
-            (chain.target.evaluate(x)[1] or chain.setting, chain.effort_at(x)) for x in positions
-        ]
-
-    def _refine_twist(self, settings: list[Setting]) -> None:
-        chain = self.chain
-        if chain.guided:
-            with threadpool_limits(1):
-                lessons = refine(chain.target.filter, settings, chain.tuning.lessons, chain.rng)
-            self._set(lessons=lessons)
-
-    def retune_filter(self, runs: int) -> None:
-        """Refine the twist, then set the particle count from the noise of so many runs."""
-        chain, filter_ = self.chain, self.chain.target.filter
-        self._refine_twist([setting for setting, _ in self._proposed_settings(16)])
-        deviations = []
-        for setting, effort in self._proposed_settings(runs // _RUNS_PER_SETTING):
-            estimates = [
-                chain.estimate(setting, effort).log_likelihood for _ in range(_RUNS_PER_SETTING)
-            ]
-            # A run in which every particle died counts as a very poor one.
-            floor = max(*estimates, -1e12) - 30
-            deviations.append(np.std(np.maximum(estimates, floor), ddof=1))
-        # Averaging deviations is steadier than averaging variances; 1.1 undoes its bias.
-        variance, before = 1.1 * float(np.mean(deviations)) ** 2, chain.tuning.particles
-        wanted = _best_particles(variance * before, filter_.grid.steps)
-        growth = min(max(wanted / before, 0.4), 2 if self._draws < 30 else 4)
-        particles = self.limits.bound_particles(before * growth, filter_.grid.periods)
-        self.noise = math.sqrt(variance * before / particles)
-        self._set(particles=particles)
-        chain.jump_to(chain.position)

@@ -21,8 +21,9 @@ from pymc_sve._model.structure import Structure
 from pymc_sve._model.target import Target
 from pymc_sve._step.approximation import Approximation, Envelope
 from pymc_sve._step.chain import Chain
+from pymc_sve._step.filter_tuning import Limits
 from pymc_sve._step.screen import Screen
-from pymc_sve._step.warmup import Limits, initial_tuning
+from pymc_sve._step.warmup import initial_tuning
 
 COUNT = 300_000
 # So few particles make any bias large, and are warned of.
