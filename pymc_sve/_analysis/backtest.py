@@ -72,7 +72,7 @@ def backtest(
             "Check the data there, or fit at a higher level."
         )
     observed = new.notna().to_numpy()
-    log_density, errors, total_error = _pool(runs, observed)
+    log_density, errors, total_error = _pool(runs, observed, particles)
     _check_errors(new.index, errors, total_error)
     volatility, state = np.nanmean([run.filtered for run in runs], axis=0)
     predictions = np.concatenate([run.predictions for run in runs], axis=1)
@@ -177,19 +177,20 @@ def _follow(
     return _Run(online.log_densities[first:], online.ess[first:], filtered, predictions)
 
 
-def _pool(runs: list[_Run], observed: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+def _pool(
+    runs: list[_Run], observed: np.ndarray, particles: int
+) -> tuple[np.ndarray, np.ndarray, float]:
     """Each period's log density over all draws, its standard error, and that of their total.
 
     The runs are independent, so the jackknife covers both draws and particles. It has nothing to go
-    by in a single run, so the error is at least what the effective particles allow.
+    by in a single run, so the error is at least what the unevenness of the weights implies.
     """
     count = len(runs)
     logs = np.array([run.log_densities for run in runs])[:, observed]
     pooled = logsumexp(logs, axis=0) - np.log(count)
     shares = np.exp(logs - pooled) / count
-    variances = np.sum(
-        shares**2 / np.array([run.ess for run in runs])[:, observed].clip(min=1), axis=0
-    )
+    ess = np.array([run.ess for run in runs])[:, observed].clip(min=1)
+    variances = np.sum(shares**2 * (1 / ess - 1 / particles).clip(min=0), axis=0)
     total = variances.sum()
     if count > 1:
         left_out = np.log((1 - shares).clip(min=1e-12))
