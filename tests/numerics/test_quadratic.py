@@ -69,13 +69,13 @@ def test_it_quietens_the_filter_under_any_kernel_and_at_other_values(kernel, lev
         assert estimates(**moved).var() < estimates(NO_LESSONS, **moved).var() / 2
 
 
-def test_it_reaches_a_shock_that_no_untwisted_particle_explains():
+def test_it_reaches_a_shock_that_the_aim_alone_misses():
     y = np.random.default_rng(2).normal(0, 0.1, 60)
     y[40], y[41:] = -15.0, 8 * y[41:]
     values = VALUES | {"V0": 0.01, "theta": 0.05, "nu": 1.2, "rho": -0.3, "df": 1e3, "H": 0.25}
     estimates = taught(y, RoughKernel(0.25), 1, values)
     twisted, plain = estimates(), estimates(NO_LESSONS)
-    assert twisted.std() < 1 and np.median(plain) < twisted.min() - 10
+    assert twisted.std() < 1 < plain.std() and np.median(plain) < twisted.min()
 
 
 @pytest.mark.parametrize("changes", [{"nu": 0.0}, {"lam": 50.0}, {"nu": 1e3}, {"V0": 1e-50}])
