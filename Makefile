@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 WORKERS ?= 2
+MARKS ?=
 
 .PHONY: demo test lint wheel-check
 
@@ -8,7 +9,7 @@ demo: $(VENV)/examples.installed
 	$(VENV)/bin/python examples/demo.py
 
 test: $(VENV)/dev.installed
-	$(VENV)/bin/python -m pytest -q -n $(WORKERS) --dist loadfile
+	$(VENV)/bin/python -m pytest -q -n $(WORKERS) --dist loadfile -m '$(MARKS)'
 
 lint: $(VENV)/dev.installed
 	$(VENV)/bin/ruff check .

@@ -55,6 +55,7 @@ def test_fit_reports_and_writes_but_overwrites_only_when_asked(prices, tmp_path,
         ("--priors wide --tails t", "V0 kappa lam nu rho r df", 2),
     ],
 )
+@pytest.mark.either_pymc
 def test_flags_choose_the_model(prices, tmp_path, capsys, flags, parameters, level):
     assert main(["fit", prices, "--out", str(tmp_path), *QUICK[:6], *flags.split()]) == 0
     assert list(pd.read_csv(tmp_path / "summary.csv")["parameter"]) == parameters.split()

@@ -46,6 +46,7 @@ def brute(y, kernel="power", level=1):
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.either_pymc
 def test_a_forecast_equals_the_posterior_of_unobserved_periods(kernel):
     trace, model = tiny(kernel)
     ahead = sve.forecast(trace, 4, model=model, random_seed=0)
@@ -96,6 +97,7 @@ def test_tail_risk_matches_the_normal_closed_form():
 
 
 @pytest.mark.parametrize("kernel", ["power", "rough"])
+@pytest.mark.either_pymc
 def test_evidence_equals_brute_force(kernel):
     (trace, model), truth = tiny(kernel), brute(RETURNS, kernel)
     evidence = sve.log_evidence(trace, model=model, random_seed=0)

@@ -35,6 +35,7 @@ def calm():
     return {"idata": sample(model, 20, tune=0), "model": model}
 
 
+@pytest.mark.either_pymc
 def test_densities_through_a_shock_equal_quadrature(calm):
     tested = sve.backtest(new_data=SHOCKED, draws=16, random_seed=0, **calm)
     exact = quadrature(np.r_[CALM[:60], SHOCKED], **AUTOREGRESSION)[60:]

@@ -102,6 +102,7 @@ def test_no_part_is_left_out():
 @every_pair
 @pytest.mark.parametrize("level, coupling", GRIDS)
 @pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.either_pymc
 def test_the_filters_likelihood_and_path_are_unbiased(
     dynamic, measurement, kernel, level, coupling
 ):
@@ -154,6 +155,7 @@ def test_simulations_follow_the_law_of_the_data(dynamic, measurement):
 
 @every_pair
 @pytest.mark.parametrize("coupling", [None, "max", "mixture"])
+@pytest.mark.either_pymc
 def test_the_forecast_and_the_filter_follow_it_after_the_data(dynamic, measurement, coupling):
     case, rng = pairing(dynamic, measurement, "rough", 1, None), np.random.default_rng(0)
     w = oracle.increments(rng, 100_000, len(case.y) + 1, 1)

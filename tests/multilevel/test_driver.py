@@ -70,6 +70,7 @@ def test_threads_give_the_same_result(unbroken):
         assert_same(sample_multilevel(build, executor=executor, **CALL), unbroken[0])
 
 
+@pytest.mark.either_pymc
 def test_dask_gives_the_same_result_although_a_worker_is_killed(unbroken, tmp_path):
     def kill_after_the_first_task(worker):
         while not list(tmp_path.glob("*.nc")) and not finished.wait(0.01):
@@ -104,6 +105,7 @@ def test_the_local_pool_has_no_more_workers_than_chains(monkeypatch):
         assert len({pool.submit(os.getpid).result() for _ in range(20)}) <= 2
 
 
+@pytest.mark.either_pymc
 def test_a_killed_run_resumes_to_the_same_result(unbroken, tmp_path):
     call = f"sample_multilevel(build, directory={str(tmp_path)!r}, **CALL)"
     script = f"from multilevel.test_driver import *; {call}"

@@ -46,6 +46,7 @@ def assert_matches(trace, brute, names):
 
 
 @pytest.mark.parametrize("step", [{}, {"particles": 5}, {"particles": 10, "proposal": "bootstrap"}])
+@pytest.mark.either_pymc
 def test_volatility_posterior(step):
     rng = np.random.default_rng(0)
     priors = oracle.default_priors(rng, COUNT, list(TRUTH))
@@ -97,6 +98,7 @@ def test_a_wrong_screen_and_uneven_particle_counts_leave_the_chain_exact():
         oracle.assert_agree(chain_mean(values[None]), brute.mean(np.arctan(p[name])), name)
 
 
+@pytest.mark.either_pymc
 def test_posterior_with_wide_priors_and_estimated_tails():
     rng = np.random.default_rng(7)
     p, z = oracle.log_model_priors(rng, COUNT), rng.standard_normal((4, COUNT))
@@ -110,6 +112,7 @@ def test_posterior_with_wide_priors_and_estimated_tails():
 
 
 @pytest.mark.parametrize("step", [{}, {"particles": 5, "proposal": "bootstrap"}])
+@pytest.mark.either_pymc
 def test_state_space_posterior(step):
     rng, names = np.random.default_rng(1), [*DYNAMICS, "sigma"]
     priors = oracle.default_priors(rng, COUNT, names)
@@ -180,6 +183,7 @@ def test_a_poisson_observation_equals_brute_force(link):
     assert_matches(sample(model, 1000, step={"particles": 10}), brute, ["nu"])
 
 
+@pytest.mark.either_pymc
 def test_ranks_of_true_values_are_uniform():
     """Simulation-based calibration: over data from the prior, the truth is like any other draw."""
     rng, periods, repeats, kept = np.random.default_rng(5), 6, 400, 4
