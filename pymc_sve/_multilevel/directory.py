@@ -105,6 +105,7 @@ def _tuning_arrays(tuning: Tuning) -> dict[str, Any]:
             "screen_coefficients": (("centre", "regression"), screen.coefficients),
             "screen_offsets": ("regression", screen.offsets),
             "screen_floor": screen.floor,
+            "screen_patches": (("patch", "axis"), screen.patches),
         }
     return arrays
 
@@ -113,9 +114,9 @@ def _read_tuning(state: xr.Dataset) -> Tuning:
     screen = None
     if "screen_floor" in state:
         envelope = Envelope(state["screen_mean"].values, state["screen_covariance"].values)
-        fitted = (state[f"screen_{name}"].values for name in ("centres", "coefficients", "offsets"))
-        centres, coefficients, offsets = fitted
-        screen = Screen(envelope, centres, coefficients, offsets, state["screen_floor"].item())
+        names = ("centres", "coefficients", "offsets", "patches")
+        arrays = {name: state[f"screen_{name}"].values for name in names}
+        screen = Screen(envelope, floor=state["screen_floor"].item(), **arrays)
     return Tuning(
         Approximation(state["mean"].values, state["covariance"].values),
         lessons=state["twist"].values,

@@ -8,6 +8,7 @@ import numpy as np
 
 _DEGREES_OF_FREEDOM = 6
 _KNEE = 1.5  # in standard deviations, where an envelope's tails start to stretch
+_NEAR = 0.5  # in standard deviations
 _FURTHEST = 40.0  # knees; further draws would overflow, and are 1e17 deviations out as it is
 
 
@@ -85,10 +86,19 @@ class Envelope:
         return self.mean + _KNEE * np.sinh(plain / _KNEE) @ self._maps[-1]
 
     def log_density(self, positions: np.ndarray) -> np.ndarray:
-        """Up to a constant."""
+        """Of the whitened positions, so up to a constant."""
         stretched = (positions - self.mean) @ self._maps[1] / _KNEE
         jacobian = np.log1p(stretched**2).sum(axis=-1) / 2
         return self._standard.log_density(_KNEE * np.arcsinh(stretched)) - jacobian
+
+    def near_steps(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """From a narrow Student t of the same shape."""
+        return _NEAR * self._standard.draws(count, rng) @ self._maps[-1]
+
+    def log_density_near(self, positions: np.ndarray, centres: np.ndarray) -> np.ndarray:
+        """Of such a step from each centre (columns), with the constant of `log_density`."""
+        points, middles = (x @ self._maps[1] / _NEAR for x in (positions, centres))
+        return self._standard.log_density(points[:, None] - middles) - len(self.mean) * log(_NEAR)
 
     def squash(self, positions: np.ndarray) -> np.ndarray:
         """Coordinates to regress on: half whitened, and with the tails drawn in."""

@@ -102,9 +102,9 @@ class Chain:
             )
         return log_prior, setting, run
 
-    def log_posterior(self, position: np.ndarray) -> float:
+    def log_posterior(self, position: np.ndarray, effort: float = 1.0) -> float:
         """A fresh estimate, unnormalised."""
-        tried = self._try(position, 1.0)
+        tried = self._try(position, effort)
         return tried[0] + tried[2].log_likelihood if tried else -np.inf
 
     def jump_to(self, position: np.ndarray) -> None:

@@ -5,11 +5,13 @@ in for it. Draws from a wide Student t are cheap, so many are made, and each pas
 that brings their density to the regression's. That density is known up to a constant, which is all
 that Metropolis-Hastings needs: a poor regression costs time, and never exactness.
 
-A second regression says how noisy the filter is, so that hard values get more particles.
+A second regression says how noisy the filter is, so that hard values get more particles. Patches
+add proposals where the envelope is too thin for any screening to help; `scout` places them.
 """
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +31,7 @@ _DEEPEST = 9.0  # below the typical log weight, where nothing more needs to be k
 _TRUST = 0.9  # the power to which the chances are raised
 _LEAST_PASSING = 0.035
 _UNSCREENED = 0.2  # so much is let through anywhere, relative to the mean, to keep the t's tails
+_PATCH_SHARE = 0.0025  # each patch's proposals, for one that passes the screen
 _EFFORT_RANGE = np.log([0.5, 8.0])
 
 
@@ -54,12 +57,14 @@ class Screen:
     coefficients: np.ndarray  # (centres, 2), for the log chance of passing and the log effort
     offsets: np.ndarray  # of the same two
     floor: float  # of the log chance
+    patches: np.ndarray  # their centres
 
     @classmethod
     def open(cls, posterior: Approximation) -> "Screen":
         """One that passes every draw, from an envelope that is narrower to make up for that."""
         envelope = Envelope(posterior.mean, posterior.covariance / 2)
-        return cls(envelope, np.zeros((0, len(envelope.mean))), np.zeros((0, 2)), np.zeros(2), 0.0)
+        nowhere = np.zeros((0, len(envelope.mean)))
+        return cls(envelope, nowhere, np.zeros((0, 2)), np.zeros(2), 0.0, nowhere)
 
     @classmethod
     def fitted(
@@ -87,7 +92,7 @@ class Screen:
         coefficients[:_EFFORT_CENTRES, 1] = _regress(
             points[later], efforts, weights[later], centres[:_EFFORT_CENTRES], _EFFORT_VARIANCE
         )
-        return cls(envelope, centres, coefficients, offsets, 0.0)._levelled(rng)
+        return cls(envelope, centres, coefficients, offsets, 0.0, positions[:0])._levelled(rng)
 
     def _levelled(self, rng: np.random.Generator) -> "Screen":
         """Raise the chances as far as keeps the posterior's shape, and make the mean effort one."""
@@ -97,27 +102,47 @@ class Screen:
         while (passing := np.exp((heights - top).clip(max=0)).mean()) < _LEAST_PASSING:
             top -= 0.25
         offsets = self.offsets - [top, np.log(shares @ np.exp(efforts.clip(*_EFFORT_RANGE)))]
-        floor = float(np.log(_UNSCREENED * passing))
-        return Screen(self.envelope, self.centres, self.coefficients, offsets, floor)
+        return replace(self, offsets=offsets, floor=float(np.log(_UNSCREENED * passing)))
 
     def _regressions(self, positions: np.ndarray) -> np.ndarray:
         features = _kernel(self.envelope.squash(positions), self.centres)
         return features @ self.coefficients + self.offsets
 
-    def _candidates(self, positions: np.ndarray, regressions: np.ndarray) -> list[Candidate]:
+    @property
+    def _patch_rate(self) -> float:
+        """The draws from each patch, for one from the envelope."""
+        return _PATCH_SHARE / _UNSCREENED * math.exp(self.floor)
+
+    def log_patching(self, positions: np.ndarray, patches: np.ndarray) -> np.ndarray:
+        """What these patches add to the proposals' density."""
+        near = np.exp(self.envelope.log_density_near(positions, patches)).sum(axis=1)
+        return np.log(self._patch_rate * near + 1e-300)
+
+    def _rated(self, positions: np.ndarray, regressions: np.ndarray) -> tuple[np.ndarray, ...]:
         densities = self.envelope.log_density(positions) + regressions[:, 0].clip(self.floor, 0)
-        efforts = np.exp(regressions[:, 1].clip(*_EFFORT_RANGE))
-        return list(map(Candidate, positions, densities.tolist(), efforts.tolist()))
+        if len(self.patches):
+            densities = np.logaddexp(densities, self.log_patching(positions, self.patches))
+        return densities, np.exp(regressions[:, 1].clip(*_EFFORT_RANGE))
+
+    def log_densities(self, positions: np.ndarray) -> np.ndarray:
+        return self._rated(positions, self._regressions(positions))[0]
 
     def rate(self, position: np.ndarray) -> Candidate:
-        return self._candidates(position[None], self._regressions(position[None]))[0]
+        density, effort = self._rated(position[None], self._regressions(position[None]))
+        return Candidate(position, density.item(), effort.item())
 
     def draw(self, rng: np.random.Generator) -> list[Candidate]:
         """Some independent proposals; perhaps none."""
-        positions = self.envelope.draws(_BATCH, rng)
+        positions, odds = self.envelope.draws(_BATCH, rng), len(self.patches) * self._patch_rate
+        patched = rng.random(_BATCH) < odds / (1 + odds)
+        if patched.any():
+            chosen = rng.integers(len(self.patches), size=patched.sum())
+            positions[patched] = self.patches[chosen] + self.envelope.near_steps(len(chosen), rng)
         regressions = self._regressions(positions)
         passed = regressions[:, 0].clip(min=self.floor) > -rng.standard_exponential(_BATCH)
-        return self._candidates(positions[passed], regressions[passed])
+        positions, regressions = positions[passed | patched], regressions[passed | patched]
+        densities, efforts = self._rated(positions, regressions)
+        return list(map(Candidate, positions, densities.tolist(), efforts.tolist()))
 
 
 def _regress(

@@ -18,6 +18,7 @@ from .._numerics.twists import NO_LESSONS
 from .approximation import Approximation
 from .chain import Chain, Outcome, Tuning
 from .filter_tuning import Limits, refine_twist, retune_filter
+from .scout import Scout
 from .screen import Screen
 from .search import Search
 
@@ -31,6 +32,7 @@ _REFIT_EVERY = 10
 _PATIENCE = 20  # rejections in a row
 _SCREEN_AT = (20, 50, 100, 170, 270, 400, 560, 760)
 _FEWEST_TRIALS = 200
+_ROAMING_RUNS = 100  # for each screen; patching may take twice as many
 
 _FIRST_UPDATES = 3  # for each draw; later, a share of those that sampling would take
 SHARE_IN_WARMUP = 0.3
@@ -89,6 +91,7 @@ class Warmup:
         self._positions: list[np.ndarray] = []
         self._outcomes: list[Outcome] = []
         chain.trials = []
+        self._scout = Scout(chain)
         self._pace, self._owed = float(_FIRST_UPDATES), 0.0
         self._walks = self._rejections = 0
         self._draws = 0  # since the search ended
@@ -146,6 +149,7 @@ class Warmup:
         # Only the last rounds come near the posterior, and were run with a useful twist.
         kept = self.chain.trials or []
         self.chain.trials = kept[len(kept) // 2 :]
+        self._scout = Scout(self.chain, kept[: len(kept) // 2])
         self.chain.jump_to(search.best)
         self._search = None
 
@@ -207,4 +211,7 @@ class Warmup:
         chain = self.chain
         if chain.trials and len(chain.trials) >= _FEWEST_TRIALS:
             with threadpool_limits(1):
-                self._set(screen=Screen.fitted(chain.tuning.approximation, chain.trials, chain.rng))
+                screen = Screen.fitted(chain.tuning.approximation, chain.trials, chain.rng)
+                runs = int(_ROAMING_RUNS * self._thrift() ** 2)
+                self._scout.roam(screen, runs)
+                self._set(screen=self._scout.patched(screen, 2 * runs))

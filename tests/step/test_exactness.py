@@ -73,13 +73,15 @@ def test_a_wrong_screen_and_uneven_particle_counts_leave_the_chain_exact():
     options = {"kernel": RoughKernel(), "nu": pm.LogNormal.dist(), **fixed}
     target = Target(Structure(build(RETURNS, sve_log_volatility, **options)[0]))
     start = np.zeros(2)
-    # It favours, and spends its particles on, a corner where there is little mass.
+    # It favours, and spends its particles on, a corner where there is little mass. Its patches
+    # are heaped on two other spots.
     screen = Screen(
         Envelope(start, np.eye(2)),
         np.ones((1, 2)),
         np.array([[6.0, 6.0]]),
         np.array([-6.0, -4.0]),
         -2.5,
+        np.tile([[-0.5, 0.5], [0.0, -1.0]], (100, 1)),
     )
     tuning = replace(
         initial_tuning(target, start, Limits(None, 64, None)),
