@@ -158,10 +158,11 @@ def _choose_levels(runner: Runner, settings: Settings, pilots: list[Level]) -> l
     measured = _measure(pilots, settings.target_mcse)
     finest = pilots[-1].level if settings.finest is None else settings.finest
     base = measured.best_base(finest) if settings.base_level is None else settings.base_level
-    if base == finest and not measured.shrinking:
+    # Two short pilots can show a fall by chance, so the last one's size counts too.
+    if base == finest and (not measured.shrinking or any(measured.relative_variances[-1:] > 1)):
         variances = ", ".join(f"{variance:.2g}" for variance in measured.relative_variances)
         warn(
-            f"The corrections do not shrink from level to level (their variances are {variances} "
+            f"The corrections do not shrink enough with the level (their variances are {variances} "
             f"times the posterior's), so the whole budget goes to level {finest} alone. Its "
             "discretisation bias is not estimated; compare fits at two levels to judge it."
         )
