@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 WORKERS ?= 2
-MARKS ?=
+ONLY ?=
 
 .PHONY: demo test lint wheel-check
 
@@ -9,7 +9,7 @@ demo: $(VENV)/examples.installed
 	$(VENV)/bin/python examples/demo.py
 
 test: $(VENV)/dev.installed
-	$(VENV)/bin/python -m pytest -q -n $(WORKERS) --dist loadfile -m '$(MARKS)'
+	$(VENV)/bin/python -m pytest -q -n $(WORKERS) --dist loadfile -k '$(ONLY)'
 
 lint: $(VENV)/dev.installed
 	$(VENV)/bin/ruff check .

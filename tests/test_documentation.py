@@ -60,6 +60,7 @@ def test_the_code_of_a_page_builds_a_model(page):
         ("compare_kernels.py --fit-days 60 --test-days 20 --draws 50", "GJR-GARCH", []),
     ],
 )
+@pytest.mark.either_pymc
 def test_an_example_runs(command, printed, saved, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", command.split())
     runpy.run_path(str(ROOT / "examples" / sys.argv[0]), run_name="__main__")

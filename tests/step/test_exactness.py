@@ -55,6 +55,7 @@ def test_volatility_posterior(step):
 
 
 @pytest.mark.parametrize("step", [{}, {"particles": 5}])
+@pytest.mark.either_pymc
 def test_log_volatility_posterior(step):
     rng = np.random.default_rng(6)
     priors = oracle.log_model_priors(rng, COUNT)
