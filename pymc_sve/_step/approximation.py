@@ -5,11 +5,16 @@ from functools import cached_property
 from math import lgamma, log, pi
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 _DEGREES_OF_FREEDOM = 6
 _KNEE = 1.5  # in standard deviations, where an envelope's tails start to stretch
 _NEAR = 0.5  # in standard deviations
 _FURTHEST = 40.0  # knees; further draws would overflow, and are 1e17 deviations out as it is
+
+
+def _squares(vectors: np.ndarray) -> np.ndarray:
+    return np.einsum("...i,...i->...", vectors, vectors)
 
 
 @dataclass(frozen=True)
@@ -50,7 +55,10 @@ class Approximation:
         return self.mean + stretches * rng.standard_normal((count, len(self.mean))) @ self._root.T
 
     def log_density(self, positions: np.ndarray) -> np.ndarray:
-        squares = (((positions - self.mean) @ self._inverse_root.T) ** 2).sum(axis=-1)
+        return self.log_density_at(_squares((positions - self.mean) @ self._inverse_root.T))
+
+    def log_density_at(self, squares: np.ndarray) -> np.ndarray:
+        """At these squared distances from the mean, in standard deviations."""
         power = (_DEGREES_OF_FREEDOM + len(self.mean)) / 2
         return self._log_normaliser - power * np.log1p(squares / _DEGREES_OF_FREEDOM)
 
@@ -89,7 +97,7 @@ class Envelope:
         """Of the whitened positions, so up to a constant."""
         stretched = (positions - self.mean) @ self._maps[1] / _KNEE
         jacobian = np.log1p(stretched**2).sum(axis=-1) / 2
-        return self._standard.log_density(_KNEE * np.arcsinh(stretched)) - jacobian
+        return self._standard.log_density_at(_squares(_KNEE * np.arcsinh(stretched))) - jacobian
 
     def near_steps(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """From a narrow Student t of the same shape."""
@@ -98,7 +106,8 @@ class Envelope:
     def log_density_near(self, positions: np.ndarray, centres: np.ndarray) -> np.ndarray:
         """Of such a step from each centre (columns), with the constant of `log_density`."""
         points, middles = (x @ self._maps[1] / _NEAR for x in (positions, centres))
-        return self._standard.log_density(points[:, None] - middles) - len(self.mean) * log(_NEAR)
+        squares = cdist(points, middles, "sqeuclidean")
+        return self._standard.log_density_at(squares) - len(self.mean) * log(_NEAR)
 
     def squash(self, positions: np.ndarray) -> np.ndarray:
         """Coordinates to regress on: half whitened, and with the tails drawn in."""

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pymc as pm
 from pymc.pytensorf import compile as compile_graph
+from pytensor.compile.mode import Mode
 from scipy.special import logsumexp, ndtri_exp
 
 from .chain import Chain
@@ -79,9 +80,12 @@ class PriorWatch:
         model = target.structure.model
         logs = [pm.logcdf(rv, rv, warn_rvs=False) for rv in self._variables]
         inputs = [model.rvs_to_values[rv] for rv in [*target.moved, *target.held]]
-        # It runs once, so compiling to machine code would not pay.
+        # It runs once, so neither rewriting nor machine code would pay.
         function = compile_graph(
-            inputs, model.replace_rvs_by_values(logs), mode="FAST_COMPILE", on_unused_input="ignore"
+            inputs,
+            model.replace_rvs_by_values(logs),
+            mode=Mode("py", None),
+            on_unused_input="ignore",
         )
         with np.errstate(all="ignore"):
             return ndtri_exp(function(*target.values(np.median(self._positions, axis=0))))

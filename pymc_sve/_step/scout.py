@@ -32,11 +32,14 @@ class _Survey:
         self.heights = np.array([trial.log_posterior for trial in trials])
         self.densities = screen.log_densities(self.positions)
 
-    def patch(self, numbers: list[int]) -> None:
-        centres = self.positions[numbers]
-        added = self.screen.log_patching(self.positions, centres)
-        self.screen = replace(self.screen, patches=np.vstack([self.screen.patches, centres]))
-        self.densities = np.logaddexp(self.densities, added)
+    def patching(self, numbers: list[int], first: int = 0) -> np.ndarray:
+        """What patches at these trials would add to the densities of those from `first` on."""
+        return self.screen.log_patching(self.positions[first:], self.positions[numbers])
+
+    def patch(self, number: int) -> None:
+        patches = np.vstack([self.screen.patches, self.positions[number]])
+        self.densities = np.logaddexp(self.densities, self.patching([number]))
+        self.screen = replace(self.screen, patches=patches)
 
     def probe(self, number: int, runs: int, stride: float, effort: float) -> None:
         """Add trials about one of the trials. As in the chain's, a failed run leaves none."""
@@ -60,21 +63,24 @@ class Scout:
         self._confirmed: set[int] = set()
         self._explored: set[int] = set()
 
-    def _survey(self, screen: Screen) -> _Survey:
-        return _Survey(self._chain, screen, [*self._leads, *(self._chain.trials or [])])
+    def patched(self, screen: Screen, runs: int) -> Screen:
+        """The screen with patches. Roaming takes so many runs, and patching up to twice as many."""
+        survey = _Survey(self._chain, screen, [*self._leads, *(self._chain.trials or [])])
+        self._roam(survey, runs)
+        return self._patch(survey, 2 * runs)
 
-    def roam(self, screen: Screen, runs: int) -> None:
+    def _roam(self, survey: _Survey, runs: int) -> None:
         """Try high places that are far from all those tried so far."""
-        survey = self._survey(screen)
-        survey.patch(self._stops)
+        visited = survey.densities[:0]
         for _ in range(runs // _RUNS_PER_STOP):
-            self._stops.append(int(np.argmax(_POWER * survey.heights - survey.densities)))
-            survey.patch(self._stops[-1:])
+            # Each stop counts as a patch here, so that the next one is somewhere else.
+            added = survey.patching(self._stops, len(visited))
+            visited = np.append(visited, np.logaddexp(survey.densities[len(visited) :], added))
+            self._stops.append(int(np.argmax(_POWER * survey.heights - visited)))
+            visited = np.logaddexp(visited, survey.patching(self._stops[-1:]))
             survey.probe(self._stops[-1], _RUNS_PER_STOP, _STRIDE, 1.0)
 
-    def patched(self, screen: Screen, runs: int) -> Screen:
-        """The screen with patches, after at most about so many more runs of the filter."""
-        survey = self._survey(screen)
+    def _patch(self, survey: _Survey, runs: int) -> Screen:
         count = len(survey.heights)
         usual = np.quantile((survey.heights - survey.densities)[count // 2 :], 0.75)
         survey.heights[self._doubted] = -np.inf
@@ -91,7 +97,7 @@ class Scout:
                 self._confirmed.update(range(len(excesses), len(survey.heights)))
                 runs -= 1
                 continue
-            survey.patch([worst])
+            survey.patch(worst)
             if runs > 0 and worst not in self._explored:
                 survey.probe(worst, _RUNS_PER_PATCH, 1.0, _EFFORT)
                 self._explored.add(worst)

@@ -32,7 +32,7 @@ _REFIT_EVERY = 10
 _PATIENCE = 20  # rejections in a row
 _SCREEN_AT = (20, 50, 100, 170, 270, 400, 560, 760)
 _FEWEST_TRIALS = 200
-_ROAMING_RUNS = 100  # for each screen; patching may take twice as many
+_ROAMING_RUNS = 100  # for each screen
 
 _FIRST_UPDATES = 3  # for each draw; later, a share of those that sampling would take
 SHARE_IN_WARMUP = 0.3
@@ -213,5 +213,4 @@ class Warmup:
             with threadpool_limits(1):
                 screen = Screen.fitted(chain.tuning.approximation, chain.trials, chain.rng)
                 runs = int(_ROAMING_RUNS * self._thrift() ** 2)
-                self._scout.roam(screen, runs)
-                self._set(screen=self._scout.patched(screen, 2 * runs))
+                self._set(screen=self._scout.patched(screen, runs))

@@ -40,8 +40,7 @@ def test_a_far_peak_is_found_and_proposed_about_as_often_as_it_deserves(seed):
             for candidate in screen.draw(chain.rng):
                 chain.log_posterior(candidate.position)
         screen = Screen.fitted(MAIN, chain.trials, chain.rng)
-        scout.roam(screen, 100)
-        screen = scout.patched(screen, 200)
+        screen = scout.patched(screen, 100)
     drawn = [candidate for _ in range(1000) for candidate in screen.draw(chain.rng)]
     positions, densities, _ = map(np.array, zip(*drawn, strict=True))
     there = PARTS[1].logpdf(positions) > PARTS[0].logpdf(positions)
