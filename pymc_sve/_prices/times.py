@@ -39,7 +39,8 @@ def _with_colons(cells: list[str], expected: bool) -> list[str] | None:
         return None
     if all(map(_WITH_DOTS.fullmatch, cells)):
         return [cell.replace(".", ":") for cell in cells]
-    # Spreadsheets drop the leading zeros.
+    # Spreadsheets drop the leading zeros, and may add a decimal point.
+    cells = [cell.removesuffix(".0") for cell in cells]
     width = next((width for width in (4, 6, 9) if max(map(len, cells)) <= width), 0)
     matches = [cell and _COMPACT.fullmatch(cell.zfill(width)) for cell in cells]
     return [":".join(m.groups("00")) for m in matches if m] if all(matches) else None

@@ -135,6 +135,7 @@ def test_times_that_lost_their_leading_zeros(read):
     days = HOURS.strftime("%Y%m%d")
     assert_closes(read(csv(time=HOURS.strftime("%H%M%S"), date=days, close=CLOSE)), HOURS)
     assert_closes(read(csv(date=days + ".0", time=times, close=CLOSE)), HOURS)
+    assert_closes(read(csv(date=days + ".0", time=times.astype(float), close=CLOSE)), HOURS)
 
 
 def test_an_hour_that_the_clock_repeats(read):
