@@ -73,6 +73,7 @@ def measure(model_name: str, seed: int, label: str, returns: pd.Series) -> dict[
         "window": label,
         "converged": ess >= 400 and r_hat <= 1.01,
         "warned": any("not converged" in str(warning.message) for warning in caught),
+        "edge": any("second peak" in str(warning.message) for warning in caught),
         "ESS": round(ess),
         "R-hat": round(r_hat, 3),
         "CPU seconds": round(time.process_time() - started),
@@ -101,5 +102,6 @@ if __name__ == "__main__":
     print(
         f"{table['converged'].sum()} of {len(table)} converged; {short['warned'].sum()} of the "
         f"other {len(short)} said so. Median ESS {table['ESS'].median():.0f}; CPU seconds: median "
-        f"{table['CPU seconds'].median():.0f}, most {table['CPU seconds'].max()}."
+        f"{table['CPU seconds'].median():.0f}, most {table['CPU seconds'].max()}. "
+        f"{table['edge'].sum()} warned of a peak at the edge of the scheme's stability."
     )

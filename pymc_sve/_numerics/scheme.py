@@ -46,6 +46,11 @@ def discretise(grid: Grid, dynamics: type[Dynamics], parameters: Parameters) -> 
     return Scheme(steps, dynamics.of(rounded, steps), grid.decays, *tables)
 
 
+def ringing(scheme: Scheme) -> float:
+    """How far the drift overshoots a state that changes side at every step. Above one, it grows."""
+    return scheme.dynamics.reversion * float(scheme.weights[0] @ (1 / (1 + scheme.decays)))
+
+
 def make_advance(increment: Any) -> Any:
     """Compile the function that moves one block of particles through a period.
 

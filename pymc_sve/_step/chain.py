@@ -1,6 +1,7 @@
 """The Metropolis-Hastings update of parameters and path together."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -61,6 +62,7 @@ class Chain:
             )
         self.setting = setting
         self.trials: list[Trial] | None = None  # kept while warm-up wants them
+        self.allows: Callable[[Setting], bool] | None = None  # where warm-up lets it go
         self._increments: np.ndarray | None = None
         self._followed: tuple[Approximation | None, Screen | None] = (None, None)
         self._follow_tuning()
@@ -94,7 +96,9 @@ class Chain:
     def _try(self, position: np.ndarray, effort: float) -> tuple[float, Setting, FilterRun] | None:
         """The log prior, and a fresh run; None where the posterior or its estimate is zero."""
         log_prior, setting = self.target.evaluate(position)
-        if setting is None or (run := self.estimate(setting, effort)).log_likelihood == -np.inf:
+        if setting is None or (self.allows and not self.allows(setting)):
+            return None
+        if (run := self.estimate(setting, effort)).log_likelihood == -np.inf:
             return None
         if self.trials is not None:
             self.trials.append(

@@ -20,6 +20,7 @@ _STUCK_DRAWS = 50
 _STUCK_UPDATES = 150
 _LARGE_TRACE_BYTES = 2e9
 _LONG_SECONDS = 300.0
+_NOTABLE_EDGE = 0.01  # of the posterior
 _TO_BLAME = 0.15  # one period's share of the noise
 
 # Words that tell how to get so many particles, from where the user is.
@@ -80,6 +81,22 @@ def noisy_likelihood(warmup: Warmup, setter: Setter) -> str | None:
         f"The log likelihood stays noisy (standard deviation {warmup.noise:.1f}) with "
         f"{particles} particles, so the chain may stick. {_blame(warmup.chain)} To quieten it, "
         f"{setter(particles * min(round(warmup.noise**2), 16))}."
+    )
+
+
+def omitted_edge(warmup: Warmup) -> str | None:
+    """It holds no figures, so that Python shows one however many chains agree."""
+    if not warmup.edge_share > _NOTABLE_EDGE:
+        return None
+    problem = warmup.chain.target.structure.problem
+    is_papers = problem.priors == "paper" and "lam" in problem.defaulted
+    remedy = 'pass priors="wide"' if is_papers else "give lam a prior that keeps it well below that"
+    amount = "most" if warmup.edge_share > 0.5 else "some"
+    return (
+        f"These draws leave out a second peak, with {amount} of the posterior's mass, just below "
+        f"the lam at which level {problem.grid.level} explodes. The variance there swings from "
+        "step to step, so it is an artefact of the grid, and a sign that the model or its priors "
+        f"do not suit these data. To remove it, {remedy}."
     )
 
 

@@ -156,6 +156,7 @@ class ParticleMetropolis(BlockedStep):
             if self._warmup:
                 self._warmup.finish()
                 messages.append(health.noisy_likelihood(self._warmup, self._set_particles))
+                messages.append(health.omitted_edge(self._warmup))
                 self._warmup, self._prior_watch = None, PriorWatch(chain)
             outcomes = [chain.update() for _ in range(chain.tuning.updates)]
             messages.append(self._watch_for_sticking(chain, outcomes))

@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 from threadpoolctl import threadpool_limits
 
 from .._model.target import Target
@@ -17,6 +18,7 @@ from .._numerics.lanes import WIDTH
 from .._numerics.twists import NO_LESSONS
 from .approximation import Approximation
 from .chain import Chain, Outcome, Tuning
+from .edge import Edge, log_mass
 from .filter_tuning import Limits, refine_twist, retune_filter
 from .scout import Scout
 from .screen import Screen
@@ -42,7 +44,7 @@ _FIRST_STEP = 0.25  # in the prior's standard deviations
 
 
 def initial_tuning(target: Target, position: np.ndarray, limits: Limits) -> Tuning:
-    widths = np.array([_prior_width(target, position, axis) for axis in range(target.size)])
+    widths = _prior_widths(target, position)
     periods = target.filter.grid.periods
     particles = min(WIDTH + periods / (300 if _searches_twisted(target) else 16), 256)
     return Tuning(
@@ -63,6 +65,10 @@ def _searches_twisted(target: Target) -> bool:
 
 def _natural_walk_size(target: Target) -> float:
     return 2.4 / math.sqrt(max(target.size, 1))
+
+
+def _prior_widths(target: Target, position: np.ndarray) -> np.ndarray:
+    return np.array([_prior_width(target, position, axis) for axis in range(target.size)])
 
 
 def _prior_width(target: Target, position: np.ndarray, axis: int) -> float:
@@ -86,6 +92,8 @@ class Warmup:
         self.limits = limits
         self.noise = 0.0  # the log likelihood's standard deviation, as last measured
         self.foreseen_updates = limits.updates or _FIRST_UPDATES  # for each recorded draw
+        self.edge_share = 0.0  # of the posterior, in a peak that the chain is kept from
+        self._edge: Edge | None = None
         self._warm = warm
         self._start = chain.tuning
         self._positions: list[np.ndarray] = []
@@ -97,6 +105,8 @@ class Warmup:
         self._draws = 0  # since the search ended
         widths = np.sqrt(chain.tuning.approximation.covariance.diagonal()) / _FIRST_STEP
         self._search = Search(chain, widths) if chain.target.size and not warm else None
+        if warm:
+            self._avoid_edge(chain.tuning.approximation)
 
     @property
     def is_searching(self) -> bool:
@@ -108,7 +118,10 @@ class Warmup:
     def finish(self) -> None:
         if self._search and self._search.is_useful:
             self._adopt(self._search)
-        self.chain.trials = None
+        if self._edge:
+            own = log_mass(self.chain, self.chain.tuning.approximation)
+            self.edge_share = float(expit(self._edge.log_mass - own))
+        self.chain.trials = self.chain.allows = None
         self._set(updates=self.updates_needed())
 
     def updates_needed(self) -> int:
@@ -146,12 +159,20 @@ class Warmup:
     def _adopt(self, search: Search) -> None:
         self._set(approximation=search.approximation, independent_share=0.5)
         self._start = self.chain.tuning
+        self._avoid_edge(search.approximation)
         # Only the last rounds come near the posterior, and were run with a useful twist.
         kept = self.chain.trials or []
         self.chain.trials = kept[len(kept) // 2 :]
         self._scout = Scout(self.chain, kept[: len(kept) // 2])
         self.chain.jump_to(search.best)
         self._search = None
+
+    def _avoid_edge(self, found: Approximation) -> None:
+        chain, target = self.chain, self.chain.target
+        self._edge = edge = Edge.beyond(chain, found, _prior_widths(target, found.mean))
+        if edge:
+            chain.allows = edge.allows
+            chain.trials = [trial for trial in chain.trials or [] if edge.is_clear(trial.position)]
 
     def _learning_draw(self) -> list[Outcome]:
         schedule = _RETUNE_WARM_START_AT if self._warm else _RETUNE_AT

@@ -1,0 +1,98 @@
+"""The peak just below the lam at which the scheme explodes."""
+
+import warnings
+
+import numpy as np
+import oracle
+import pytest
+from helpers import build, sample
+from scipy import stats
+from scipy.special import logit, logsumexp
+
+from pymc_sve import ParticleFilter, PowerKernel, RoughKernel, sve_log_volatility
+from pymc_sve._model.structure import Structure
+from pymc_sve._model.target import Target
+from pymc_sve._numerics.scheme import ringing
+from pymc_sve._step.approximation import Approximation
+from pymc_sve._step.chain import Chain
+from pymc_sve._step.edge import Edge
+from pymc_sve._step.filter_tuning import Limits
+from pymc_sve._step.warmup import Warmup, initial_tuning
+
+CLASSICAL, EDGE = PowerKernel(H=0, C=1), 4.0  # at level 1, where lam d = 2
+
+
+@pytest.fixture(scope="module")
+def crisis():
+    """A calm year with one long storm, which reverts far more slowly than the paper's priors."""
+    volatility = 1 + 4 * np.exp(-(((np.arange(200) - 130) / 30) ** 2))
+    returns = volatility * np.random.default_rng(0).standard_normal(200)
+    return returns / returns.std()
+
+
+@pytest.mark.parametrize(
+    "kernel, formula", [(RoughKernel(), oracle.rough()), (PowerKernel(), oracle.power())]
+)
+def test_the_direct_sum_grows_where_the_ringing_passes_one(kernel, formula):
+    values = {"V0": 1.0, "kappa": 0.0, "lam": 1.0, "nu": 0.0}
+    problem = Structure(build(np.resize([1.0, -1.0], 300), kernel=kernel, level=0)[0]).problem
+    edge = 1 / ringing(problem.scheme(values | vars(kernel)))
+    calm, wild = (
+        oracle.direct_sum(values | {"lam": share * edge}, formula, np.zeros((1, 300)), 0)[0][0]
+        for share in (0.99, 1.01)
+    )
+    assert abs(calm[-1]) < 1 < abs(wild[-1])
+
+
+@pytest.mark.either_pymc
+def test_its_share_is_that_by_quadrature(crisis):
+    fixed = {"V0": 0.3, "nu": 0.35, "rho": 0.0, "r": 0.0, "kappa": 0.05}
+    model, _ = build(crisis, kernel=CLASSICAL, **fixed)
+    filter_, rng = ParticleFilter(model, particles=512), np.random.default_rng(0)
+
+    def log_mass(low, high):
+        grid, step = np.linspace(low, high, 80, retstep=True)
+        logs = [filter_.run({"lam": np.exp(x)}, rng).log_likelihood for x in grid]
+        return logsumexp(logs + stats.norm.logpdf(grid)) + np.log(step)
+
+    odds = log_mass(np.log(0.9 * EDGE), np.log(1.02 * EDGE)) - log_mass(-6, 1)
+    target, limits, found = Target(Structure(model)), Limits(None, 4096, None), []
+    for _ in range(8):
+        chain = Chain(target, np.zeros(1), initial_tuning(target, np.zeros(1), limits), True, rng)
+        warmup = Warmup(chain, limits, warm=False)
+        for _ in range(70):
+            warmup.draw()
+        warmup.finish()
+        found.append(logit(warmup.edge_share))
+    # The quadrature's own error is that of the mean of some ten estimates with 512 particles.
+    oracle.assert_agree(oracle.mean_and_error(found), (odds, 0.1))
+
+
+@pytest.mark.either_pymc
+def test_a_fit_keeps_clear_of_it_and_says_so_and_the_remedy_works(crisis):
+    def warned(**options):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            trace = sample(build(crisis, kernel=CLASSICAL, **options)[0], 50, tune=80, chains=1)
+        assert trace["posterior"]["lam"].max() < 0.8 * EDGE
+        return [str(w.message) for w in caught if "second peak" in str(w.message)]
+
+    (message,) = warned()
+    assert "level 1 explodes" in message and 'priors="wide"' in message
+    assert not warned(priors="wide")
+
+
+@pytest.mark.parametrize(
+    "options, centre",
+    [
+        ({"function": sve_log_volatility, "level": 0}, {}),  # its prior ends short of the edge
+        ({"kernel": CLASSICAL, "lam": 0.3}, {}),
+        ({"kernel": CLASSICAL}, {"lam": np.log(0.7 * EDGE)}),  # no valley lies between
+    ],
+)
+def test_without_a_separate_peak_nothing_is_kept_out(crisis, options, centre):
+    target = Target(Structure(build(crisis, **options)[0]))
+    mean = np.array([centre.get(rv.name, 0.0) for rv in target.moved])
+    tuning = initial_tuning(target, mean, Limits(None, 64, None))
+    chain = Chain(target, mean, tuning, True, np.random.default_rng(0))
+    found = Approximation(mean, 0.09 * np.eye(target.size))
+    assert Edge.beyond(chain, found, np.ones(target.size)) is None
