@@ -18,12 +18,13 @@ from .._numerics.scheme import ringing
 from .._numerics.twists import NO_LESSONS
 from .approximation import Approximation
 from .chain import Chain
+from .screen import Trial
 from .search import Search
 
-# Values of `ringing`: the valley, the least of a separate peak, and where one is first sought.
-_VALLEY, _SEPARATE, _USUAL = 0.8, 0.9, 0.97
+# Values of `ringing`: the valley's two ends, the least of a separate peak, and where one is sought.
+_SLOPE, _VALLEY, _SEPARATE, _USUAL = 0.65, 0.8, 0.9, 0.97
 _REACH = 8.0  # in the prior's standard deviations
-_NORMAL_DRAWS, _MOST_IN_VALLEY = 300, 0.04
+_JUDGED_DRAWS, _MOST_IN_VALLEY = 300, 0.02
 _WEIGHING_RUNS, _WEIGHING_EFFORT = 80, 2.0
 _NEGLIGIBLE = 10.0  # in log mass, at a first look
 _CLOSER_LOOK, _CLOSER_ROUNDS = 4, 6
@@ -35,6 +36,7 @@ class Edge:
     def __init__(self, target: Target) -> None:
         self._target = target
         self.log_mass = -np.inf
+        self.trials: list[Trial] = []
 
     @classmethod
     def beyond(cls, chain: Chain, found: Approximation, widths: np.ndarray) -> "Edge | None":
@@ -43,13 +45,13 @@ class Edge:
         start = None if chain.target.filter.coupling else edge._approach(found.mean, widths)
         if start is None:
             return None
-        steps = (found.normal_step(chain.rng) for _ in range(_NORMAL_DRAWS))
+        steps = (found.normal_step(chain.rng) for _ in range(_JUDGED_DRAWS))
         if np.mean([not edge.is_clear(found.mean + step) for step in steps]) > _MOST_IN_VALLEY:
             return None
         tuning = replace(chain.tuning, approximation=found, screen=None, lessons=NO_LESSONS)
         side = Chain(chain.target, start[0], tuning, chain.guided, chain.rng)
         side.allows = lambda setting: edge._ringing(setting) > _SEPARATE
-        search = Search(side, start[1])
+        side.trials, search = edge.trials, Search(side, start[1])
         while not search.finished:
             search.advance()
         side.allows = lambda setting: not edge.allows(setting)
@@ -64,6 +66,11 @@ class Edge:
 
     def allows(self, setting: Setting) -> bool:
         return self._ringing(setting) < _VALLEY
+
+    def is_reached(self, visited: np.ndarray) -> bool:
+        """Whether a chain comes so near that a ridge, and not a valley, must lie between."""
+        some = visited[:: len(visited) // _JUDGED_DRAWS + 1]
+        return bool(np.mean([self._at(position) > _SLOPE for position in some]) > _MOST_IN_VALLEY)
 
     def is_clear(self, position: np.ndarray) -> bool:
         return self._at(position) < _VALLEY

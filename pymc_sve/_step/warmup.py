@@ -230,6 +230,8 @@ class Warmup:
 
     def _refit_screen(self) -> None:
         chain = self.chain
+        if self._edge and self._edge.is_reached(self._recent()):
+            self._scout, self._edge, chain.allows = Scout(chain, self._edge.trials), None, None
         if chain.trials and len(chain.trials) >= _FEWEST_TRIALS:
             with threadpool_limits(1):
                 screen = Screen.fitted(chain.tuning.approximation, chain.trials, chain.rng)

@@ -20,6 +20,7 @@ from pymc_sve._step.filter_tuning import Limits
 from pymc_sve._step.warmup import Warmup, initial_tuning
 
 CLASSICAL, EDGE = PowerKernel(H=0, C=1), 4.0  # at level 1, where lam d = 2
+FIXED = {"V0": 0.3, "kappa": 0.05, "nu": 0.35, "rho": 0.0, "r": 0.0}
 
 
 @pytest.fixture(scope="module")
@@ -46,8 +47,7 @@ def test_the_direct_sum_grows_where_the_ringing_passes_one(kernel, formula):
 
 @pytest.mark.either_pymc
 def test_its_share_is_that_by_quadrature(crisis):
-    fixed = {"V0": 0.3, "nu": 0.35, "rho": 0.0, "r": 0.0, "kappa": 0.05}
-    model, _ = build(crisis, kernel=CLASSICAL, **fixed)
+    model, _ = build(crisis, kernel=CLASSICAL, **FIXED)
     filter_, rng = ParticleFilter(model, particles=512), np.random.default_rng(0)
 
     def log_mass(low, high):
@@ -96,3 +96,10 @@ def test_without_a_separate_peak_nothing_is_kept_out(crisis, options, centre):
     chain = Chain(target, mean, tuning, True, np.random.default_rng(0))
     found = Approximation(mean, 0.09 * np.eye(target.size))
     assert Edge.beyond(chain, found, np.ones(target.size)) is None
+
+
+def test_a_chain_that_comes_near_has_reached_it(crisis):
+    target = Target(Structure(build(crisis, kernel=CLASSICAL, **FIXED)[0]))
+    lams = np.random.default_rng(0).uniform(0.01, 0.6, (1000, 1)) * EDGE
+    assert not Edge(target).is_reached(np.log(lams))
+    assert Edge(target).is_reached(np.log(1.25 * lams))
