@@ -5,6 +5,8 @@ import typing as _typing
 
 if _typing.TYPE_CHECKING:
     from ._api import *  # noqa: F403
+    from ._prices.ohlc import read_ohlc
+    from ._prices.ranges import range_variance
     from ._prices.reader import log_returns, read_prices
 
 __version__ = "0.1.0"
@@ -26,6 +28,8 @@ __all__ = [
     "plot_forecast",
     "plot_volatility",
     "predictive_checks",
+    "range_variance",
+    "read_ohlc",
     "read_prices",
     "sample_multilevel",
     "simulate",
@@ -35,13 +39,19 @@ __all__ = [
     "tail_risk",
 ]
 
+_LIGHT = {
+    "log_returns": "._prices.reader",
+    "range_variance": "._prices.ranges",
+    "read_ohlc": "._prices.ohlc",
+    "read_prices": "._prices.reader",
+}
+
 
 def __getattr__(name: str) -> _typing.Any:
     # Names load on first use, so that the command line and the reader need not wait for PyMC.
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = "._prices.reader" if name in ("log_returns", "read_prices") else "._api"
-    return getattr(_importlib.import_module(module, __name__), name)
+    return getattr(_importlib.import_module(_LIGHT.get(name, "._api"), __name__), name)
 
 
 def __dir__() -> list[str]:

@@ -2,11 +2,14 @@ from concurrent.futures import Executor, Future
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import pymc as pm
 
 from pymc_sve import ParticleMetropolis, simulate, sve_stochastic_volatility
 
 RETURNS = np.array([0.4, -2.1, 1.3, np.nan, -0.2])
+# Each series is missing once where the other is there.
+MEASURES = np.array([0.7, 2.2, np.nan, 1.9, 0.5])
 OBSERVATIONS = np.array([1.2, 2.4, np.nan, 0.7, 0.3])
 TRUTH = {"V0": 1.0, "kappa": 0.3, "lam": 0.3, "nu": 0.4, "rho": -0.6, "r": 0.05}
 LOG_TRUTH = {"V0": 1.4, "theta": 0.6, "lam": 0.3, "nu": 0.6, "rho": -0.6, "r": 0.05, "df": 5.0}
@@ -14,6 +17,16 @@ LOG_TRUTH = {"V0": 1.4, "theta": 0.6, "lam": 0.3, "nu": 0.6, "rho": -0.6, "r": 0
 
 def simulated_returns(periods=40, seed=1, **changes):
     return simulate(periods, **TRUTH | changes, random_seed=seed)["returns"]
+
+
+def brownian_bars(days, night=0.3, steps=2000):
+    """Each day has the variance 1e-4, of which the `night` has this share."""
+    rng = np.random.default_rng(0)
+    moves = rng.normal(0, (1e-4 * (1 - night) / steps) ** 0.5, (days, steps + 1))
+    moves[:, 0] = rng.normal(0, (1e-4 * night) ** 0.5, days)
+    path = 50 * np.exp(moves.cumsum().reshape(moves.shape))
+    bars = {"open": path[:, 0], "high": path.max(1), "low": path.min(1), "close": path[:, -1]}
+    return pd.DataFrame(bars, pd.bdate_range("2022-01-03", periods=days, name="date"))
 
 
 def build(data=RETURNS, function=sve_stochastic_volatility, **options):

@@ -17,7 +17,7 @@ def name_rows(numbers: Sequence[int]) -> str:
 
 def one_price_per_date(
     frame: pd.DataFrame, name: str, repeated: str | None
-) -> tuple[pd.Series, list[str]]:
+) -> tuple[pd.DataFrame, list[str]]:
     """`frame` has each `price` and `row` by date, and any `volume` that decides repeats."""
     remarks = []
 
@@ -53,7 +53,7 @@ def one_price_per_date(
     if jumps.any():
         where = name_rows(list(frame["row"][jumps]))
         remarks.append(f"the price changes over {_SUSPICIOUS_JUMP}-fold at {where}; check it")
-    return frame["price"], remarks
+    return frame, remarks
 
 
 def _losers(frame: pd.DataFrame, repeated: str) -> np.ndarray:

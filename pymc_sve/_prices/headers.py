@@ -40,6 +40,14 @@ _NOT_A_CLOSE = _stems(
     ".pre. preclos .yest .lag .prv 前日 昨日 "
     "minim anterior открыт объем 开盘 最高 最低 前收 昨收 成交 始値 高値 安値"
 )
+_BAR_PARTS = {
+    "open": _stems(
+        "open .opn eroffn .erst ouvert apert abert otwar acilis открыт 开盘 開盤 始値 시가"
+    ),
+    "high": _stems("high .hoch hochst haut massimo .max najwy yuksek макс 最高 高値 고가"),
+    "low": _stems(".low tief .bas. .min. minim najni dusuk мин 最低 安値 저가"),
+}
+_NOT_OF_THE_BAR = _stems("interest week .52 year prev .pre. time date change % .bid .ask limit")
 _TIME = _stems("time .zeit uhrzeit heure .hora. .ora. tijd .saat. .hour время 时间 時間 時刻 시간")
 _SYMBOL = _stems(
     "symbol ticker .ric. .isin. .wkn. cusip sedol permno gvkey secid stkcd code. indexcd "
@@ -58,12 +66,29 @@ def rank(heading: str) -> int:
     words = fold(heading)
     if _NOT_A_CLOSE.search(words):
         return OTHER
-    adjusted = _ADJUSTED.search(words) and not _UNADJUSTED.search(words)
+    adjusted = is_adjusted(heading)
     if _CLOSE.search(words):
         return ADJUSTED_CLOSE if adjusted else CLOSE
     if _PRICE.search(words) or (adjusted and re.search(r"^\S+$|\badj(usted)?$", words)):
         return ADJUSTED_CLOSE if adjusted else PRICE
     return OTHER
+
+
+def is_adjusted(heading: str) -> bool:
+    return bool(_ADJUSTED.search(fold(heading)) and not _UNADJUSTED.search(fold(heading)))
+
+
+def bar_part(heading: str) -> str | None:
+    """Whether it names the "open", the "high" or the "low"."""
+    words = fold(heading)
+    parts = [part for part, stems in _BAR_PARTS.items() if stems.search(words)]
+    return parts[0] if len(parts) == 1 and not _NOT_OF_THE_BAR.search(words) else None
+
+
+def shared_prefix(headings: list[str]) -> str:
+    """The ticker in headings such as LOW.Open, LOW.High, LOW.Low and LOW.Close."""
+    prefixes = {re.sub(r"[^._ ]*$", "", heading) for heading in headings}
+    return prefixes.pop() if len(prefixes) == 1 and len(headings) > 3 else ""
 
 
 def rules_out_close(heading: str) -> bool:

@@ -1,11 +1,11 @@
 """From a vendor's file to dated closes, and from closes to log returns."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from .._checks import warn
 from .._series import as_series, label, with_zone_noted
 from .cells import Hints, Row, Sheet
 from .closes import name_rows, one_price_per_date
-from .columns import price_column, volume_column
+from .columns import named_column, price_column, volume_column
 from .containers import read_cells
 from .dates import fits_format, parse_dates
 from .headers import rank
@@ -30,6 +30,9 @@ from .numerals import (
 from .symbols import check_one_symbol, select_symbol
 from .table import Table, find_table
 from .times import settle, time_column
+
+# Further columns to read, by name. It is given the prices' column, and a test of the rows' order.
+Beside: TypeAlias = Callable[[Table, int, Callable[[], bool]], dict[str, int]]
 
 
 def read_prices(
@@ -64,23 +67,45 @@ def read_prices(
         Which row to keep of a date with several prices: by its place in the file, or the one with
         the most volume.
     """
+    hints = Hints(encoding, sheet, date_format, symbol)
+    table, name = read_table(path, hints, column, decimal, repeated)
+    return table["price"].rename(name)
+
+
+def read_table(
+    path: str | PathLike[str],
+    hints: Hints,
+    column: str | int | None,
+    decimal: str | None,
+    repeated: str | None,
+    beside: Beside | None = None,
+    measure: str | None = None,
+) -> tuple[pd.DataFrame, str]:
+    """By date each `price`, its `row`, any `measure` and what is `beside` it; and its heading."""
     if decimal not in (None, ".", ","):
         raise ValueError(f'decimal must be "." or ",", not {decimal!r}.')
     if repeated not in (None, "first", "last", "volume"):
         raise ValueError(f'repeated must be "first", "last" or "volume", not {repeated!r}.')
-    path, hints = Path(path).expanduser(), Hints(encoding, sheet, date_format, symbol)
+    path = Path(path).expanduser()
     try:
-        closes, remarks = _read(read_cells(path, hints), hints, column, decimal, repeated)
+        sheet = read_cells(path, hints)
+        table, name, remarks = _read(sheet, hints, column, decimal, repeated, beside, measure)
     except ValueError as error:
         raise ValueError(f"Cannot read {path}: {error}") from None
     for remark in remarks:
         warn(f"{path.name}: {remark.removesuffix('.')}.")
-    return closes.rename_axis("date")
+    return table.rename_axis("date"), name
 
 
 def _read(
-    sheet: Sheet, hints: Hints, column: str | int | None, decimal: str | None, repeated: str | None
-) -> tuple[pd.Series, list[str]]:
+    sheet: Sheet,
+    hints: Hints,
+    column: str | int | None,
+    decimal: str | None,
+    repeated: str | None,
+    beside: Beside | None,
+    measure: str | None,
+) -> tuple[pd.DataFrame, str, list[str]]:
     def oldest_first() -> bool:
         dates = _dates(whole.dated_for(whole.date_column + 1), sheet, hints.date_format)[0]
         return bool(dates[0] <= dates[-1])
@@ -90,7 +115,9 @@ def _read(
         whole = select_symbol(whole, hints.symbol)
     clock = time_column(whole)
     remarks = check_one_symbol(whole, _stamps(whole)) if hints.symbol is None else []
-    chosen = price_column(whole, column, [clock[0]] if clock else [], oldest_first)
+    further = {} if measure is None else {"measure": _measure_column(whole, measure)}
+    taken = [*further.values(), *([clock[0]] if clock else [])]
+    chosen = price_column(whole, column, taken, oldest_first)
     table = whole.dated_for(chosen)
     if table.headings[table.date_column][-1:] != whole.headings[whole.date_column][-1:]:
         remarks.append(f"took the dates from {table.name(table.date_column)!r}, beside the prices")
@@ -99,15 +126,26 @@ def _read(
     mark = decimal or _decimal(table, chosen, sheet)
     rows = [row.number for row in table.records]
     frame = pd.DataFrame({"price": _prices(table, chosen, mark), "row": rows}, dates)
+    further |= beside(table, chosen, oldest_first) if beside else {}
+    for name, other in further.items():
+        _check_widths(table, other)
+        frame[name] = _numbers(table, other, decimal, mark)
     if repeated == "volume":
-        frame["volume"] = _volumes(table, mark)
+        frame["volume"] = _numbers(table, volume_column(table), None, mark)
     closes, price_remarks = one_price_per_date(frame, table.name(chosen), repeated)
     remarks += [*date_remarks, *price_remarks]
     if table.notes:
         remarks.append(
             f"left out {name_rows([row.number for row in table.notes])}, which hold no data"
         )
-    return closes.rename(max(table.headings[chosen], key=rank, default=table.name(chosen))), remarks
+    return closes, max(table.headings[chosen], key=rank, default=table.name(chosen)), remarks
+
+
+def _measure_column(table: Table, wanted: str) -> int:
+    try:
+        return named_column(table, wanted)
+    except ValueError as error:
+        raise ValueError(str(error).replace("column=...", "realized=...")) from None
 
 
 @contextmanager
@@ -176,10 +214,10 @@ def _is_suspended(row: Row, date_column: int) -> bool:
     return zeros >= 3 or 2 <= zeros == len(numbers)
 
 
-def _volumes(table: Table, mark: str | None) -> list[float]:
-    column = volume_column(table)
+def _numbers(table: Table, column: int, given: str | None, prices_mark: str | None) -> list[float]:
+    cells = table.cells(column)
     with _naming_the_row(table, column):
-        return parse_numbers(table.cells(column), evident_decimal(table.cells(column)) or mark)
+        return parse_numbers(cells, given or evident_decimal(cells) or prices_mark)
 
 
 def _check_widths(table: Table, column: int) -> None:

@@ -26,6 +26,9 @@ class Table:
     def name(self, column: int) -> str:
         return " / ".join(self.headings[column]) or f"column {column}"
 
+    def listed(self, columns: list[int]) -> str:
+        return ", ".join(f"{i}: {self.name(i)!r}" if self.headings[i] else str(i) for i in columns)
+
     def cells(self, column: int, limit: int | None = None) -> list[str]:
         return [row.cell(column) for row in self.records[:limit]]
 

@@ -1,0 +1,109 @@
+"""Finding the columns of a bar: its open, high, low and close."""
+
+from collections.abc import Callable, Sequence
+from itertools import permutations
+
+import numpy as np
+
+from .headers import OTHER, bar_part, is_adjusted, rank, rules_out_close, shared_prefix
+from .numerals import Unreadable, evident_decimal, parse_numbers
+from .table import Table
+
+PARTS = ("open", "high", "low", "close")
+SAMPLE_ROWS = 500
+_WIDEST_BAR = 0.4  # the usual log of high over low; a volume or a count is much further off
+_MOSTLY = 0.98
+
+
+def _log_prices(table: Table, columns: Sequence[int]) -> dict[int, np.ndarray]:
+    """Of those columns that can be prices; NaN where there is none."""
+    series = {}
+    for column in columns:
+        cells = table.cells(column, SAMPLE_ROWS)
+        try:
+            values = np.array(parse_numbers(cells, evident_decimal(cells) or "."))
+        except Unreadable:
+            continue
+        # A constant is a code, which would pass for the high or the low.
+        if not np.any(values < 0) and np.mean(values == 0) < 0.2 and len(set(cells)) > 1:
+            series[column] = np.log(np.where(values > 0, values, np.nan))
+    return series
+
+
+def bar_by_behaviour(
+    table: Table, columns: list[int], oldest_first: Callable[[], bool]
+) -> list[int]:
+    """Without known headings: open, high, low and close by how they behave; or nothing.
+
+    Open and close lie between low and high, and each open is near the close before it. Any further
+    column that follows the price may be an adjusted close, and comes after the four.
+    """
+    series = _log_prices(table, columns)
+    if len(series) < 4:
+        return []
+    if not oldest_first():
+        series = {column: values[::-1] for column, values in series.items()}
+    complete = np.isfinite(list(series.values())).all(axis=0)
+    series = {column: values[complete] for column, values in series.items()}
+    order = list(series)
+    for start in range(len(order) - 3 if complete.sum() >= 4 else 0):
+        bar = order[start : start + 4]
+        top, bottom = (f([series[i] for i in bar], axis=0) for f in (np.max, np.min))
+        if np.median(top - bottom) > _WIDEST_BAR:
+            continue
+        for open_, high, low, close in permutations(bar):
+            if min(np.mean(series[high] == top), np.mean(series[low] == bottom)) < _MOSTLY:
+                continue
+            forward = np.abs(series[open_][1:] - series[close][:-1]).mean()
+            backward = np.abs(series[close][1:] - series[open_][:-1]).mean()
+            if forward < 0.7 * backward and not any(map(rules_out_close, table.headings[close])):
+                moves = np.diff(series[close])
+                others = [i for i in order if i not in bar and np.any(series[i] != series[close])]
+                followers = [i for i in others if _follows(np.diff(series[i]), moves)]
+                return [open_, high, low, close, *followers]
+    return []
+
+
+def _follows(moves: np.ndarray, price_moves: np.ndarray) -> bool:
+    return bool(np.median(np.abs(moves - price_moves)) < 0.3 * np.mean(np.abs(price_moves)))
+
+
+def bar_beside(table: Table, price: int, oldest_first: Callable[[], bool]) -> list[int]:
+    """The bar of the security whose closes, perhaps adjusted, are in the column `price`."""
+    columns = table.other_columns
+    ticker = shared_prefix(
+        [table.headings[i][-1] for i in _log_prices(table, columns) if table.headings[i]]
+    )
+    headings = {i: [h.removeprefix(ticker) for h in table.headings[i]] for i in columns}
+    bar = []
+    for part in PARTS[:3]:
+        named = [i for i in columns if part in map(bar_part, headings[i])]
+        plain = [i for i in named if not any(map(is_adjusted, headings[i]))] or named
+        bar += plain if len(plain) == 1 else []
+    if len(bar) == 3:
+        closes = [i for i in columns if max(map(rank, headings[i]), default=OTHER) != OTHER]
+        return [*bar, _close_within(table, bar, [price, *closes])]
+    bar = bar_by_behaviour(table, columns, oldest_first)
+    if price not in bar[3:]:
+        raise ValueError(
+            "it is not clear which columns hold the open, high, low and close. If it has them, "
+            f"name the four with columns=...; there are {table.listed(columns)}."
+        )
+    return bar[:4]
+
+
+def _close_within(table: Table, bar: list[int], candidates: list[int]) -> int:
+    """Highs and lows are seldom adjusted, and so belong with the close that is not."""
+    logs = _log_prices(table, [*bar[1:], *candidates])
+    if not {*bar[1:], candidates[0]} <= logs.keys():
+        return candidates[0]  # Reading them names the fault.
+    high, low = logs[bar[1]], logs[bar[2]]
+    outside = {i: np.mean((logs[i] > high) | (logs[i] < low)) for i in candidates if i in logs}
+    best = min(outside, key=lambda i: (outside[i], any(map(is_adjusted, table.headings[i]))))
+    if outside[best] > 0.2:
+        raise ValueError(
+            f"the closes under {table.name(best)!r} often lie outside the range from "
+            f"{table.name(bar[2])!r} to {table.name(bar[1])!r}, so they are not adjusted alike. "
+            "Use a file with the unadjusted close too, or name the four with columns=..."
+        )
+    return best

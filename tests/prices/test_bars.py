@@ -1,0 +1,140 @@
+"""read_ohlc and range_variance."""
+
+import numpy as np
+import oracle
+import pandas as pd
+import pytest
+from helpers import brownian_bars
+
+from pymc_sve import log_returns, range_variance, read_ohlc, read_prices
+
+BARS = brownian_bars(30).round(3)
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(frame, options=None, **writing):
+        frame.to_csv(tmp_path / "bars.csv", **writing)
+        return read_ohlc(tmp_path / "bars.csv", **options or {})
+
+    return read
+
+
+def assert_bars(found, wanted=BARS):
+    assert list(found) == ["open", "high", "low", "close"]
+    assert found.index.equals(wanted.index)
+    np.testing.assert_allclose(found, wanted)
+
+
+@pytest.mark.parametrize(
+    "headings",
+    [
+        "Open,High,Low,Close",
+        "Eröffnung,Hoch,Tief,Schluss",
+        "Abertura,Máxima,Mínima,Último",
+        "始値,高値,安値,終値",
+        "LOW.Open,LOW.High,LOW.Low,LOW.Close",
+        "a,b,c,d",
+    ],
+)
+@pytest.mark.parametrize("order", [[0, 1, 2, 3], [3, 2, 0, 1]])
+def test_bars_are_found_by_heading_or_by_behaviour(read, headings, order):
+    frame = BARS.set_axis(headings.split(","), axis=1).iloc[::-1, order]
+    assert_bars(read(frame))
+    assert_bars(read(frame, sep=";", decimal=","))
+
+
+def test_other_highs_and_lows_are_not_the_bars(read):
+    others = {"52 Week High": BARS["high"].cummax(), "Open Interest": np.arange(30) + 9}
+    assert_bars(read(BARS.assign(**others).iloc[:, ::-1]))
+
+
+@pytest.mark.parametrize("all_adjusted", [False, True])
+def test_an_adjusted_close_takes_a_split_out_of_all_four(read, tmp_path, all_adjusted):
+    raw = BARS.mul(np.where(np.arange(30) < 12, 4.0, 1.0), axis=0)
+    adjusted = (BARS if all_adjusted else BARS[["close"]]).add_prefix("Adj ")
+    assert_bars(read(raw.join(adjusted)))
+    np.testing.assert_array_equal(read_prices(tmp_path / "bars.csv"), BARS["close"])
+    np.testing.assert_allclose(
+        range_variance(raw.join(adjusted[["Adj close"]])), range_variance(BARS)
+    )
+
+
+def test_doubt_is_an_error_that_columns_settles(read):
+    two = BARS.add_prefix("A ").join(2 * BARS.add_prefix("B "))
+    with pytest.raises(ValueError, match=r"not clear.*columns=\.\.\..*'B close'"):
+        read(two)
+    assert_bars(read(two, {"columns": ["B open", 6, "B low", "B close"]}), 2 * BARS)
+    with pytest.raises(ValueError, match="must name the open, high, low and close"):
+        read(two, {"columns": "A close"})
+    with pytest.raises(ValueError, match="which columns hold the open, high, low and close"):
+        read(BARS[["close"]])
+    with pytest.raises(ValueError, match="not adjusted alike"):
+        read(BARS.assign(close=0.8 * BARS["close"]))
+
+
+@pytest.mark.parametrize(
+    "column, value, fault",
+    [("high", 1.0, "high is below the low"), ("open", 0.0, "without an open")],
+)
+def test_a_faulty_row_keeps_only_its_close(read, column, value, fault):
+    faulty, wanted = BARS.copy(), BARS.copy()
+    faulty.loc["2022-01-07", column], wanted.iloc[4, :3] = value, np.nan
+    with pytest.warns(UserWarning, match=f"only the close of row 6, .*{fault}"):
+        assert_bars(read(faulty), wanted)
+
+
+@pytest.mark.parametrize("night", [0.0, 0.3])
+def test_the_range_estimates_the_days_variance_and_the_nights(night):
+    bars = brownian_bars(3000, night)
+    found = range_variance(bars)
+    assert found.index.equals(log_returns(bars["close"]).index)
+    # A path seen at 2,000 steps misses each extreme by 0.5826 of a step's standard deviation.
+    lost = 2 * 0.5826 / 2000**0.5 * np.sqrt(8 / np.pi)
+    day = range_variance(unmoved_at_night(bars))
+    oracle.assert_agree(oracle.mean_and_error(day), (1e-4 * (1 - night) * (1 - lost), 1e-7))
+    gaps = np.log(bars["open"] / bars["close"].shift())[1:] ** 2
+    np.testing.assert_allclose(found, day + np.minimum(gaps, day))
+
+
+def unmoved_at_night(bars):
+    return bars.div((bars["open"] / bars["close"].shift()).fillna(1).cumprod(), axis=0)
+
+
+@pytest.mark.parametrize(
+    "bar, fault",
+    [
+        ([50, 49, 51, 50], "a high below the low"),
+        ([50, 50, 50, 50], "no range"),
+        ([50, 50.1, 49.9, 52], "outside the range"),
+    ],
+)
+def test_a_faulty_bar_is_unmeasured(bar, fault):
+    bars = BARS.rename(columns=str.title)
+    bars.iloc[4] = bar
+    with pytest.warns(UserWarning, match=f"1 period.*{fault}.*2022-01-07"):
+        found = range_variance(bars)
+    assert list(found.index[found.isna()]) == [pd.Timestamp("2022-01-07")]
+
+
+def test_an_unadjusted_split_is_no_variance():
+    with pytest.warns(UserWarning, match="look like a split.*2022-01-19"):
+        found = range_variance(BARS.mul(np.where(np.arange(30) < 12, 2.0, 1.0), axis=0))
+    ratios = found / range_variance(BARS)
+    assert 0.5 <= ratios.pop("2022-01-19") < 1
+    np.testing.assert_allclose(ratios, 1)
+
+
+@pytest.mark.parametrize(
+    "given, message",
+    [
+        (BARS["close"], "must be a DataFrame"),
+        (BARS.drop(columns="low"), "one column each"),
+        (-BARS, "is negative"),
+        (BARS[:1], "at least two"),
+    ],
+)
+def test_what_is_no_table_of_bars_is_refused(given, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        range_variance(given)
