@@ -47,9 +47,14 @@ def _digest(values: Any) -> float:
     return float(terms @ (1.5 + np.sin(np.arange(len(terms)) ** 2) / 2))
 
 
-def data_digest(values: np.ndarray) -> float:
-    size = np.sqrt(np.nanmean(values**2)) or 1.0
-    return _digest(np.append(values / size, np.log(size)))
+def data_digest(*columns: np.ndarray) -> float:
+    sizes = [np.sqrt(np.nanmean(values**2)) or 1.0 for values in columns]
+    parts = [np.append(x / size, np.log(size)) for x, size in zip(columns, sizes, strict=True)]
+    return _digest(np.concatenate(parts))
+
+
+def same_data(digest: float, other: float) -> bool:
+    return abs(digest - other) <= _DATA_TOLERANCE
 
 
 class Probe(NamedTuple):

@@ -53,15 +53,34 @@ def law(p, V, leverage, variance):
     if "rho" not in p:
         return stats.norm(V, column["sigma"])
     mean, spread = column["r"] + column["rho"] * leverage, (1 - column["rho"] ** 2) * variance
+    mean = mean + p.get("shift", 0.0)
     if "df" not in p:
         return stats.norm(mean, np.sqrt(spread))
     return stats.t(column["df"], mean, np.sqrt(spread / stats.t.var(column["df"])))
 
 
+def laws(p, V, leverage, variance):
+    """The main series' `law`, then that of any realised measure.
+
+    `p` may hold, by period, a `shift` of the mean return and a `boost` of the log variance.
+    """
+    boost = np.exp(p.get("boost", 0.0))
+    main = law(p, V, leverage * boost**0.5, variance * boost)
+    if "realized_sd" not in p:
+        return [main]
+    sd, bias = (np.reshape(p[name], (-1, 1)) for name in ("realized_sd", "realized_bias"))
+    return [main, stats.lognorm(sd, scale=np.exp(bias) * variance * boost)]
+
+
 def log_densities(p, y, V, leverage, variance):
-    """Of each observation; zero where it is missing. A `density` in `p` replaces the `law`."""
-    logs = p["density"](y, V) if "density" in p else law(p, V, leverage, variance).logpdf(y)
-    return np.where(np.isnan(y), 0.0, logs)
+    """Of each period's observations, which may have a row for each series; missing ones give zero.
+
+    A `density` in `p` replaces the `laws`.
+    """
+    if "density" in p:
+        return np.where(np.isnan(y), 0.0, p["density"](y, V))
+    pairs = zip(laws(p, V, leverage, variance), np.atleast_2d(y), strict=False)
+    return sum(np.where(np.isnan(row), 0.0, one.logpdf(row)) for one, row in pairs)
 
 
 def increments(rng, count, periods, level):
@@ -98,7 +117,7 @@ class BruteForce:
 
     def __init__(self, y, p, kernel, level, rng, count):
         self.p, y = p, np.asarray(y, dtype=float)
-        path = direct_sum(p, kernel, increments(rng, count, len(y), level), level)
+        path = direct_sum(p, kernel, increments(rng, count, y.shape[-1], level), level)
         self.V, self.volatility = path[0], np.sqrt(path[2])
         logs = log_densities(p, y, *path).sum(axis=1)
         self.weights = np.exp(logs - logsumexp(logs))

@@ -1,38 +1,40 @@
 """Filtering and predicting later observations, without refitting."""
 
+from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import logsumexp
 
 from .._checks import Seed, probabilities, warn, whole_number
-from .._model.kernels import MOST_STEPS, check_size
+from .._model.measurements import Values
 from .._model.problem import Problem
-from .._numerics.cloud import VARIANCE, Population, V, by_particle
+from .._numerics.cloud import Population
 from .._numerics.filter import Filter
 from .._numerics.lanes import WIDTH
 from .._numerics.online import OnlineFilter
-from .._numerics.scheme import discretise, step_ahead
-from .._series import as_series, has_zone, label, moment, repeats_an_hour, without_zone
-from .._spacing import check_same_period, check_spacing
+from .._numerics.scheme import EXPLODED, Path, path_of, step_ahead
+from .._series import label
+from .continuation import continued
 from .fit import Fit
 
 _PREDICTED_BLOCKS = 16
 # In one period's log density; and in their mean, where good models differ by about as much.
 _LARGE_ERROR, _LARGE_MEAN_ERROR = 0.5, 0.01
-_OVERLAP = 5
 
 
 def backtest(
     idata: Any,
     new_data: Any,
     *,
+    realized: Any = None,
+    mean_regressors: Any = None,
+    variance_regressors: Any = None,
+    horizon: int | Sequence[int] | None = None,
     probability: float | Sequence[float] = (0.01, 0.05),
     draws: int = 64,
     particles: int = 2048,
@@ -47,39 +49,46 @@ def backtest(
     predictive `quantile` and whether the value fell below it, `breach`. `log_score` (the mean log
     density) and `breach_rate` sum these up. `log_density_mcse` and `log_score_mcse` are Monte
     Carlo standard errors, and a large one is warned of.
+
+    Parameters
+    ----------
+    realized, mean_regressors, variance_regressors
+        Those of the new periods, if the model has them; dated ones may cover the fitted data too.
+        The scores above stay those of the returns, given only earlier measures. The measure's own,
+        given its period's return, are `realized_log_density` and `realized_log_score`.
+    horizon : int or sequence of int, optional
+        Adds `predicted_variance`, each period's expected variance given the data up to so many
+        periods before it, and with a measure `predicted_realized` and `predicted_log_realized`.
     """
-    levels = probabilities("probability", probability)
+    levels, horizons = probabilities("probability", probability), _horizons(horizon)
     draws, particles = whole_number("draws", draws, 1), whole_number("particles", particles, 1)
     fit = Fit(idata, model, random_seed)
-    problem = fit.structure.problem
-    new = _continuation(problem, new_data)
-    whole = pd.Series(np.concatenate([problem.series, new]))
-    check_size(len(whole), problem.grid.level)
-    # The kernel is fitted to the longest grid, so that no result depends on how many data follow.
-    longest = replace(problem.grid, periods=MOST_STEPS >> problem.grid.level)
-    filter_ = replace(problem, series=whole, grid=longest).make_filter()
-
-    rows = fit.spread(draws)
+    fitted = fit.structure.problem
+    if horizons.max(initial=0) > len(fitted.data):
+        raise ValueError(f"horizon must be at most the {len(fitted.data)} fitted periods.")
+    problem, new = continued(fitted, new_data, realized, (mean_regressors, variance_regressors))
+    filter_, rows = problem.make_filter(), fit.spread(draws)
     runs = [
-        _follow(fit, filter_, values, particles, rng)
+        _Follower(fit, problem, values, horizons, rng).follow(filter_, particles)
         for values, rng in zip(rows, fit.rng.spawn(len(rows)), strict=True)
     ]
     # Runs in which every particle has died predict nothing.
-    alive = np.sum([np.isfinite(run.log_densities) for run in runs], axis=0)
+    alive = np.sum([np.isfinite(run.scores[-1].log_densities) for run in runs], axis=0)
     if not alive[-1]:
         raise ValueError(
             f"Every particle has died by {label(new.index, int(alive.argmin()))} of the new data. "
             "Check the data there, or fit at a higher level."
         )
-    observed = new.notna().to_numpy()
-    log_density, errors, total_error = _pool(runs, observed, particles)
+    main = new[problem.data_name]
+    observed = main.notna().to_numpy()
+    log_density, errors, total_error = _pool([run.scores[0] for run in runs], observed, particles)
     _check_errors(new.index, errors, total_error)
     volatility, state = np.nanmean([run.filtered for run in runs], axis=0)
     predictions = np.concatenate([run.predictions for run in runs], axis=1)
     quantile = np.nanquantile(predictions, levels, axis=1).T
-    breach = new.to_numpy()[:, None] < quantile
+    breach = main.to_numpy()[:, None] < quantile
     variables = {
-        problem.data_name: ("time", new.to_numpy()),
+        **{name: ("time", series.to_numpy()) for name, series in new.items()},
         "volatility": ("time", volatility),
         "V": ("time", state),
         "log_density": ("time", log_density),
@@ -88,97 +97,103 @@ def backtest(
         "breach": (("time", "probability"), breach),
         "log_score": np.nanmean(log_density),
         "log_score_mcse": total_error / observed.sum(),
-        "breach_rate": ("probability", breach.sum(axis=0) / new.count()),
+        "breach_rate": ("probability", breach.sum(axis=0) / main.count()),
     }
-    return xr.Dataset(variables, {"time": new.index, "probability": levels})
+    result = xr.Dataset(variables, {"time": new.index, "probability": levels})
+    for name in new.columns[1:]:
+        joint = _pool([run.scores[1] for run in runs], new[name].notna().to_numpy(), particles)[0]
+        result[f"{name}_log_density"] = ("time", joint - np.where(observed, log_density, 0.0))
+        result[f"{name}_log_score"] = result[f"{name}_log_density"].mean()
+    if horizon is not None:
+        result = result.assign_coords(horizon=horizons)
+        for name in runs[0].expected:
+            mean = np.nanmean([run.expected[name] for run in runs], axis=0)
+            result[f"predicted_{name}"] = (("time", "horizon"), mean)
+    return result.squeeze("horizon") if np.isscalar(horizon) else result
 
 
-def _continuation(problem: Problem, new_data: Any) -> pd.Series:
-    old, zoned = problem.series, as_series(new_data, "new_data")
-    new = without_zone(zoned, utc=repeats_an_hour(problem.times))
-    # The labels may be on two clocks, so zoned times are compared as they were given.
-    if has_zone(problem.times) and has_zone(zoned.index):
-        last, first = problem.times[-1], zoned.index[0]
-    else:
-        last, first = old.index[-1], without_zone(zoned.iloc[:1]).index[0]
-    dated = [isinstance(series.index, pd.DatetimeIndex) for series in (old, new)]
-    labelled = isinstance(new_data, pd.Series | pd.DataFrame | xr.DataArray)
-    if labelled and dated[0] == dated[1] and first <= last:
-        raise ValueError(
-            f"new_data overlaps the fitted data: it starts at {moment(first)}, and they end at "
-            f"{moment(last)}. Pass only what came later."
-        )
-    if _repeats_the_end(old.to_numpy(), new.to_numpy()):
-        raise ValueError(
-            "new_data overlaps the fitted data: it repeats their last values. Pass only what "
-            "came later."
-        )
-    if all(dated) and len(old) > 1:
-        gap = first - last
-        if gap > 3 * old.index.to_series().diff().max() and gap > pd.Timedelta(days=5):
-            warn(
-                f"new_data starts {gap.days} days after the fitted data end, but is taken to "
-                "follow at once. Include the periods between, as NaN if they are unknown."
-            )
-        check_same_period(old.index, new.index)
-    check_spacing(new.index, "new_data")
-    problem.measurement.check_continuation(old, new)
-    if not labelled:
-        new.index = pd.RangeIndex(len(old), len(old) + len(new))
-    return new
+def _horizons(horizon: Any) -> np.ndarray:
+    if horizon is None:
+        return np.zeros(0, dtype=int)
+    listed = (np.iterable(horizon) and list(horizon)) or [horizon]
+    return np.unique([whole_number("horizon", periods, 1) for periods in listed])
 
 
-def _repeats_the_end(old: np.ndarray, new: np.ndarray) -> bool:
-    """Whether `new` holds the last values of `old`, for data with no dates to go by."""
-    for length in range(min(_OVERLAP, len(old), len(new)), 1, -1):
-        tail = old[-length:]
-        windows = sliding_window_view(new if length == _OVERLAP else new[:length], length)
-        # Counts can repeat by chance; a run of distinct fractions cannot.
-        if len(set(tail[tail % 1 > 0])) == length and (windows == tail).all(axis=1).any():
-            return True
-    return False
-
-
-class _Run(NamedTuple):
-    """Over the new periods, for one draw of the parameters."""
-
+class _Scores(NamedTuple):
     log_densities: np.ndarray
     ess: np.ndarray
-    filtered: np.ndarray  # volatility and V
-    predictions: np.ndarray  # draws of each observation, made before it was seen
 
 
-def _follow(
-    fit: Fit,
-    filter_: Filter,
-    values: dict[str, np.ndarray],
-    particles: int,
-    rng: np.random.Generator,
-) -> _Run:
-    first = len(fit.structure.problem.series)
-    count, setting = len(filter_.observations) - first, fit.structure.setting(values)
-    scheme = discretise(filter_.grid, filter_.dynamics, setting.parameters)
-    sampler, known = fit.structure.measurement.sampler(rng), {**values, **setting.parameters}
-    filtered = np.full((2, count), np.nan)
-    predictions = np.full((count, _PREDICTED_BLOCKS * WIDTH), np.nan, dtype=np.float32)
+class _Follower:
+    """What one draw of the parameters makes of the new periods. `problem` has the old ones too."""
 
-    def record(period: int, population: Population) -> None:
-        at, weighted = period - first, population.weights > 0
+    def __init__(
+        self,
+        fit: Fit,
+        problem: Problem,
+        values: dict[str, np.ndarray],
+        horizons: np.ndarray,
+        rng: np.random.Generator,
+    ) -> None:
+        self._problem, self._horizons, self._rng = problem, horizons, rng
+        self._first, self._setting = len(fit.structure.problem.data), fit.structure.setting(values)
+        self._scheme = problem.scheme(self._setting.parameters)
+        self._sampler = fit.structure.measurement.sampler(rng)
+        self._known = {**values, **self._setting.parameters}
+        self._reach, count = int(horizons.max(initial=1)), len(problem.data) - self._first
+        self.scores: list[_Scores] = []  # of the main series, then of all together
+        self.filtered = np.full((2, count), np.nan)  # volatility and V
+        # Draws of each observation, made before it was seen.
+        self.predictions = np.full((count, _PREDICTED_BLOCKS * WIDTH), np.nan, dtype=np.float32)
+        self.expected: dict[str, np.ndarray] = defaultdict(
+            lambda: np.full((count, len(horizons)), np.nan)
+        )
+
+    def follow(self, filter_: Filter, particles: int) -> Self:
+        first = self._first
+        online = OnlineFilter(
+            filter_, self._setting, particles, self._rng, first - self._reach, self._record
+        )
+        online.run()
+        self.scores = [
+            _Scores(online.main_log_densities[first:], online.main_ess[first:]),
+            _Scores(online.log_densities[first:], online.ess[first:]),
+        ]
+        return self
+
+    def _as_seen(self, path: Path, period: int) -> tuple[Path, Values]:
+        return self._problem.regressors.part(slice(period, period + 1)).applied(path, self._known)
+
+    def _record(self, period: int, population: Population) -> None:
+        at, weighted = period - self._first, population.weights > 0
         if at >= 0:
-            variance, v = (by_particle(population.states, row)[weighted] for row in (VARIANCE, V))
+            now, _ = self._as_seen(path_of(population.states).part(weighted), period)
             weights = population.weights[weighted]
-            filtered[:, at] = np.array([variance**0.5, v]) @ weights / weights.sum()
-        if at + 1 < count:
-            ahead = step_ahead(scheme, population.draw(_PREDICTED_BLOCKS, rng), rng)
-            predictions[at + 1] = np.clip(sampler(ahead, known), -1e38, 1e38)
+            self.filtered[:, at] = np.array([now.variance**0.5, now.V]) @ weights / weights.sum()
+        if at + 1 == len(self.predictions):
+            return
+        states = population.draw(_PREDICTED_BLOCKS, self._rng)
+        ahead = step_ahead(self._scheme, states, self._reach, self._rng)
+        if at + 1 >= 0:
+            drawn = self._sampler(*self._as_seen(ahead.part(0), period + 1))
+            self.predictions[at + 1] = np.clip(drawn[self._problem.data_name], -1e38, 1e38)
+        for column, horizon in enumerate(self._horizons):
+            if 0 <= at + horizon < len(self.predictions):
+                seen = self._as_seen(ahead.part(horizon - 1), period + horizon)
+                for name, mean in self._expectations(*seen).items():
+                    self.expected[name][at + horizon, column] = mean
 
-    online = OnlineFilter(filter_, setting, particles, rng, first - 1, record)
-    online.run()
-    return _Run(online.log_densities[first:], online.ess[first:], filtered, predictions)
+    def _expectations(self, path: Path, p: Values) -> dict[str, float]:
+        """Like the filter, it gives exploded paths no weight."""
+        path = path.part(np.abs(path.V) + path.variance < EXPLODED)
+        values = {"variance": path.variance}
+        for channel in self._problem.measurement.channels:
+            values |= channel.expectations(path, p)
+        return {name: x.mean() if len(x) else np.nan for name, x in values.items()}
 
 
 def _pool(
-    runs: list[_Run], observed: np.ndarray, particles: int
+    runs: list[_Scores], observed: np.ndarray, particles: int
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Each period's log density over all draws, its standard error, and that of their total.
 

@@ -1,6 +1,6 @@
 """The marginal likelihood of a model, for comparing kernels and priors."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from pytensor.graph.replace import clone_replace
 
 from .._checks import Seed, warn, whole_number
 from .._compat import pareto_shape
+from .._identity import data_digest, same_data
 from .._multilevel.posterior import Estimate
 from .._step.approximation import Approximation
 from .._step.chain import Chain
@@ -25,13 +26,34 @@ _FEWEST_EFFECTIVE = 50
 _HEAVY_TAIL = 0.7
 
 
+@dataclass(frozen=True)
+class Evidence(Estimate):
+    """`first - second` is the log Bayes factor of two fits to the same `observed` series."""
+
+    observed: tuple[str, ...] = field(compare=False)
+    _digest: float = field(compare=False, repr=False)
+
+    def __sub__(self, other: "Evidence") -> Estimate:
+        if not isinstance(other, Evidence):
+            return NotImplemented
+        if self.observed != other.observed or not same_data(self._digest, other._digest):
+            what = "data" if self.observed == other.observed else "series"
+            raise ValueError(
+                f"These are fits to different {what}, {list(self.observed)} and "
+                f"{list(other.observed)}, or in different units, so their evidence cannot be "
+                "compared. Compare the log_score of their backtests instead."
+            )
+        return Estimate(self.value - other.value, float(np.hypot(self.mcse, other.mcse)))
+
+
 def log_evidence(
     idata: Any, *, draws: int = 4000, model: pm.Model | None = None, random_seed: Seed = None
-) -> Estimate:
+) -> Evidence:
     """The log marginal likelihood of the data, in their own units, with its standard error.
 
     This is importance sampling on the filter's unbiased estimates, from `draws` draws of a
     Student t fitted to the posterior. The priors must be proper and lie inside their domains.
+    A realised measure counts among the data, and regressors do not.
     """
     draws = whole_number("draws", draws, 100)
     fit = Fit(idata, model, random_seed)
@@ -64,7 +86,8 @@ def log_evidence(
             "the error may exceed mcse. Check that the chains converged, and raise `draws`."
         )
     value = log_weights.max() + np.log(weights.mean())
-    return Estimate(float(value), float(weights.std(ddof=1) / weights.mean() / np.sqrt(draws)))
+    error, data = weights.std(ddof=1) / weights.mean() / np.sqrt(draws), fit.structure.problem.data
+    return Evidence(float(value), float(error), tuple(data), data_digest(*data.to_numpy().T))
 
 
 def _check_priors(fit: Fit) -> None:

@@ -15,16 +15,25 @@ from .replicates import replicate
 
 
 def forecast(
-    idata: Any, horizon: int, *, model: pm.Model | None = None, random_seed: Seed = None
+    idata: Any,
+    horizon: int,
+    *,
+    mean_regressors: Any = None,
+    variance_regressors: Any = None,
+    model: pm.Model | None = None,
+    random_seed: Seed = None,
 ) -> xr.Dataset:
     """Continue every posterior draw, with its whole memory, for `horizon` periods.
 
     `idata` is a trace, a multilevel result, or the Dataset that its `expectation` passes on.
-    The result has `returns` (or `observations`), `volatility` and `V` over (chain, draw, horizon).
+    The result has `returns` (or `observations`), any `realized`, `volatility` and `V` over (chain,
+    draw, horizon). A model with regressors needs their values: a row for each period ahead, or a
+    dated table that runs past the fitted data.
     """
     horizon = whole_number("horizon", horizon, 1)
     fit = Fit(idata, model, random_seed)
-    arrays = replicate(fit.structure, fit.draws, int(fit.rng.integers(2**63)), horizon)
+    entropy, future = int(fit.rng.integers(2**63)), (mean_regressors, variance_regressors)
+    arrays = replicate(fit.structure, fit.draws, entropy, horizon, future)
     # One side of a coupled draw may have exploded before the data end; it has no weight.
     started = np.isfinite(flatten(fit.draws[MEMORY])).all(axis=-1)
     if exploded := int(np.sum(np.isnan(arrays["V"][..., -1]) & started)):

@@ -13,9 +13,13 @@ from .._compat import group
 from .._figures import new_axes
 from .._multilevel.posterior import MultilevelPosterior
 from .fit import posterior_terms
-from .predictive import MOMENTS
 
 _DATA, _MODEL, _ALERT = "#555555", "#1f6fb2", "#c8442f"
+_CORRELATIONS = {
+    "leverage": "|y[t]| with y[t - lag]",
+    "clustering": "|y[t]| with |y[t - lag]|",
+    "realized": "log measures, lag apart",
+}
 
 
 def plot_volatility(idata: Any, *, probability: float = 0.9, ax: Axes | None = None) -> Axes:
@@ -63,14 +67,13 @@ def plot_forecast(
 def plot_checks(
     checks: pd.DataFrame, statistic: str = "leverage", *, ax: Axes | None = None
 ) -> Axes:
-    """ "leverage", "clustering" or "moments" from `predictive_checks`, against predictive bands."""
-    if statistic not in ("leverage", "clustering", "moments"):
-        raise ValueError(
-            f'statistic must be "leverage", "clustering" or "moments", not {statistic!r}.'
-        )
+    """From `predictive_checks`: "leverage", "clustering", "moments", or a measure's "realized"."""
+    known = ["moments", *(name for name in _CORRELATIONS if name in checks.index)]
+    if statistic not in known:
+        raise ValueError(f"statistic must be one of {known}, not {statistic!r}.")
     ax = new_axes(ax)
     if statistic == "moments":
-        _plot_moments(ax, checks.loc[list(MOMENTS)].droplevel("lag"))
+        _plot_moments(ax, checks.xs(0, level="lag"))
         return ax
     rows = checks.xs(statistic)
     rows = rows.reindex(range(rows.index.min(), rows.index.max() + 1))  # A gap at lag zero.
@@ -86,8 +89,7 @@ def plot_checks(
     )
     ax.plot(rows["mean"], color=_MODEL, label="predictive mean")
     ax.plot(rows["observed"], "o", color=_DATA, markersize=4, label="observed")
-    earlier = "y[t - lag]" if statistic == "leverage" else "|y[t - lag]|"
-    ax.set(xlabel="lag", ylabel=f"correlation of |y[t]| with {earlier}")
+    ax.set(xlabel="lag", ylabel=f"correlation of {_CORRELATIONS[statistic]}")
     _finish(ax, rows.index)
     return ax
 

@@ -12,7 +12,7 @@ from .._multilevel.telescope import Telescope
 from .fit import Fit, posterior_terms
 from .replicates import replicate
 
-MOMENTS = ("mean", "variance", "skewness", "kurtosis")
+_MOMENTS = ("mean", "variance", "skewness", "kurtosis")
 
 
 def predictive_checks(
@@ -28,24 +28,26 @@ def predictive_checks(
     Rows are (statistic, lag): the four moments at lag 0; "leverage", the correlation of |y[t]| with
     y[t - lag], for negative lags too; and "clustering", the autocorrelation of |y|. Columns are
     `observed`, the predictive `mean` with its `mcse`, and `lower`, `median` and `upper` for a band
-    of the given `probability`.
+    of the given `probability`. A realised measure's log adds "realized_mean" and
+    "realized_variance" at lag 0, and its autocorrelation, "realized".
     """
     tail = (1 - probabilities("probability", probability)[0]) / 2
     terms = posterior_terms(idata)
     fit = Fit(idata, model, random_seed)
     problem, entropy = fit.structure.problem, int(fit.rng.integers(2**63))
-    observed = problem.series.to_numpy()
+    observed = {name: series.to_numpy() for name, series in problem.data.items()}
     if problem.series.count() < 4:
         raise ValueError("Predictive checks need at least 4 observations.")
-    lags = min(whole_number("lags", lags, 1), len(observed) - 3)
+    lags = min(whole_number("lags", lags, 1), len(problem.data) - 3)
 
     def replicated_statistics(draws: xr.Dataset) -> xr.DataArray:
-        series = replicate(fit.structure, draws, entropy)[problem.data_name]
-        exploded = np.isnan(series[..., -1])
+        drawn = replicate(fit.structure, draws, entropy)
+        exploded = np.isnan(drawn["V"][..., -1:])
         if exploded.mean() > 0.01:
             warn(f"{exploded.mean():.0%} of new series explode and are left out. Raise the level.")
-        series[exploded] = np.nan
-        series[..., np.isnan(observed)] = np.nan
+        series = {
+            n: np.where(exploded | np.isnan(x), np.nan, drawn[n]) for n, x in observed.items()
+        }
         values = np.stack(list(_statistics(series, lags).values()), axis=-1)
         return xr.DataArray(values, dims=("chain", "draw", "statistic"))
 
@@ -58,8 +60,9 @@ def predictive_checks(
     return table.rename_axis(["statistic", "lag"])
 
 
-def _statistics(series: np.ndarray, lags: int) -> dict[tuple[str, int], np.ndarray]:
-    """Along the last axis, leaving out NaN."""
+def _statistics(data: dict[str, np.ndarray], lags: int) -> dict[tuple[str, int], np.ndarray]:
+    """Along the last axis, leaving out NaN. Series after the first are positive measures."""
+    (_, series), *measures = data.items()
     with np.errstate(all="ignore"):
         mean = _mean(series)
         centred = series - mean[..., None]
@@ -67,13 +70,19 @@ def _statistics(series: np.ndarray, lags: int) -> dict[tuple[str, int], np.ndarr
         standard = centred / np.sqrt(variance)[..., None]
         squares = standard * standard
         moments = (mean, variance, _mean(squares * standard), _mean(squares * squares))
-        found = {(name, 0): value for name, value in zip(MOMENTS, moments, strict=True)}
+        found = {(name, 0): value for name, value in zip(_MOMENTS, moments, strict=True)}
         size = np.abs(series)
         for lag in range(-lags, 0):
             found["leverage", lag] = _correlation(size[..., :lag], series[..., -lag:])
         for name, earlier in (("leverage", series), ("clustering", size)):
             for lag in range(1, lags + 1):
                 found[name, lag] = _correlation(size[..., lag:], earlier[..., :-lag])
+        for name, measure in measures:
+            logs = np.log(measure)
+            found[f"{name}_mean", 0] = mean = _mean(logs)
+            found[f"{name}_variance", 0] = _mean((logs - mean[..., None]) ** 2)
+            for lag in range(1, lags + 1):
+                found[name, lag] = _correlation(logs[..., lag:], logs[..., :-lag])
     return found
 
 

@@ -1,6 +1,7 @@
 """Simulating from each posterior draw, onwards from the data's end or afresh from time zero."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,11 +15,16 @@ from .fit import each_draw, require
 
 
 def replicate(
-    structure: Structure, draws: xr.Dataset, entropy: int, horizon: int | None = None
+    structure: Structure,
+    draws: xr.Dataset,
+    entropy: int,
+    horizon: int | None = None,
+    future: tuple[Any, Any] = (None, None),
 ) -> dict[str, np.ndarray]:
     """Data, V and volatility of shape (chain, draw, period); NaN once a path has exploded.
 
-    With a `horizon` each path continues its draw's memory; without, it is a whole new series.
+    With a `horizon` each path continues its draw's memory, under the `future` values of the mean
+    and variance regressors; without, it is a whole new series.
     The two sides of a coupled trace get the same Brownian path, so their difference stays small.
     """
     level, trace_level, _ = read_side(draws)
@@ -34,20 +40,21 @@ def replicate(
         with np.errstate(invalid="ignore"):
             if not grid.constant_kernel:
                 memory = extend_memory(memory, grid.steps, longer.steps, grid.averaged)
-        problem, memories = replace(problem, grid=longer), list(memory)
+        regressors = problem.regressors.ahead(future, problem.times, horizon)
+        problem, memories = replace(problem, grid=longer, regressors=regressors), list(memory)
 
     seeds = np.random.SeedSequence([entropy, trace_level]).spawn(level + 2)
     noise, *brownian = map(np.random.default_rng, seeds)
     sampler = structure.measurement.sampler(noise)
-    data, V, variance = np.full((3, len(memories), periods), np.nan)
+    arrays = {n: np.empty((len(memories), periods)) for n in (*problem.data, "V", "volatility")}
     for row, values in enumerate(each_draw(draws, structure.free_names)):
         parameters = structure.setting(values).parameters
         with np.errstate(invalid="ignore"):
             path = solve(problem.scheme(parameters), _refined(periods, brownian), memories[row])
-        alive = np.isfinite(path.V)
-        V[row, alive], variance[row, alive] = path.V[alive], path.variance[alive]
-        data[row] = sampler(path, {**values, **parameters})
-    arrays = {problem.data_name: data, "V": V, "volatility": np.sqrt(variance)}
+        path, known = problem.regressors.applied(path, {**values, **parameters})
+        drawn = sampler(path, known) | {"V": path.V, "volatility": np.sqrt(path.variance)}
+        for name, array in arrays.items():
+            array[row] = np.where(np.isfinite(path.V), drawn[name], np.nan)
     return {name: array.reshape(*shape, periods) for name, array in arrays.items()}
 
 

@@ -1,5 +1,6 @@
 """Joining a dynamics, a measurement and a kernel into the variables of a PyMC model."""
 
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
 from typing import Any
@@ -12,12 +13,14 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from .. import _record
+from .._alignment import is_labelled
 from .._checks import positive_number
 from .._identity import data_digest, fingerprint
 from .._numerics.filter import COUPLINGS, Coupling
 from .._numerics.grid import Grid
-from .._series import as_series, without_zone
+from .._series import without_zone
 from .._spacing import check_spacing
+from .data import gather
 from .domains import is_fixed
 from .dynamics import Dynamics
 from .kernels import Kernel, KernelPart, make_grid
@@ -25,6 +28,7 @@ from .likelihood import add_paths_and_likelihood
 from .measurements import Measurement
 from .priors import Priors, check_argument, domains_of
 from .problem import Problem
+from .regressors import Regressors
 from .units import check_units
 
 
@@ -61,31 +65,33 @@ def add_model(
     scale: Any,
     coupling: Coupling,
     priors: str,
+    companions: Sequence[Any] = (),
+    regressors: tuple[Any, Any] = (None, None),
 ) -> VolterraVariables:
-    """`arguments` has each parameter of the dynamics and the measurement. Every check comes before
-    the model is touched.
+    """`arguments` has each parameter of the dynamics and the measurement, and `companions` the
+    data of the latter's. Every check comes before the model is touched.
     """
     if not isinstance(priors, str) or priors not in ("paper", "wide"):
         raise ValueError(
             f'priors must be "paper" or "wide", not {priors!r}. Give a prior of your own as that '
             'parameter\'s argument, such as nu=pm.HalfNormal("nu").'
         )
-    if isinstance(data, Variable):
-        raise TypeError(
-            f"{measurement.data_name} must be the values themselves, not a pm.Data or another PyMC "
-            "variable: the time grid and the default priors are fixed by them, so pm.set_data "
-            "could not change them. Pass a Series or an array, and build a new model for new data."
-        )
-    zoned = as_series(data, measurement.data_name)
-    series = without_zone(zoned)
+    zoned = gather(measurement, data, companions)
+    table = without_zone(zoned)
+    series = table[measurement.data_name]
+    defaulted = frozenset(name for name, value in arguments.items() if value is None)
     user_graphs = measurement.check(series)
+    measurement.check_companions(table, defaulted)
+    outside = Regressors.of(*regressors, zoned.index, is_labelled(data))
     check_spacing(series.index, measurement.data_name)
     scale = _scale(scale, measurement.automatic_scale(series))
     grid = make_grid(len(series), level, kernel, dynamics.averages_kernel)
     _check_coupling(coupling, level)
-    parts = (dynamics, measurement, KernelPart(kernel))
+    parts = (dynamics, measurement, KernelPart(kernel), outside)
+    further = [*table.to_numpy().T[1:], *outside.columns]
     problem = Problem(
-        series=series,
+        data=table,
+        regressors=outside,
         times=zoned.index,
         grid=grid,
         coupling=coupling,
@@ -93,13 +99,13 @@ def add_model(
         measurement=measurement,
         domains=domains_of(parts),
         priors=priors,
-        defaulted=frozenset(name for name, value in arguments.items() if value is None),
+        defaulted=defaulted | outside.domains.keys(),
         unit=measurement.typical_variance(series, scale),
-        data_fingerprint=fingerprint(measurement.data_name, series),
-        data_digest=data_digest(series.to_numpy()),
+        data_fingerprint=fingerprint(measurement.data_name, series, *further),
+        data_digest=data_digest(series.to_numpy(), *further),
         kernel_fingerprint=_kernel_fingerprint(kernel, grid),
     )
-    arguments = arguments | vars(kernel)
+    arguments = arguments | vars(kernel) | dict.fromkeys(outside.domains)
     model = pm.Model.get_context(error_if_none=False)
     _check_model(model, problem)
     for name, domain in problem.domains.items():
@@ -181,7 +187,8 @@ def _check_model(model: pm.Model | None, problem: Problem) -> None:
             "A Volterra series needs an unnamed pm.Model() to itself, not a named or nested one. "
             "Give each series a pm.Model() of its own."
         )
-    needed = {*_record.path_names(bool(problem.coupling)), problem.likelihood_name, "time"}
+    needed = {*_record.path_names(bool(problem.coupling)), *problem.likelihood_names, "time"}
+    needed |= problem.regressors.domains.keys()
     if taken := sorted(needed & model.named_vars.keys()):
         raise ValueError(f"The model needs the names {taken} for itself. Rename your variables.")
     if "time" in model.coords and not problem.series.index.equals(pd.Index(model.coords["time"])):

@@ -3,10 +3,12 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from .._numerics.grid import Grid
 from .._numerics.scheme import Path
 from .._record import INCREMENTS, LOG_WEIGHT, MEMORY, SIDES
 from .measurements import Values
@@ -23,22 +25,28 @@ def add_paths_and_likelihood(
     if "time" not in model.coords:
         model.add_coord("time", index)
     increments = pm.Normal(INCREMENTS, 0.0, np.sqrt(1 / grid.steps_per_period), shape=grid.steps)
-    fine = Path(*VolterraPath(problem, grid)(increments, *parameters.values()))
+
+    def path_on(grid: Grid, increments: Variable) -> tuple[Path, Values]:
+        path = Path(*VolterraPath(problem, grid)(increments, *parameters.values()))
+        return problem.regressors.applied(path, parameters)
+
+    fine, values = path_on(grid, increments)
     if problem.coupling:
-        summed = increments[0::2] + increments[1::2]
-        coarse = Path(*VolterraPath(problem, grid.coarser())(summed, *parameters.values()))
+        coarse, _ = path_on(grid.coarser(), increments[0::2] + increments[1::2])
         paths = [*_add_path(fine, SIDES[0]), *_add_path(coarse, SIDES[1])]
-        return increments, [*paths, *_add_coupling(problem, parameters, fine, coarse)]
+        return increments, [*paths, *_add_coupling(problem, values, fine, coarse)]
     paths = _add_path(fine, "")
     fine = Path(*(PathGuard()(part, *paths[:2]) for part in fine))
-    observed, dimension = problem.series.dropna(), "time"
-    if len(observed) < len(index):
-        dimension = "observed_time"
-        model.add_coord(dimension, observed.index)
-    distribution = problem.measurement.distribution(_where_observed(problem, fine), parameters)
-    model.register_rv(
-        distribution, problem.data_name, observed=observed.to_numpy(), dims=(dimension,)
-    )
+    for channel in problem.measurement.channels:
+        series, dimension = problem.data[channel.data_name], "time"
+        observed = series.dropna()
+        if len(observed) < len(index):
+            dimension = channel.dimension
+            model.add_coord(dimension, observed.index)
+        distribution = channel.distribution(*_where_observed(series, fine, values))
+        model.register_rv(
+            distribution, channel.data_name, observed=observed.to_numpy(), dims=(dimension,)
+        )
     return increments, paths
 
 
@@ -50,20 +58,27 @@ def _add_path(path: Any, suffix: str) -> list[Variable]:
     ]
 
 
-def _where_observed(problem: Problem, path: Path) -> Path:
-    observed = np.flatnonzero(problem.series.notna())
-    if len(observed) == len(problem.series):
-        return path
-    return Path(path.V[observed], path.leverage[observed], path.variance[observed], path.memory)
+def _where_observed(series: pd.Series, path: Path, p: Values) -> tuple[Path, Values]:
+    observed = np.flatnonzero(series.notna())
+    if len(observed) == len(series):
+        return path, p
+    return path.part(observed), {name: x[observed] if x.type.ndim else x for name, x in p.items()}
+
+
+def _log_densities(problem: Problem, path: Path, p: Values) -> Variable:
+    """By period."""
+    total = pt.zeros(problem.grid.periods)
+    for channel in problem.measurement.channels:
+        series = problem.data[channel.data_name]
+        observed = pt.as_tensor(series.dropna().to_numpy())
+        own = channel.log_densities(*_where_observed(series, path, p), observed)
+        total = pt.inc_subtensor(total[np.flatnonzero(series.notna())], own)
+    return total
 
 
 def _add_coupling(problem: Problem, parameters: Values, *paths: Path) -> list[Variable]:
     """Add the coupled chain's likelihood; give the log weights that turn it into each level's."""
-    observed = pt.as_tensor(problem.series.dropna().to_numpy())
-    fine, coarse = (
-        problem.measurement.log_densities(_where_observed(problem, path), parameters, observed)
-        for path in paths
-    )
+    fine, coarse = (_log_densities(problem, path, parameters) for path in paths)
     if problem.coupling == "max":
         coupled = pt.maximum(fine, coarse).sum()
     else:

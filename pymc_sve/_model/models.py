@@ -11,6 +11,7 @@ from .dynamics.square_root import SquareRoot
 from .kernels import PAPER_KERNEL, Kernel, Parameter, RoughKernel
 from .measurements.direct import Direct
 from .measurements.own import Observation, Own
+from .measurements.realized import returns_measurement
 from .measurements.returns import returns_with
 
 _ESTIMATED_ROUGHNESS = RoughKernel(H=None)
@@ -19,6 +20,9 @@ _ESTIMATED_ROUGHNESS = RoughKernel(H=None)
 def sve_log_volatility(
     returns: Any,
     *,
+    realized: Any = None,
+    mean_regressors: Any = None,
+    variance_regressors: Any = None,
     level: int = 1,
     kernel: Kernel = _ESTIMATED_ROUGHNESS,
     scale: float | Literal["auto"] = "auto",
@@ -30,6 +34,8 @@ def sve_log_volatility(
     rho: Parameter = None,
     r: Parameter = None,
     df: Parameter = None,
+    realized_bias: Parameter = None,
+    realized_sd: Parameter = None,
 ) -> VolterraVariables:
     """Add a model of `returns` whose log variance has memory to the current PyMC model.
 
@@ -39,6 +45,13 @@ def sve_log_volatility(
     ----------
     returns : Series, array or list
         Log returns, oldest first, one per unit of time. NaN means unobserved.
+    realized : Series, array or list, optional
+        A positive measure of each period's variance, in the squared units of the returns, such as
+        realised variance or `range_variance`. It is aligned by date, and may have gaps of its own.
+    mean_regressors, variance_regressors : DataFrame or Series, optional
+        Columns that add to the mean return, or to the log of the period's variance, about their
+        own means. They are aligned by date. The column "x" has the coefficient `mean_x` or
+        `variance_x`.
     level : int
         Each period takes 2**level Euler steps.
     kernel : RoughKernel or PowerKernel
@@ -54,10 +67,28 @@ def sve_log_volatility(
         is the default prior.
     df : number, PyMC variable or None
         Degrees of freedom of the returns' Student t noise, above 2. `np.inf` makes it normal.
+    realized_bias, realized_sd : number, PyMC variable or None
+        The mean and standard deviation of the log of `realized` over the period's true variance.
     """
     arguments = {"V0": V0, "theta": theta, "lam": lam, "nu": nu, "rho": rho, "r": r, "df": df}
+    if realized is not None:
+        arguments |= {"realized_bias": realized_bias, "realized_sd": realized_sd}
+    elif realized_bias is not None or realized_sd is not None:
+        raise ValueError(
+            "realized_bias and realized_sd describe a measure. Pass it as realized=..."
+        )
     return add_model(
-        returns, Log(), returns_with(df), kernel, arguments, level, scale, coupling, "wide"
+        returns,
+        Log(),
+        returns_measurement(df, realized is not None),
+        kernel,
+        arguments,
+        level,
+        scale,
+        coupling,
+        "wide",
+        companions=[] if realized is None else [realized],
+        regressors=(mean_regressors, variance_regressors),
     )
 
 

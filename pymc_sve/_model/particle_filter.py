@@ -65,8 +65,9 @@ class ParticleFilter:
         run = self._filter.run(setting, self._particles, rng, guided=self._guided)
         V = variance = np.full(self._filter.grid.periods, np.nan)
         if run.log_likelihood > -np.inf:
-            scheme = self._structure.problem.scheme(setting.parameters)
-            V, _, variance, _ = solve(scheme, self._filter.draw_increments(run, rng))
+            problem = self._structure.problem
+            path = solve(problem.scheme(setting.parameters), self._filter.draw_increments(run, rng))
+            V, _, variance, _ = problem.regressors.applied(path, setting.parameters)[0]
         index = self._structure.problem.series.index
         return FilterResult(
             run.log_likelihood,

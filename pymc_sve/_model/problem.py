@@ -1,6 +1,7 @@
 """What defines a likelihood, apart from the values of its parameters."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import pandas as pd
 
@@ -11,19 +12,21 @@ from .._numerics.scheme import Scheme, discretise
 from .domains import Domains
 from .dynamics import Dynamics
 from .measurements import Measurement
+from .regressors import Regressors
 
 COUPLED_LIKELIHOOD = "coupled_likelihood"
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    series: pd.Series
-    times: pd.Index  # the series' index, with any time zone that it came with
+    data: pd.DataFrame  # a column for each of the measurement's channels
+    regressors: Regressors
+    times: pd.Index  # the data's index, with any time zone that it came with
     grid: Grid
     coupling: Coupling
     dynamics: Dynamics
     measurement: Measurement
-    domains: Domains  # of every parameter: the dynamics', the measurement's and the kernel's
+    domains: Domains  # of every parameter: the dynamics', measurement's, kernel's and regressors'
     priors: str  # "paper" or "wide" ...
     defaulted: frozenset[str]  # ... and the parameters that have them, the kernel's aside
     unit: float  # a typical size of V
@@ -31,13 +34,18 @@ class Problem:
     data_digest: float
     kernel_fingerprint: int
 
+    @cached_property
+    def series(self) -> pd.Series:
+        """The main one."""
+        return self.data[self.data_name]
+
     @property
     def data_name(self) -> str:
         return self.measurement.data_name
 
     @property
-    def likelihood_name(self) -> str:
-        return COUPLED_LIKELIHOOD if self.coupling else self.data_name
+    def likelihood_names(self) -> list[str]:
+        return [COUPLED_LIKELIHOOD] if self.coupling else list(self.data)
 
     def uncoupled_at(self, level: int) -> "Problem":
         return replace(self, grid=replace(self.grid, level=level), coupling=None)
@@ -47,10 +55,11 @@ class Problem:
 
     def make_filter(self) -> Filter:
         return Filter(
-            self.series.to_numpy(),
+            (self.data if self.measurement.companions else self.series).to_numpy(),
             self.grid,
             self.dynamics.numerics,
             self.measurement.numerics,
             unit=self.unit,
             coupling=self.coupling,
+            regression=self.regressors.numerics,
         )

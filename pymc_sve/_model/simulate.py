@@ -12,7 +12,7 @@ from .dynamics.log import Log
 from .dynamics.square_root import SquareRoot
 from .kernels import PAPER_KERNEL, Kernel, KernelPart, make_grid
 from .measurements.direct import Direct
-from .measurements.returns import returns_with
+from .measurements.realized import returns_measurement
 from .priors import domains_of
 
 _DYNAMICS = {"square-root": SquareRoot(), "log": Log()}
@@ -30,6 +30,8 @@ def simulate(
     r: float | None = None,
     df: float | None = None,
     sigma: float | None = None,
+    realized_bias: float | None = None,
+    realized_sd: float | None = None,
     dynamics: Literal["square-root", "log"] = "square-root",
     level: int = 2,
     kernel: Kernel = PAPER_KERNEL,
@@ -42,7 +44,8 @@ def simulate(
     will fit with, since the defaults here are the same for both.
 
     The data are `returns`, by default with `rho` and `r` zero and `df` infinite. With `sigma`,
-    they are `observations` of V instead.
+    they are `observations` of V instead. With `realized_sd`, and by default no `realized_bias`,
+    returns come with a `realized` measure of their variance.
     """
     if not isinstance(dynamics, str) or dynamics not in _DYNAMICS:
         raise ValueError(f'dynamics must be "square-root" or "log", not {dynamics!r}.')
@@ -54,13 +57,25 @@ def simulate(
             'Give V0, lam and nu, with kappa for dynamics="square-root" (the default) or with '
             'theta for dynamics="log".'
         )
-    noise = {name: x for name, x in {"rho": rho, "r": r, "df": df}.items() if x is not None}
+    noise = {
+        "rho": rho,
+        "r": r,
+        "df": df,
+        "realized_bias": realized_bias,
+        "realized_sd": realized_sd,
+    }
+    noise = {name: value for name, value in noise.items() if value is not None}
     if sigma is not None and noise:
         raise ValueError(
-            "sigma selects the state-space model, which has no rho or r, and no df. Drop one."
+            "sigma selects the state-space model, which has no rho or r, no df and no realised "
+            "measure. Drop one."
         )
-    given |= {"sigma": sigma, "rho": 0.0, "r": 0.0, "df": np.inf} | noise | vars(kernel)
-    measurement = returns_with(given["df"]) if sigma is None else Direct()
+    if realized_bias is not None and realized_sd is None:
+        raise TypeError("A realised measure needs its noise too. Give realized_sd.")
+    given |= {"sigma": sigma, "rho": 0.0, "r": 0.0, "df": np.inf, "realized_bias": 0.0}
+    given |= noise | vars(kernel)
+    is_measured = realized_sd is not None
+    measurement = returns_measurement(given["df"], is_measured) if sigma is None else Direct()
     domains = domains_of((part, measurement, KernelPart(kernel)))
     parameters = {name: fixed_value(name, given[name], domains[name]) for name in domains}
     rng = np.random.default_rng(random_seed)
@@ -71,6 +86,5 @@ def simulate(
             f"The path explodes in period {np.isinf(path.V).argmax()}: the steps of level {level} "
             "are too long for these parameters. Raise the level, or lower lam."
         )
-    data = measurement.draw(path, parameters, rng)
-    columns = {measurement.data_name: data, "V": path.V, "volatility": np.sqrt(path.variance)}
-    return pd.DataFrame(columns)
+    data = {one.data_name: one.draw(path, parameters, rng) for one in measurement.channels}
+    return pd.DataFrame(data | {"V": path.V, "volatility": np.sqrt(path.variance)})

@@ -42,7 +42,7 @@ class Structure:
 
     def __init__(self, model: pm.Model | None) -> None:
         self.model = model = current_model(model)
-        likelihood, node = _find_likelihood(model)
+        node = _find_path(model)
         self.problem: Problem = node.op.problem
         self.increments = model[INCREMENTS]
         self.parameters = dict(zip(self.problem.domains, node.inputs[1:], strict=True))
@@ -54,27 +54,28 @@ class Structure:
         self.parents = [rv for rv in model.free_RVs if rv in direct]
         self.hyperparameters = [rv for rv in model.free_RVs if rv in upstream - direct]
         terms = [*model.basic_RVs, *model.potentials]
-        self.other_terms = [term for term in terms if term not in (likelihood, self.increments)]
+        likelihood = [term for term in terms if term.name in self.problem.likelihood_names]
+        self.other_terms = [term for term in terms if term not in (*likelihood, self.increments)]
         self._check_terms(likelihood)
 
-    def _check_terms(self, likelihood: Variable) -> None:
+    def _check_terms(self, likelihood: list[Variable]) -> None:
         if self.increments not in self.model.free_RVs:
             raise ValueError(f"{INCREMENTS} must stay a free variable: the filter draws it.")
         paths = set(path_names(bool(self.problem.coupling))) & self.model.named_vars.keys()
         if not all(is_from_path(self.model[name]) for name in paths):
             raise ValueError(REPLACED)
         for term in self.other_terms:
-            if self.increments in ancestors([term], blockers=[likelihood]):
+            if self.increments in ancestors([term], blockers=likelihood):
                 raise ValueError(
                     f"{term.name!r} depends on the path of V, and the particle filter would leave "
                     "it out of the posterior. Only a pm.Deterministic may depend on V; for other "
                     "observations of V, use sve_state_space(..., observation=...)."
                 )
-        if not self.problem.coupling:
-            observed = getattr(self.model.rvs_to_values[likelihood], "data", [])
-            if not np.array_equal(observed, self.problem.series.dropna()):
+        values = {term.name: self.model.rvs_to_values.get(term) for term in likelihood}
+        for name, series in () if self.problem.coupling else self.problem.data.items():
+            if not np.array_equal(getattr(values.get(name), "data", []), series.dropna()):
                 raise ValueError(
-                    f"The observed {likelihood.name} were replaced after the model was built. "
+                    f"The observed {name} were replaced after the model was built. "
                     "Build a new model from the new data."
                 )
 
@@ -105,12 +106,12 @@ class Structure:
         return Setting(numbers, self.measurement.density(extras))
 
 
-def _find_likelihood(model: pm.Model) -> tuple[Variable, Any]:
+def _find_path(model: pm.Model) -> Any:
     for term in [*model.observed_RVs, *model.potentials]:
         for variable in ancestors([term], blockers=model.free_RVs):
             op = variable.owner and variable.owner.op
-            if isinstance(op, VolterraPath) and term.name == op.problem.likelihood_name:
-                return term, variable.owner
+            if isinstance(op, VolterraPath) and term.name in op.problem.likelihood_names:
+                return variable.owner
     raise ValueError(
         "This model has no Volterra series. Call sve_log_volatility, sve_stochastic_volatility "
         "or sve_state_space inside it first."

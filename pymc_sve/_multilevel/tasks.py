@@ -114,8 +114,8 @@ class _Sampler(ParticleMetropolis):
         }
         problem = self._target.structure.problem
         if not problem.coupling:
-            observed = problem.series.dropna().to_numpy()
-            groups["observed_data"] = self._dataset({problem.data_name: observed})
+            observed = {name: series.dropna().to_numpy() for name, series in problem.data.items()}
+            groups["observed_data"] = self._dataset(observed)
         return groups, (self._chain.position, self._chain.tuning)
 
     def _dataset(self, arrays: dict[str, np.ndarray], leading: tuple[str, ...] = ()) -> xr.Dataset:

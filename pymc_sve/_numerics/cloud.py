@@ -16,7 +16,8 @@ FEATURE_COUNT = 8
     LOG_WEIGHT,
     CORRECTION,  # log prior density of the latest increments, less that of the noise behind them
     JACOBIAN,  # of the guide's map from that noise to those increments
-    TOTAL,  # of the period's increments so far
+    TOTAL,  # of the period's increments so far ...
+    TILT,  # ... and their tilt from early to late
     NOTES,  # two rows that a twist learns from
     _,
     FINE_DENSITY,  # log density of the latest observation at each level
@@ -26,7 +27,7 @@ FEATURE_COUNT = 8
     COARSE_SHARE,
     FORECAST,  # the expected state behind the next observation
     FEATURES,  # what a twist sees of the particle
-) = range(13)
+) = range(14)
 
 # Offspring inherit the rows from here on; the others are rewritten in every period.
 INHERITED = LOOKAHEAD

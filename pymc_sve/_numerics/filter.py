@@ -25,10 +25,11 @@ from .jit import address_of, compiled
 from .lanes import WIDTH, aligned_zeros
 from .measurements import Measurement
 from .noise import INDEPENDENT, draw_key, lattice_strides
+from .regression import Regression
 from .resampling import make_scratch
 from .scheme import Scheme, discretise
 from .sweep import Record, System, retrace, sweep
-from .twists import NO_LESSONS, Twist
+from .twists import NO_LESSONS, NO_SIGHTINGS, Twist
 
 Coupling: TypeAlias = Literal["max", "mixture"] | None
 COUPLINGS: tuple[Coupling, ...] = (None, "max", "mixture")  # in the order of the sweep's codes
@@ -72,7 +73,7 @@ class FilterRun:
 class Filter:
     """Unbiased likelihood estimates, and paths, for observations in which NaN means unobserved.
 
-    `unit` is a typical size of V.
+    They have a row for each period. `unit` is a typical size of V.
     """
 
     def __init__(
@@ -84,6 +85,7 @@ class Filter:
         *,
         unit: float,
         coupling: Coupling = None,
+        regression: Regression | None = None,
     ) -> None:
         self.observations = np.array(observations, dtype=np.float64)
         self.grid = grid
@@ -92,6 +94,7 @@ class Filter:
         self.twist: type[Twist] = dynamics.twist()
         self.unit = unit
         self.coupling = coupling
+        self._regression = regression
         self._origin: Population | None = None
         self._grids = [grid, grid.coarser()] if coupling else [grid]
         self._profiles = self._forecast_profiles()
@@ -101,14 +104,23 @@ class Filter:
         self._stepwise = measurement.spans_period() and jagged and not coupling
         tilt = np.linspace(1.0, -1.0, grid.steps_per_period)
         self._tilt = tilt / tilt.std() if grid.level else np.zeros(1)
-        self._later_tilt = self._tilt.sum() - self._tilt.cumsum()
+        shares = self._tilt[:, None] ** [1, 2] / grid.steps_per_period
+        self._later_tilt = shares.sum(axis=0) - shares.cumsum(axis=0)
         self._responses = _responses(grid)
 
     def part(self, start: int, stop: int, origin: Population | None) -> "Filter":
         """The filter of these periods alone, from the particles before them. It gives no paths."""
         part = copy(self)
         part.observations, part._origin = self.observations[start:stop], origin
+        part._regression = self._regression and self._regression.part(slice(start, stop))
         return part
+
+    def ending_on_main_series(self) -> "Filter":
+        """The same, with the last period's other series unobserved."""
+        masked = copy(self)
+        masked.observations = self.observations.copy()
+        masked.observations[-1, 1:] = np.nan
+        return masked
 
     def run(
         self,
@@ -117,11 +129,14 @@ class Filter:
         rng: np.random.Generator,
         *,
         guided: bool = True,
-        lessons: np.ndarray = NO_LESSONS,
+        lessons: np.ndarray | None = None,
         studied: bool = False,
         watcher: Watcher | None = None,
     ) -> FilterRun:
-        """The twist is made from `lessons`. A `studied` run records what refines them."""
+        """The twist is made from `lessons`; with None, nothing looks ahead to later periods.
+
+        A `studied` run records what refines them.
+        """
         parameters, density = setting
         schemes = [discretise(grid, self.dynamics, parameters) for grid in self._grids]
         periods, blocks = len(self.observations), -(-particles // WIDTH)
@@ -129,14 +144,23 @@ class Filter:
         if studied:
             rows, aimed = np.array(self.twist.study().recorded), aimed and self.twist.study().aimed
         guide = self._guide(parameters, schemes[0], guided, aimed)
+        observations, offsets = self.observations, np.zeros(periods)
+        if self._regression:
+            observations, offsets = self._regression.removed_from(observations, parameters)
+        measurement, sightings = self.measurement.of(observations, parameters), NO_SIGHTINGS
+        if lessons is None:
+            lessons = NO_LESSONS
+        elif hasattr(measurement, "sightings"):
+            sightings = measurement.sightings()
         system = System(
             periods=periods,
-            measurement=self.measurement.of(self.observations, parameters),
+            measurement=measurement,
+            offsets=offsets,
             coupling=COUPLINGS.index(self.coupling),
             fine=schemes[0],
             coarse=schemes[-1],
             guide=guide,
-            twist=self.twist.of(lessons, schemes[0]),
+            twist=self.twist.of(lessons, sightings, schemes[0]),
             key=draw_key(rng),
             strides=lattice_strides(particles) if guided else INDEPENDENT,
             resumed=self._origin is not None,

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .cloud import CORRECTION, FORECAST, JACOBIAN, TOTAL
+from .cloud import CORRECTION, FORECAST, JACOBIAN, TILT, TOTAL
 from .dynamics import Dynamics, later_outlook, outlook
 from .elementary import clip
 from .jit import inlined
@@ -33,7 +33,7 @@ class Guide(NamedTuple):
     profiles: np.ndarray  # (level, steps ahead, WIDTH) of the twist's forecasts ...
     forms: np.ndarray  # ... and (level, modes + 1, WIDTH) that give them; see scheme.pull_back
     tilt: np.ndarray  # over a period's steps, with mean zero and mean square one
-    later_tilt: np.ndarray  # its sum over the steps after each
+    later_tilt: np.ndarray  # (steps, 2): what the steps after each add to its mean and mean square
     later_response: np.ndarray  # how far a standard deviation of each step moves their mean x
 
 
@@ -60,9 +60,11 @@ def _total_law(aim: Aim) -> tuple[Lanes, Lanes]:
             clip(mean, -_LARGEST_SHIFT, _LARGEST_SHIFT),
             where(spread > 1e-3, spread, 1e-3),
         )
-    mean = fma(spread * spread, lean.total, mean)
-    if lean.curvature:
-        shrink = 1.0 / fma(lean.curvature * spread, spread, 1.0)
+    share = lean.crossed / (1 + lean.on_tilt)
+    pull, curvature = fma(-share, lean.tilt, lean.total), lean.on_total - share * lean.crossed
+    mean = fma(spread * spread, pull, mean)
+    if curvature > 0:
+        shrink = 1.0 / fma(curvature * spread, spread, 1.0)
         mean, spread = mean * shrink, spread * sqrt(shrink)
     return mean, spread
 
@@ -81,13 +83,19 @@ def steer(aim: Aim, twist: Twist, increments: np.ndarray, stepwise: bool) -> Non
     if not stepwise:
         mean, spread = _total_law(aim)
         new_total, jacobian = fma(spread, new_total, mean), jacobian * spread
-        new_tilt += aim.lean.tilt
+        variance = 1 / (1 + aim.lean.on_tilt)
+        mean = variance * fma(-aim.lean.crossed, new_total, aim.lean.tilt)
+        new_tilt, jacobian = (
+            fma(math.sqrt(variance), new_tilt, mean),
+            jacobian * math.sqrt(variance),
+        )
     if steps == 1:
         new_tilt = tilt
     squares = total * total + tilt * tilt - new_total * new_total - new_tilt * new_tilt
     store(block, CORRECTION, 0.5 * squares)
     store(block, JACOBIAN, jacobian)
     store(block, TOTAL, 0.0)
+    store(block, TILT, 0.0)
     note(twist, block, (total, tilt), (new_total, new_tilt))
     total_shift, tilt_shift = (new_total - total) * (1 / steps), (new_tilt - tilt) * (1 / steps)
     for step in range(steps):
@@ -96,16 +104,40 @@ def steer(aim: Aim, twist: Twist, increments: np.ndarray, stepwise: bool) -> Non
 
 
 @inlined
+def _dot(first: Any, second: Any) -> Any:
+    return first[0] * second[0] + first[1] * second[1]
+
+
+@inlined
+def _divided(row: Any, matrix: Any) -> tuple[float, float]:
+    """The row times the inverse of a 2 by 2 matrix, which is given row by row."""
+    a, b, c, d = matrix
+    scale = 1 / (a * d - b * c)
+    return (row[0] * d - row[1] * c) * scale, (row[1] * a - row[0] * b) * scale
+
+
+@inlined
 def _progress(now: Step, aim: Aim) -> Progress:
     """The lean's law for this step's standardised increment, and for the sum of those after it."""
-    guide, lean = aim.guide, aim.lean
+    guide, (total_pull, tilt_pull, a, b, c) = aim.guide, aim.lean
     steps = len(guide.tilt)
-    later, bend, scale = steps - 1 - now.number, lean.curvature / steps, 1 / math.sqrt(steps)
-    common = fma(-lean.curvature, load(aim.block, TOTAL), lean.total) * scale
-    own_pull = fma(guide.tilt[now.number] * scale, lean.tilt, common)
-    later_pull = fma(guide.later_tilt[now.number] * scale, lean.tilt, later * common)
-    shared, later_share = bend / (1 + bend * (later + 1)), 1 / (1 + bend * later)
-    mean = fma(-shared, own_pull + later_pull, own_pull)
+    later, root = steps - 1 - now.number, math.sqrt(steps)
+    total, tilt = load(aim.block, TOTAL), load(aim.block, TILT)
+    pull = fma(-a, total, fma(-b, tilt, total_pull)), fma(-b, total, fma(-c, tilt, tilt_pull))
+    # Without the lean, this step adds `own` to the total and tilt, and the later ones a normal
+    # of covariance G. With it, what pulls on them is weakened by the inverse of I + C G.
+    own = 1 / root, guide.tilt[now.number] / root
+    G = later / steps, guide.later_tilt[now.number, 0], guide.later_tilt[now.number, 1]
+    matrix = (
+        1 + a * G[0] + b * G[1],
+        a * G[1] + b * G[2],
+        b * G[0] + c * G[1],
+        1 + b * G[1] + c * G[2],
+    )
+    on_own, on_later = _divided(own, matrix), _divided((root * G[0], root * G[1]), matrix)
+    resistance = a * own[0] + b * own[1], b * own[0] + c * own[1]
+    variance = 1 / (1 + _dot(on_own, resistance))
+    mean, later_slope = variance * _dot(on_own, pull), -_dot(on_later, resistance)
     later_root, growth = now.root, broadcast(0.0)
     if later:
         later_root, growth = later_outlook(aim.dynamics, guide, now, mean)
@@ -113,10 +145,10 @@ def _progress(now: Step, aim: Aim) -> Progress:
         now=now,
         later=later,
         mean=mean,
-        variance=1 - shared,
-        later_mean=later_share * fma(-bend * later, mean, later_pull),
-        later_slope=-bend * later * later_share,
-        later_variance=later * later_share,
+        variance=broadcast(variance),
+        later_mean=fma(later_slope, mean, _dot(on_later, pull)),
+        later_slope=later_slope,
+        later_variance=root * on_later[0],
         later_root=later_root,
         growth=growth,
     )
@@ -137,6 +169,7 @@ def _aimed(w: np.ndarray, now: Step, aim: Any) -> Lanes:
     store(block, CORRECTION, fma(0.5, squares, load(block, CORRECTION)))
     store(block, JACOBIAN, load(block, JACOBIAN) * jacobian)
     store(block, TOTAL, load(block, TOTAL) + increment)
+    store(block, TILT, fma(aim.guide.tilt[now.number], increment, load(block, TILT)))
     store(w, now.number, increment)
     return increment
 

@@ -47,6 +47,9 @@ class _Shock(Exception):
 class OnlineFilter:
     """`run` fills `log_densities`, each period's given those before, and the `ess` behind them.
 
+    Of several series, `main_log_densities` and `main_ess` are those of the first alone, given all
+    of them in earlier periods. They are filled after `first`.
+
     `report` sees the particles after each period from `first` on. Once all have died, it sees no
     more, and the densities are minus infinity.
     """
@@ -65,13 +68,18 @@ class OnlineFilter:
         self._marks = deque([_Mark(0, None, 0.0)], _WINDOW)
         self.log_densities = np.full(len(filter_.observations), -np.inf)
         self.ess = np.zeros(len(filter_.observations))
+        self._has_companions = filter_.observations.ndim > 1
+        self.main_log_densities, self.main_ess = (
+            array.copy() if self._has_companions else array
+            for array in (self.log_densities, self.ess)
+        )
 
     def run(self) -> None:
         while self._marks[-1].period < len(self.ess):
             try:
                 return self._advance(self._marks[-1])
             except _Shock as shock:
-                self._accept(self._repaired(*shock.args))
+                self._accept(self._repaired(shock.args[0], main_alone=False))
 
     def _advance(self, start: _Mark) -> None:
         total = start.log_likelihood
@@ -101,10 +109,26 @@ class OnlineFilter:
         self._marks.append(after)
         if period >= self._first and after.population is not None:
             self._report(period, after.population)
+            if self._has_companions and after.period < len(self.ess):
+                self._score_main_series(after)
 
-    def _repaired(self, best: _Estimate) -> _Estimate:
-        start, stop, lessons = self._marks[0], best.after.period, NO_LESSONS
+    def _part(self, start: _Mark, stop: int, main_alone: bool) -> Filter:
         part = self._filter.part(start.period, stop, start.population)
+        return part.ending_on_main_series() if main_alone else part
+
+    def _score_main_series(self, before: _Mark) -> None:
+        period = before.period
+        run = self._part(before, period + 1, True).run(self._setting, self._particles, self._rng)
+        after = _Mark(period + 1, None, before.log_likelihood + run.log_likelihood)
+        estimate = _Estimate(after, run.record.ess[0])
+        if estimate.ess < _SHOCK_SHARE * self._particles:
+            estimate = self._repaired(estimate, main_alone=True)
+        self.main_log_densities[period] = estimate.after.log_likelihood - before.log_likelihood
+        self.main_ess[period] = estimate.ess
+
+    def _repaired(self, best: _Estimate, main_alone: bool) -> _Estimate:
+        start, stop, lessons = self._marks[0], best.after.period, NO_LESSONS
+        part = self._part(start, stop, main_alone)
         for _ in range(_MOST_PASSES):
             lessons = refine(part, [self._setting], lessons, self._rng)
             run = part.run(self._setting, self._particles, self._rng, lessons=lessons)

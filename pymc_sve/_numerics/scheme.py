@@ -149,6 +149,9 @@ class Path(NamedTuple):
     variance: np.ndarray
     memory: np.ndarray
 
+    def part(self, periods: Any) -> "Path":
+        return Path(self.V[periods], self.leverage[periods], self.variance[periods], self.memory)
+
 
 def solve(scheme: Scheme, increments: np.ndarray, memory: np.ndarray | None = None) -> Path:
     """The path that `increments` drive, from time zero or onwards from the modes `memory`."""
@@ -178,21 +181,27 @@ def _solve(
             sums[row, period] = state[row, 0]
 
 
-def step_ahead(scheme: Scheme, states: np.ndarray, rng: np.random.Generator) -> Path:
-    """Move blocks of states through one period, in place; the result has a value for each."""
-    noise = rng.normal(0.0, scheme.steps**-0.5, (len(states), scheme.steps, WIDTH))
-    compiled(_step_ahead, type(scheme.dynamics))(scheme, states, noise)
-    return Path(
-        by_particle(states, V),
-        by_particle(states, LEVERAGE),
-        by_particle(states, VARIANCE),
-        np.empty(0),
-    )
+def path_of(states: np.ndarray) -> Path:
+    """The latest period of blocks of states, with a value for each state."""
+    v, leverage, variance = (by_particle(states, row) for row in (V, LEVERAGE, VARIANCE))
+    return Path(v, leverage, variance, np.empty(0))
 
 
-def _step_ahead(scheme: Scheme, states: np.ndarray, noise: np.ndarray) -> None:
+def step_ahead(scheme: Scheme, states: np.ndarray, periods: int, rng: np.random.Generator) -> Path:
+    """Move blocks of states on, in place. The result has the shape (periods, states)."""
+    noise = rng.normal(0.0, scheme.steps**-0.5, (periods, len(states), scheme.steps, WIDTH))
+    sums = np.empty((V + 1, periods, len(states), WIDTH))
+    compiled(_step_ahead, type(scheme.dynamics))(scheme, states, noise, sums)
+    rows = sums.reshape(V + 1, periods, -1)
+    return Path(rows[V], rows[LEVERAGE], rows[VARIANCE], np.empty(0))
+
+
+def _step_ahead(scheme: Scheme, states: np.ndarray, noise: np.ndarray, sums: np.ndarray) -> None:
     for block in range(len(states)):
-        advance(scheme, states[block], noise[block], None)
+        for period in range(len(noise)):
+            advance(scheme, states[block], noise[period, block], None)
+            for row in range(V + 1):
+                store(sums[row, period], block, load(states[block], row))
 
 
 @inlined

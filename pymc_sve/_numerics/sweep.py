@@ -40,6 +40,7 @@ class System(NamedTuple):
 
     periods: int
     measurement: Measurement
+    offsets: np.ndarray  # by period, of the log likelihood
     coupling: int
     fine: Scheme
     coarse: Scheme
@@ -245,8 +246,8 @@ def sweep(
             sums, squares = sums + weight, fma(weight, weight, squares)
         mass = total(sums)
         normaliser = top + math.log(mass / count)
-        estimate += normaliser
-        record.increments[period] = normaliser
+        record.increments[period] = normaliser + system.offsets[period]
+        estimate += record.increments[period]
         record.ess[period] = mass * mass / total(squares)
         _keep(record, period, cloud, noise)
         if watch_hook:

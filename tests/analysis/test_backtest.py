@@ -105,3 +105,58 @@ def test_new_data_of_another_frequency_are_warned_of():
     )
     with pytest.warns(UserWarning, match="every 7 days, and the fitted data one every day"):
         sve.backtest(sample(model, 2, tune=0), weekly, model=model, random_seed=0)
+
+
+MEASURED = AUTOREGRESSION | {"nu": 0.4, "realized_bias": -0.3, "realized_sd": 0.5}
+
+
+def measured_quadrature(data, lam, nu, realized_bias, realized_sd, **_):
+    """By period: the two log densities, and the mean and variance of the next log variance."""
+    x = np.linspace(-6, 9, 1501)
+    transition = stats.norm.pdf(x[:, None], (1 - lam) * x, nu) * (x[1] - x[0])
+    law, rows = 1.0 * (np.abs(x) < 1e-9), []
+    for y, measure in data:
+        logs = []
+        for density in (
+            stats.norm.pdf(y, 0, np.exp(x / 2)),
+            stats.lognorm.pdf(measure, realized_sd, scale=np.exp(x + realized_bias)),
+        ):
+            joint = law * np.nan_to_num(density, nan=1.0)
+            logs.append(np.log(joint.sum()) if np.isfinite(density).all() else np.nan)
+            law = joint / joint.sum()
+        law = transition @ law
+        rows.append([*logs, law @ x, law @ x**2 - (law @ x) ** 2])
+    return np.array(rows).T
+
+
+@pytest.mark.either_pymc
+@pytest.mark.filterwarnings("ignore:The total log density has")
+def test_with_a_measure_scores_and_predictions_equal_quadrature():
+    textbook = {"kernel": sve.RoughKernel(0.5), "level": 0, "df": np.inf, **MEASURED}
+    data = sve.simulate(50, **textbook, dynamics="log", random_seed=0)[["returns", "realized"]]
+    data.iloc[42, 0], data.iloc[44, 1], data.iloc[46] = np.nan, np.nan, (-20.0, 30.0)
+    model, _ = build(
+        data["returns"][:40], sve.sve_log_volatility, realized=data["realized"], **textbook
+    )
+    fit = {"idata": sample(model, 16, tune=0), "model": model, "new_data": data["returns"][40:]}
+    tested = sve.backtest(realized=data["realized"], horizon=[1, 5], draws=32, random_seed=0, **fit)
+    own, measures, means, variances = measured_quadrature(data.to_numpy(), **MEASURED)
+    assert own[46] < -15
+    for name, exact in (("log_density", own[40:]), ("realized_log_density", measures[40:])):
+        known = ~np.isnan(exact)
+        assert (tested[name].notnull() == known).all()
+        # At least 2% of the particles are effective, and usually far more.
+        oracle.assert_agree((tested[name][known], (0.02 * 32 * 2048) ** -0.5), (exact[known], 0))
+    for horizon in (1, 5):
+        origins, decay = slice(40 - horizon, 50 - horizon), 0.9 ** (horizon - 1)
+        mean = decay * means[origins]
+        variance = decay**2 * variances[origins] + 0.4**2 * (1 - decay**2) / (1 - 0.9**2)
+        ours, error = tested.sel(horizon=horizon), np.sqrt(2 * variance / (32 * 256))
+        oracle.assert_agree((ours["predicted_log_realized"], error), (mean - 0.3, 0))
+        logs = np.log(ours["predicted_variance"])
+        oracle.assert_agree((logs, error), (mean + variance / 2, 0))
+        np.testing.assert_allclose(np.log(ours["predicted_realized"]), logs - 0.3 + 0.5**2 / 2)
+    with pytest.warns(UserWarning, match="taken to have none"):
+        sve.backtest(draws=1, **fit)
+    with pytest.warns(UserWarning, match="150-fold in size"):
+        sve.backtest(realized=data["realized"] / 1e4, draws=1, particles=16, **fit)

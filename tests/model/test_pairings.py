@@ -8,10 +8,11 @@ from itertools import product
 
 import numpy as np
 import oracle
+import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from helpers import OBSERVATIONS, RETURNS, sample
+from helpers import MEASURES, OBSERVATIONS, RETURNS, sample
 from scipy import stats
 
 import pymc_sve as sve
@@ -21,6 +22,7 @@ from pymc_sve._model.dynamics.log import Log
 from pymc_sve._model.dynamics.square_root import SquareRoot
 from pymc_sve._model.measurements.direct import Direct
 from pymc_sve._model.measurements.own import Own
+from pymc_sve._model.measurements.realized import NormalRealized, StudentRealized
 from pymc_sve._model.measurements.returns import NormalReturns, StudentReturns
 from pymc_sve._model.structure import Structure
 from pymc_sve._numerics.learning import refine
@@ -30,12 +32,18 @@ DYNAMICS = {
     "square-root": (SquareRoot(), {"V0": 1.0, "kappa": 0.3, "lam": 0.3, "nu": 0.5}),
     "log": (Log(), {"V0": 1.4, "theta": 0.6, "lam": 0.3, "nu": 0.6}),
 }
+MEASURED = {"rho": -0.6, "r": 0.05, "realized_bias": -0.2, "realized_sd": 0.6}
 MEASUREMENTS = {
     "normal": (NormalReturns(), {"rho": -0.6, "r": 0.05}, RETURNS),
     "student": (StudentReturns(), {"rho": -0.6, "r": 0.05, "df": 3.5}, RETURNS),
+    "measured": (NormalRealized(), MEASURED, np.array([RETURNS, MEASURES])),
+    "regressed": (StudentRealized(), MEASURED | {"df": 3.5}, np.array([RETURNS, MEASURES])),
     "direct": (Direct(), {"sigma": 0.5}, OBSERVATIONS),
     "own": (Own(lambda V: pm.Laplace.dist(V, 0.5)), {}, OBSERVATIONS),
 }
+# Those of the "regressed" row, for one period more than the data. Their coefficients are fixed.
+REGRESSORS = pd.DataFrame({"a": [1.0, 0, 0, 1, 0, 1], "b": [2.0, 3.5, 1, 4, 2, 4]})
+COEFFICIENTS = {"mean_a": 0.5, "variance_a": -0.7, "variance_b": 0.3}
 KERNELS = {
     "power": (sve.PowerKernel(), oracle.power()),
     "rough": (sve.RoughKernel(), oracle.rough()),
@@ -43,29 +51,42 @@ KERNELS = {
 GRIDS = [(0, None), (1, None), (3, None), (1, "max"), (2, "mixture")]
 LEVELS = np.array([0.02, 0.25, 0.5, 0.9])
 
-every_pair = pytest.mark.parametrize("dynamic, measurement", list(product(DYNAMICS, MEASUREMENTS)))
+# No model function gives square-root dynamics a measure, and each pair costs a compilation.
+PAIRS = [pair for pair in product(DYNAMICS, MEASUREMENTS) if pair != ("square-root", "regressed")]
+every_pair = pytest.mark.parametrize("dynamic, measurement", PAIRS)
 
 
 class Pairing:
     def __init__(self, dynamic, measurement, kernel, level, coupling):
-        (dynamics, moving), (observing, noise, self.y) = (
-            DYNAMICS[dynamic],
-            MEASUREMENTS[measurement],
-        )
+        (dynamics, moving), (observing, noise, y) = DYNAMICS[dynamic], MEASUREMENTS[measurement]
         self.kernel, self.formula = KERNELS[kernel]
         self.values, self.level, self.coupling = moving | noise, level, coupling
-        self.is_own, self.data_name = measurement == "own", observing.data_name
+        self.y, self.periods = np.atleast_2d(y), y.shape[-1]
+        self.is_own, self.names = measurement == "own", [c.data_name for c in observing.channels]
+        self.is_regressed = measurement == "regressed"
         with pm.Model() as self.model:
-            arguments = (self.kernel, self.values, level, 1.0, coupling, "paper")
-            add_model(self.y, dynamics, observing, *arguments)
+            arguments = (self.kernel, self.values, level, 1.0, coupling, "paper", self.y[1:])
+            regressors = tuple(self.regressors(slice(self.periods)).values())
+            add_model(self.y[0], dynamics, observing, *arguments, regressors)
+        if self.is_regressed:
+            self.model = pm.do(self.model, COEFFICIENTS)
 
-    def law(self, w, level):
-        path = oracle.direct_sum(self.values, self.formula, w, level)
-        return stats.laplace(path[0], 0.5) if self.is_own else oracle.law(self.values, *path)
+    def regressors(self, rows):
+        tables = (REGRESSORS[["a"]][rows], REGRESSORS[rows]) if self.is_regressed else (None, None)
+        return dict(zip(("mean_regressors", "variance_regressors"), tables, strict=True))
+
+    def laws(self, w, level):
+        path, p = oracle.direct_sum(self.values, self.formula, w, level), self.values
+        if self.is_regressed:
+            a, b = (REGRESSORS - REGRESSORS[: self.periods].mean())[: path[0].shape[1]].to_numpy().T
+            mean_a, variance_a, variance_b = COEFFICIENTS.values()
+            p = p | {"shift": mean_a * a, "boost": variance_a * a + variance_b * b}
+        return [stats.laplace(path[0], 0.5)] if self.is_own else oracle.laws(p, *path)
 
     def log_likelihood(self, w):
         def by_period(w, level):
-            return np.where(np.isnan(self.y), 0.0, self.law(w, level).logpdf(self.y))
+            pairs = zip(self.laws(w, level), self.y, strict=True)
+            return sum(np.where(np.isnan(y), 0.0, law.logpdf(y)) for law, y in pairs)
 
         fine = by_period(w, self.level)
         if not self.coupling:
@@ -76,7 +97,7 @@ class Pairing:
         return np.logaddexp(fine.sum(axis=1), coarse.sum(axis=1)) - np.log(2)
 
     def moments(self, log_likelihoods, w):
-        totals = w.reshape(len(w), len(self.y), -1).sum(axis=2)
+        totals = w.reshape(len(w), self.periods, -1).sum(axis=2)
         moments = np.column_stack([np.ones(len(w)), totals[:, 1], w[:, 0], w[:, -1] ** 2])
         return oracle.mean_and_error(np.exp(log_likelihoods)[:, None] * moments)
 
@@ -109,7 +130,7 @@ def test_the_filters_likelihood_and_path_are_unbiased(
     case, rng = pairing(dynamic, measurement, kernel, level, coupling), np.random.default_rng(0)
     structure = Structure(case.model)
     filter_, setting = structure.problem.make_filter(), structure.setting({})
-    w = oracle.increments(rng, 40_000, len(case.y), level)
+    w = oracle.increments(rng, 40_000, case.periods, level)
     truth = case.moments(case.log_likelihood(w), w)
     # Lessons from other values, as in a chain.
     other = setting._replace(parameters=setting.parameters | {"nu": 0.8})
@@ -128,7 +149,7 @@ def test_the_filters_likelihood_and_path_are_unbiased(
 @pytest.mark.parametrize("level, coupling", [(0, None), (1, "max"), (2, "mixture"), (3, None)])
 def test_logp_is_the_direct_sum(dynamic, measurement, level, coupling):
     case = pairing(dynamic, measurement, "power" if level % 2 else "rough", level, coupling)
-    w = 0.5 * oracle.increments(np.random.default_rng(level), 3, len(case.y), level)
+    w = 0.5 * oracle.increments(np.random.default_rng(level), 3, case.periods, level)
     logp = case.model.compile_logp(mode="FAST_COMPILE")
     prior = stats.norm.logpdf(w, 0, 2 ** (-level / 2)).sum(axis=1)
     ours = [logp({"sve_increments": row}) for row in w]
@@ -138,19 +159,20 @@ def test_logp_is_the_direct_sum(dynamic, measurement, level, coupling):
 @every_pair
 def test_simulations_follow_the_law_of_the_data(dynamic, measurement):
     case, rng = pairing(dynamic, measurement, "rough", 1, None), np.random.default_rng(0)
-    law = case.law(oracle.increments(rng, 100_000, 2, 1), 1)
-    points = np.quantile(law.rvs(random_state=rng)[:, 1], LEVELS)
-    truth = oracle.mean_and_error(np.column_stack([law.cdf(x)[:, 1] for x in points]))
     options = {"model": case.model, "random_seed": 0, "compile_kwargs": {"mode": "FAST_COMPILE"}}
     fresh = pm.sample_prior_predictive(4000, **options)["prior_predictive"]
-    drawn = {"PyMC": fresh[case.data_name].values[0, :, 1]}
-    if not case.is_own:
+    drawn = {"PyMC": np.column_stack([fresh[name].values[0, :, 1] for name in case.names])}
+    if not (case.is_own or case.is_regressed):
         call = case.values | {"dynamics": dynamic, "kernel": case.kernel, "level": 1}
-        drawn["simulate"] = [
-            sve.simulate(2, **call, random_seed=rng).iat[1, 0] for _ in range(4000)
-        ]
-    for name, values in drawn.items():
-        oracle.assert_agree(oracle.mean_and_error(np.less.outer(values, points)), truth, name)
+        drawn["simulate"] = np.array(
+            [sve.simulate(2, **call, random_seed=rng).to_numpy()[1] for _ in range(4000)]
+        )
+    for column, law in enumerate(case.laws(oracle.increments(rng, 100_000, 2, 1), 1)):
+        points = np.quantile(law.rvs(random_state=rng)[:, 1], LEVELS)
+        truth = oracle.mean_and_error(np.column_stack([law.cdf(x)[:, 1] for x in points]))
+        for name, values in drawn.items():
+            below = np.less.outer(values[:, column], points)
+            oracle.assert_agree(oracle.mean_and_error(below), truth, name)
 
 
 @every_pair
@@ -158,29 +180,38 @@ def test_simulations_follow_the_law_of_the_data(dynamic, measurement):
 @pytest.mark.either_pymc
 def test_the_forecast_and_the_filter_follow_it_after_the_data(dynamic, measurement, coupling):
     case, rng = pairing(dynamic, measurement, "rough", 1, None), np.random.default_rng(0)
-    w = oracle.increments(rng, 100_000, len(case.y) + 1, 1)
-    law, weights = case.law(w, 1), np.exp(case.log_likelihood(w[:, :-2]))
+    w = oracle.increments(rng, 100_000, case.periods + 1, 1)
+    laws, weights = case.laws(w, 1), np.exp(case.log_likelihood(w[:, :-2]))
     weights /= weights.sum()
-    points = np.quantile(law.rvs(random_state=rng)[:, -1], LEVELS)
+    points = [np.quantile(law.rvs(random_state=rng)[:, -1], LEVELS) for law in laws]
+    given = {"model": case.model, **case.regressors(slice(-1, None))}
 
     def posterior_mean(function, points):
         values = np.column_stack([function(x)[:, -1] for x in points])
         return weights @ values, np.sqrt(weights**2 @ (values - weights @ values) ** 2)
 
-    def below(draws):
-        ahead = sve.forecast(draws, 1, model=case.model, random_seed=0)[case.data_name]
-        return ahead.squeeze("horizon") < xr.DataArray(points, dims="point")
-
     grids = [(0, None), (1, coupling)] if coupling else [(1, None)]
     result = sve.combine_levels(fitted(dynamic, measurement, *grid) for grid in grids)
-    ahead = result.expectation(below)
-    oracle.assert_agree((ahead.value, ahead.mcse), posterior_mean(law.cdf, points), "forecast")
+    for name, law, own in zip(case.names, laws, points, strict=True):
 
-    options = {"probability": LEVELS, "draws": 64, "particles": 512, "model": case.model}
-    test = sve.backtest(result, points[1:2], random_seed=rng, **options)
-    density, error = posterior_mean(law.pdf, points[1:2])
-    # A particle's density has a relative error below two.
-    ours = (np.exp(test["log_density"].values), 2 * density / np.sqrt(64 * 512))
-    oracle.assert_agree(ours, (density, error), "density")
-    chances = posterior_mean(law.cdf, test["quantile"].values[0])
+        def below(draws, name=name, own=own):
+            ahead = sve.forecast(draws, 1, random_seed=0, **given)[name]
+            return ahead.squeeze("horizon") < xr.DataArray(own, dims="point")
+
+        ahead = result.expectation(below)
+        oracle.assert_agree((ahead.value, ahead.mcse), posterior_mean(law.cdf, own), name)
+
+    new = [own[1:2] for own in points]
+    options = {"probability": LEVELS, "draws": 64, "particles": 512, "random_seed": rng, **given}
+    test = sve.backtest(
+        result, new[0], **dict(zip(case.names[1:], new[1:], strict=True)), **options
+    )
+    # The first series is scored alone, and a second given the first.
+    log_densities = [test[name].values for name in test if name.endswith("log_density")]
+    for count, ours in enumerate(np.exp(np.cumsum(log_densities, axis=0)), 1):
+        joint = np.prod([law.pdf(x) for law, x in zip(laws[:count], new, strict=False)], axis=0)
+        density, error = posterior_mean(lambda _, joint=joint: joint, new[0])
+        # A particle's density has a relative error below two.
+        oracle.assert_agree((ours, 2 * density / np.sqrt(64 * 512)), (density, error), "density")
+    chances = posterior_mean(laws[0].cdf, test["quantile"].values[0])
     oracle.assert_agree(chances, (LEVELS, np.sqrt(LEVELS * (1 - LEVELS) / (64 * 256))), "quantiles")

@@ -17,23 +17,63 @@ from ..priors import Priors
 
 # Numbers or PyTensor variables, by name.
 Values: TypeAlias = Mapping[str, Any]
-# Draws one observation for each entry of a path; NaN where that has exploded.
-Sampler: TypeAlias = Callable[[Path, Values], np.ndarray]
+# Draws one observation of each series for each entry of a path; NaN where that has exploded.
+Sampler: TypeAlias = Callable[[Path, Values], dict[str, np.ndarray]]
 
 
-class Measurement:
-    """By default the data are in the units of V, and normal given the path."""
+class Channel:
+    """The law of one observed series given the path; by default it is normal."""
+
+    data_name: ClassVar[str] = "observations"
+    dimension: ClassVar[str] = "observed_time"  # if the series has gaps
+
+    def moments(self, path: Path, p: Values) -> tuple[Any, Any]:
+        """Mean and standard deviation given the path, for arrays and for graphs alike."""
+        raise NotImplementedError
+
+    def distribution(self, path: Path, p: Values) -> Variable:
+        return pm.Normal.dist(*self.moments(path, p))
+
+    def log_densities(self, path: Path, p: Values, observed: Variable) -> Variable:
+        return pm.logp(self.distribution(path, p), observed, warn_rvs=False)
+
+    def noise(self, count: int, p: Values, rng: np.random.Generator) -> np.ndarray:
+        """Draws with mean zero and variance one."""
+        return rng.standard_normal(count)
+
+    def draw(self, path: Path, p: Values, rng: np.random.Generator) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            mean, deviation = self.moments(path, p)
+            data = mean + deviation * self.noise(len(path.V), p, rng)
+        return np.where(np.isfinite(path.V), data, np.nan)
+
+    def expectations(self, path: Path, p: Values) -> dict[str, np.ndarray]:
+        """The means given the path, by name, of what a backtest predicts further ahead."""
+        return {}
+
+
+class Measurement(Channel):
+    """The main series, which by default is in the units of V, and any `companions`."""
 
     numerics: ClassVar[type[measurements.Measurement]]
     domains: ClassVar[Domains] = {}
-    data_name: ClassVar[str] = "observations"
+    companions: ClassVar[
+        tuple[Channel, ...]
+    ] = ()  # independent of it and each other, given the path
     shows_size: ClassVar[bool] = True  # whether the data tell how large V is
     shock_absorbers: ClassVar[tuple[str, ...]] = ()  # arguments that make outliers less of a strain
+
+    @property
+    def channels(self) -> tuple[Channel, ...]:
+        return (self, *self.companions)
 
     def check(self, series: pd.Series) -> list[Variable]:
         """Refuse unsuitable data. Give any graphs of the user's that the law depends on."""
         check_varies(series, self.data_name)
         return []
+
+    def check_companions(self, data: pd.DataFrame, defaulted: frozenset[str]) -> None:
+        """The same for the other series. `defaulted` parameters have their default priors."""
 
     def check_continuation(self, old: pd.Series, new: pd.Series) -> None:
         """Refuse, or warn of, unsuitable data that follow the fitted ones."""
@@ -57,26 +97,6 @@ class Measurement:
         """Add the prior of one of the parameters to the current model."""
         raise NotImplementedError
 
-    def moments(self, path: Path, p: Values) -> tuple[Any, Any]:
-        """Mean and standard deviation given the path, for arrays and for graphs alike."""
-        raise NotImplementedError
-
-    def distribution(self, path: Path, p: Values) -> Variable:
-        return pm.Normal.dist(*self.moments(path, p))
-
-    def log_densities(self, path: Path, p: Values, observed: Variable) -> Variable:
-        return pm.logp(self.distribution(path, p), observed, warn_rvs=False)
-
-    def noise(self, count: int, p: Values, rng: np.random.Generator) -> np.ndarray:
-        """Draws with mean zero and variance one."""
-        return rng.standard_normal(count)
-
-    def draw(self, path: Path, p: Values, rng: np.random.Generator) -> np.ndarray:
-        with np.errstate(invalid="ignore"):
-            mean, deviation = self.moments(path, p)
-            data = mean + deviation * self.noise(len(path.V), p, rng)
-        return np.where(np.isfinite(path.V), data, np.nan)
-
     def bind(self, model: pm.Model) -> "Binding":
         return Binding(self)
 
@@ -93,7 +113,8 @@ class Binding:
         return None
 
     def sampler(self, rng: np.random.Generator) -> Sampler:
-        return lambda path, values: self.measurement.draw(path, values, rng)
+        channels = self.measurement.channels
+        return lambda path, p: {one.data_name: one.draw(path, p, rng) for one in channels}
 
 
 def root_mean_square(series: pd.Series) -> float:

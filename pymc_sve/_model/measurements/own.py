@@ -177,10 +177,10 @@ class _Compiled(Binding):
         function, generators = self._draw
         reseed_rngs(generators, int(rng.integers(2**30)))
 
-        def draw(path: Path, values: Values) -> np.ndarray:
+        def draw(path: Path, values: Values) -> dict[str, np.ndarray]:
             alive, data = np.isfinite(path.V), np.full(len(path.V), np.nan)
             data[alive] = function(path.V[alive], *(values[rv.name] for rv in self.variables))
-            return data
+            return {Own.data_name: data}
 
         return draw
 

@@ -11,16 +11,18 @@ from typing import Any, NamedTuple, Protocol, Self
 import numpy as np
 
 from ..dynamics import Outlook, Parameters
-from ..jit import method
-from ..lanes import Lanes, broadcast
+from ..jit import inlined, method
+from ..lanes import Lanes, broadcast, sqrt
 from ..scheme import Step
 
 LOG_2_PI = math.log(2 * math.pi)
 
 
 class Measurement(Protocol):
-    @property
-    def observations(self) -> np.ndarray: ...
+    """One that sees log V with normal noise may have `sightings()`, for the twist to look ahead to:
+    by period, the precision of the period's mean log V, and that times its likeliest value.
+    """
+
     @classmethod
     def of(cls, observations: np.ndarray, p: Parameters) -> Self: ...
     @staticmethod
@@ -37,7 +39,7 @@ class Progress(NamedTuple):
     now: Step
     later: int  # steps after this one
     mean: Lanes
-    variance: float
+    variance: Lanes
     later_mean: Lanes  # if the increment is at its mean
     later_slope: float
     later_variance: float
@@ -58,7 +60,7 @@ class Shape(NamedTuple):
 
 
 @method
-def is_observed(measurement: Measurement, period: int) -> bool:
+def is_observed(measurement: Any, period: int) -> bool:
     return not math.isnan(measurement.observations[period])
 
 
@@ -76,8 +78,13 @@ def aim_period(
     return broadcast(0.0), broadcast(1.0)
 
 
+@inlined
+def unaimed(progress: Progress) -> Shape:
+    zero = broadcast(0.0)
+    return Shape(progress.mean, sqrt(progress.variance), zero, zero)
+
+
 @method
 def aim_step(measurement: Measurement, period: int, guide: Any, progress: Progress) -> Shape:
     """The law of the step's standardised increment, given the period's data."""
-    zero = broadcast(0.0)
-    return Shape(progress.mean, broadcast(math.sqrt(progress.variance)), zero, zero)
+    return unaimed(progress)

@@ -13,10 +13,11 @@ from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from ..jit import method
+from ..jit import inlined, method
 from ..lanes import Lanes, broadcast
 
 NO_LESSONS = np.zeros((0, 0, 0))
+NO_SIGHTINGS = np.zeros((0, 2))
 
 
 class History(NamedTuple):
@@ -44,7 +45,9 @@ class Study(NamedTuple):
 
 class Twist(Protocol):
     @classmethod
-    def of(cls, lessons: np.ndarray, scheme: Any) -> Self: ...
+    def of(cls, lessons: np.ndarray, sightings: np.ndarray, scheme: Any) -> Self:
+        """`sightings` are the measurement's."""
+
     @staticmethod
     def profiles(near: np.ndarray, steps: int, periods: int) -> list[np.ndarray]:
         """Weights over the steps ahead. The twist sees a particle through these forecasts of x.
@@ -64,11 +67,18 @@ class Twist(Protocol):
 
 
 class Lean(NamedTuple):
-    """A factor exp(total W - curvature W^2 / 2 + tilt T) on the law of the increments."""
+    """A factor exp(p'v - v'Cv / 2) on the law of the increments; v is their total and tilt."""
 
-    total: Lanes
-    curvature: float
+    total: Lanes  # p
     tilt: Lanes
+    on_total: float  # C, which is never negative in any direction
+    crossed: float
+    on_tilt: float
+
+
+@inlined
+def no_lean() -> Lean:
+    return Lean(broadcast(0.0), broadcast(0.0), 0.0, 0.0, 0.0)
 
 
 @method
@@ -94,7 +104,7 @@ def look_ahead(twist: Twist, period: int, block: np.ndarray) -> Lanes:
 @method
 def lean(twist: Twist, period: int, block: np.ndarray) -> Lean:
     """What the guide combines with the period's own observation."""
-    return Lean(broadcast(0.0), 0.0, broadcast(0.0))
+    return no_lean()
 
 
 @method

@@ -51,7 +51,7 @@ class Learned(NamedTuple):
     table: np.ndarray
 
     @classmethod
-    def of(cls, lessons: np.ndarray, scheme: Any) -> "Learned":
+    def of(cls, lessons: np.ndarray, sightings: np.ndarray, scheme: Any) -> "Learned":
         return cls(lessons)
 
     @staticmethod

@@ -6,9 +6,11 @@ run itself. Its state is not the modes but four forecasts of x, which move almos
 
 The lessons are the stand-ins, of shape (periods, 2, 3): a precision matrix beside a pull. They are
 found by expectation propagation: run the filter with the stand-in in place of the aim, and
-change it by as much as the true density's weights change the particles' mean and covariance.
+change it by as much as the true density's weights change the particles' mean and covariance. A
+measurement's sightings of x are known in advance, and are added to the stand-ins for each run.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +20,7 @@ from ..elementary import clip
 from ..jit import inlined
 from ..lanes import WIDTH, Lanes, broadcast, fma, load, store
 from ..scheme import Scheme, pull_back
-from . import History, Lean, Study, normalise
+from . import History, Lean, Study, no_lean, normalise
 
 # One forecast is of the next period's x. The others are averages that fade over so many periods.
 _SPANS = (2.0, 6.0, 18.0)
@@ -30,7 +32,8 @@ _OWN = _FORECASTS
 _RIDGE = 1e-9
 
 _LARGEST_LOOKAHEAD = 1e9
-_LARGEST_PULL = 30.0
+_LARGEST_PULL, _LARGEST_CURVATURE = 300.0, 1e4
+_BLUR = 25.0
 _DAMPING = 0.6
 _FEWEST_EFFECTIVE = 12.0
 
@@ -45,16 +48,19 @@ def _affine(row: np.ndarray, block: np.ndarray, first: int) -> Lanes:
 
 class Quadratic(NamedTuple):
     stand_ins: np.ndarray
+    sightings: np.ndarray
     table: np.ndarray  # by period: the look-ahead's upper triangle, then the lean's two rows
     model: np.ndarray  # the next forecasts, then the period's own x, in terms of all
     squares: np.ndarray  # room to work in
     lanes: np.ndarray
 
     @classmethod
-    def of(cls, lessons: np.ndarray, scheme: Scheme) -> "Quadratic":
-        squares = np.zeros((3, _ALL, 2 * _ALL))
+    def of(cls, lessons: np.ndarray, sightings: np.ndarray, scheme: Scheme) -> "Quadratic":
+        if len(sightings) > len(lessons):
+            lessons = np.zeros((len(sightings), 2, 3))
+        squares, table = np.zeros((3, _ALL, 2 * _ALL)), np.empty((len(lessons), _ALL, _ALL))
         lanes = np.empty((2 * len(scheme.decays) + 2 + _HORIZON * scheme.steps, WIDTH))
-        return cls(lessons, np.empty((len(lessons), _ALL, _ALL)), squares[0], squares[1:], lanes)
+        return cls(lessons, sightings, table, squares[0], squares[1:], lanes)
 
     @staticmethod
     def profiles(near: np.ndarray, steps: int, periods: int) -> list[np.ndarray]:
@@ -81,7 +87,7 @@ class Quadratic(NamedTuple):
     def prepare(self, scheme: Scheme, guide: Any) -> None:
         if len(self.stand_ins):
             _fit_model(self, scheme, guide)
-            _go_backwards(self, guide.aimed)
+            _go_backwards(self, guide)
 
     def forecast_count(self) -> int:
         return _FORECASTS
@@ -99,12 +105,14 @@ class Quadratic(NamedTuple):
 
     def lean(self, period: int, block: np.ndarray) -> Lean:
         if len(self.table) == 0:
-            return Lean(broadcast(0.0), 0.0, broadcast(0.0))
+            return no_lean()
         total, tilt = self.table[period, _TOTAL], self.table[period, _TILT]
         return Lean(
             clip(_affine(total, block, 0), -_LARGEST_PULL, _LARGEST_PULL),
-            total[_TOTAL],
             clip(_affine(tilt, block, 0), -_LARGEST_PULL, _LARGEST_PULL),
+            total[_TOTAL],
+            total[_TILT],
+            tilt[_TILT],
         )
 
     def note(self, block: np.ndarray, drawn: Any, steered: Any) -> None:
@@ -169,7 +177,7 @@ def _solve_in_place(normal: np.ndarray) -> None:
 
 
 @inlined
-def _go_backwards(twist: Quadratic, aimed: bool) -> None:
+def _go_backwards(twist: Quadratic, guide: Any) -> None:
     """The Riccati pass. `cost` is the upper triangle of C in a log density of -v'Cv / 2."""
     stand_ins, model, cost, product = (
         twist.stand_ins,
@@ -177,13 +185,22 @@ def _go_backwards(twist: Quadratic, aimed: bool) -> None:
         twist.squares[0],
         twist.squares[1],
     )
+    # A sighting is of the log of the mean V, which exceeds the mean x as x varies in the period.
+    blur = _BLUR * model[_OWN, _TOTAL] ** 4
     for period in range(len(stand_ins) - 1, -1, -1):
         rows = twist.table[period]
         _step_back(cost, model, product)
-        if aimed:
+        # The lean leaves out what the guide aims at by itself.
+        if guide.stepwise:
             _write_lean(cost, rows)
-        _add_stand_in(cost, stand_ins[period], model[_OWN, _TOTAL], model[_OWN, _TILT])
-        if not aimed:
+        if len(twist.sightings):
+            precision, pull = twist.sightings[period, 0], twist.sightings[period, 1]
+            trust = 1 / (1 + blur * precision)
+            _add_on_x(cost, trust * precision, trust * pull, model[_OWN])
+        if guide.aimed and not guide.stepwise:
+            _write_lean(cost, rows)
+        _add_stand_in(cost, stand_ins[period], model[_OWN])
+        if not guide.aimed:
             _write_lean(cost, rows)
         _integrate_out(cost, _TILT)
         _integrate_out(cost, _TOTAL)
@@ -212,19 +229,28 @@ def _step_back(cost: np.ndarray, model: np.ndarray, product: np.ndarray) -> None
 
 
 @inlined
-def _add_stand_in(cost: np.ndarray, stand_in: np.ndarray, by_total: float, by_tilt: float) -> None:
+def _add_on_x(cost: np.ndarray, precision: float, pull: float, own: np.ndarray) -> None:
     """The period's x is the first forecast, plus so much of the total and the tilt."""
-    on_x, crossed, pull = stand_in[0, 0], stand_in[0, 1], stand_in[0, 2]
-    x_total, x_tilt = on_x * by_total + crossed, on_x * by_tilt
-    cost[0, 0] += on_x
+    by_total, by_tilt = own[_TOTAL], own[_TILT]
+    cost[0, 0] += precision
     cost[0, _ONE] -= pull
-    cost[0, _TOTAL] += x_total
-    cost[0, _TILT] += x_tilt
-    cost[_ONE, _TOTAL] -= pull * by_total + stand_in[1, 2]
+    cost[0, _TOTAL] += precision * by_total
+    cost[0, _TILT] += precision * by_tilt
+    cost[_ONE, _TOTAL] -= pull * by_total
     cost[_ONE, _TILT] -= pull * by_tilt
-    cost[_TOTAL, _TOTAL] += by_total * (x_total + crossed) + stand_in[1, 1]
-    cost[_TOTAL, _TILT] += by_tilt * x_total
-    cost[_TILT, _TILT] += by_tilt * x_tilt
+    cost[_TOTAL, _TOTAL] += precision * by_total * by_total
+    cost[_TOTAL, _TILT] += precision * by_total * by_tilt
+    cost[_TILT, _TILT] += precision * by_tilt * by_tilt
+
+
+@inlined
+def _add_stand_in(cost: np.ndarray, stand_in: np.ndarray, own: np.ndarray) -> None:
+    _add_on_x(cost, stand_in[0, 0], stand_in[0, 2], own)
+    crossed = stand_in[0, 1]
+    cost[0, _TOTAL] += crossed
+    cost[_ONE, _TOTAL] -= stand_in[1, 2]
+    cost[_TOTAL, _TOTAL] += 2 * crossed * own[_TOTAL] + stand_in[1, 1]
+    cost[_TOTAL, _TILT] += crossed * own[_TILT]
 
 
 @inlined
@@ -238,16 +264,13 @@ def _integrate_out(cost: np.ndarray, last: int) -> None:
 
 @inlined
 def _write_lean(cost: np.ndarray, rows: np.ndarray) -> None:
-    """One that gives the total its mean and variance under `cost`, and the tilt its mean."""
-    tilt_variance = 1 / cost[_TILT, _TILT]
-    crossed = cost[_TOTAL, _TILT] * tilt_variance
-    precision = cost[_TOTAL, _TOTAL] - crossed * cost[_TOTAL, _TILT]
-    # Exploding forecasts give NaN, and rounding may give anything.
-    precision = min(precision, 1e6) if precision > 1 else 1.0
     for i in range(_ONE + 1):
-        rows[_TOTAL, i] = crossed * cost[i, _TILT] - cost[i, _TOTAL]
-        rows[_TILT, i] = -cost[i, _TILT] * tilt_variance - crossed / precision * rows[_TOTAL, i]
-    rows[_TOTAL, _TOTAL] = precision - 1
+        rows[_TOTAL, i], rows[_TILT, i] = -cost[i, _TOTAL], -cost[i, _TILT]
+    # Exploding forecasts give NaN, and rounding may give anything.
+    for i in (_TOTAL, _TILT):
+        rows[i, i] = min(cost[i, i] - 1, _LARGEST_CURVATURE) if cost[i, i] > 1 else 0.0
+    crossed, most = cost[_TOTAL, _TILT], math.sqrt(rows[_TOTAL, _TOTAL] * rows[_TILT, _TILT])
+    rows[_TOTAL, _TILT] = min(crossed, most) if crossed > -most else -most
 
 
 def _propagate(stand_ins: np.ndarray, history: History) -> np.ndarray:

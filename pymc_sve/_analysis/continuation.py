@@ -1,0 +1,89 @@
+"""Joining later data to the fitted ones, once they are known to follow them."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
+
+from .._alignment import is_labelled
+from .._checks import warn
+from .._model.data import gather
+from .._model.kernels import MOST_STEPS, check_size
+from .._model.problem import Problem
+from .._series import has_zone, moment, repeats_an_hour, without_zone
+from .._spacing import check_same_period, check_spacing
+
+_OVERLAP = 5
+_OTHER_UNITS = np.log(150)
+
+
+def continued(
+    problem: Problem, new_data: Any, realized: Any, regressors: tuple[Any, Any]
+) -> tuple[Problem, pd.DataFrame]:
+    """The problem of the old and the new data together, and the new data."""
+    measurement, labelled = problem.measurement, is_labelled(new_data)
+    if realized is not None and not measurement.companions:
+        raise ValueError("The model was fitted without a measure. Leave realized out.")
+    if realized is None and measurement.companions:
+        warn(
+            "The model was fitted with a measure, and the new periods are taken to have none, so "
+            "their predictions lose by it. Pass theirs as realized=..."
+        )
+    zoned = gather(measurement, new_data, [realized] * len(measurement.companions), "new_data")
+    new = without_zone(zoned, utc=repeats_an_hour(problem.times))
+    _check_follows(problem, zoned[problem.data_name], new[problem.data_name], labelled)
+    if realized is not None:
+        measurement.check_companions(new, problem.defaulted)
+        if abs(np.log(new["realized"].median() / problem.data["realized"].median())) > _OTHER_UNITS:
+            warn("realized differs over 150-fold in size from the fitted measure. Check its units.")
+    outside = problem.regressors.continued(regressors, zoned.index, labelled)
+    whole = pd.concat([problem.data, new], ignore_index=True)
+    check_size(len(whole), problem.grid.level)
+    if not labelled:
+        new.index = whole.index[-len(new) :]
+    # The kernel is fitted to the longest grid, so that no result depends on how many data follow.
+    longest = replace(problem.grid, periods=MOST_STEPS >> problem.grid.level)
+    return replace(problem, data=whole, regressors=outside, grid=longest), new
+
+
+def _check_follows(problem: Problem, zoned: pd.Series, new: pd.Series, labelled: bool) -> None:
+    old = problem.series
+    # The labels may be on two clocks, so zoned times are compared as they were given.
+    if has_zone(problem.times) and has_zone(zoned.index):
+        last, first = problem.times[-1], zoned.index[0]
+    else:
+        last, first = old.index[-1], without_zone(zoned.iloc[:1]).index[0]
+    dated = [isinstance(series.index, pd.DatetimeIndex) for series in (old, new)]
+    if labelled and dated[0] == dated[1] and first <= last:
+        raise ValueError(
+            f"new_data overlaps the fitted data: it starts at {moment(first)}, and they end at "
+            f"{moment(last)}. Pass only what came later."
+        )
+    if _repeats_the_end(old.to_numpy(), new.to_numpy()):
+        raise ValueError(
+            "new_data overlaps the fitted data: it repeats their last values. Pass only what "
+            "came later."
+        )
+    if all(dated) and len(old) > 1:
+        gap = first - last
+        if gap > 3 * old.index.to_series().diff().max() and gap > pd.Timedelta(days=5):
+            warn(
+                f"new_data starts {gap.days} days after the fitted data end, but is taken to "
+                "follow at once. Include the periods between, as NaN if they are unknown."
+            )
+        check_same_period(old.index, new.index)
+    check_spacing(new.index, "new_data")
+    problem.measurement.check_continuation(old, new)
+
+
+def _repeats_the_end(old: np.ndarray, new: np.ndarray) -> bool:
+    """Whether `new` holds the last values of `old`, for data with no dates to go by."""
+    for length in range(min(_OVERLAP, len(old), len(new)), 1, -1):
+        tail = old[-length:]
+        windows = sliding_window_view(new if length == _OVERLAP else new[:length], length)
+        # Counts can repeat by chance; a run of distinct fractions cannot.
+        if len(set(tail[tail % 1 > 0])) == length and (windows == tail).all(axis=1).any():
+            return True
+    return False

@@ -1,0 +1,226 @@
+"""The user's tables of regressors, as a part of a model."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from pytensor.graph.basic import Variable
+
+from .._alignment import comparable, is_labelled, positions
+from .._numerics.regression import Design, Regression
+from .._numerics.scheme import Path
+from .._series import as_series, label
+from .domains import FINITE, Domains
+from .priors import Priors
+
+# A priori, how far a column's standard deviation moves the log variance, or the mean over `scale`.
+_PRIOR_EFFECT = 0.5
+_COLLINEAR = 1e-4  # the share of a column's standard deviation that the others leave
+
+
+@dataclass(frozen=True, eq=False)
+class _Table:
+    """One argument's columns, about their means over the fitted periods."""
+
+    role: str  # "mean" or "variance"
+    columns: tuple[Any, ...]
+    centres: np.ndarray
+    deviations: np.ndarray
+    values: np.ndarray  # (periods, columns)
+
+    @property
+    def argument(self) -> str:
+        return f"{self.role}_regressors"
+
+    @property
+    def design(self) -> Design:
+        # netCDF allows no slash in a name, and PyMC hides those that end in two underscores.
+        names = (f"{self.role}_{re.sub('[/:]', '_', str(c))}".rstrip("_") for c in self.columns)
+        return Design(tuple(names), self.values)
+
+    @classmethod
+    def of(cls, role: str, data: Any, times: pd.Index, labelled: bool) -> "_Table":
+        if data is None:
+            return cls(role, (), np.zeros(0), np.zeros(0), np.zeros((len(times), 0)))
+        argument = f"{role}_regressors"
+        frame = _aligned(_as_frame(data, argument), times, labelled and is_labelled(data), argument)
+        values = frame.to_numpy()
+        centres = values.mean(axis=0)
+        table = cls(role, tuple(frame), centres, values.std(axis=0), values - centres)
+        table._check()
+        return table
+
+    def _check(self) -> None:
+        names = self.design.coefficients
+        if len(set(names)) < len(names):
+            raise ValueError(f"{self.argument} repeats a name: {list(self.columns)}. Rename one.")
+        is_constant = self.deviations <= 1e-12 * np.abs(self.centres)
+        if constant := [c for c, flat in zip(self.columns, is_constant, strict=True) if flat]:
+            raise ValueError(
+                f"The column(s) {constant} of {self.argument} are constant over the fitted "
+                "periods, and the model has its own intercept. Drop them."
+            )
+        standard = self.values / self.deviations / math.sqrt(len(self.values))
+        sizes, axes = np.linalg.eigh(standard.T @ standard)
+        if sizes[0] < _COLLINEAR**2:
+            tied = [c for c, x in zip(self.columns, axes[:, 0], strict=True) if abs(x) > 0.01]
+            raise ValueError(
+                f"The columns {tied} of {self.argument} are collinear: one follows from the others "
+                "and a constant. Drop one; for dummies, use pd.get_dummies(..., drop_first=True)."
+            )
+
+    def future(self, data: Any, periods: str) -> pd.DataFrame | None:
+        """`data` with the fitted columns, in order. `periods` says what they are wanted for."""
+        if data is None and self.columns:
+            raise ValueError(
+                f"The model has the {self.argument} {list(self.columns)}, so it needs their values "
+                f"in {periods}. Pass them as {self.argument}=..."
+            )
+        if data is None:
+            return None
+        if not self.columns:
+            raise ValueError(f"The model has no {self.argument}. Leave the argument out.")
+        frame = _as_frame(data, self.argument)
+        is_unnamed = not isinstance(data, pd.DataFrame) and getattr(data, "name", None) is None
+        if is_unnamed and frame.shape[1] == len(self.columns):
+            return frame.set_axis(self.columns, axis=1)
+        if missing := [column for column in self.columns if column not in frame]:
+            raise ValueError(
+                f"{self.argument} lacks the column(s) {missing}, which the model was fitted with. "
+                "Add them; a dummy that is never on is all zeros."
+            )
+        return frame[list(self.columns)]
+
+    def over(self, frame: pd.DataFrame | None, periods: int) -> "_Table":
+        values = np.zeros((periods, 0)) if frame is None else frame.to_numpy() - self.centres
+        return replace(self, values=values)
+
+
+def _as_frame(data: Any, argument: str) -> pd.DataFrame:
+    if isinstance(data, Variable | str) or not (
+        isinstance(data, Mapping) or np.ndim(data) in (1, 2)
+    ):
+        raise TypeError(f"{argument} must be a DataFrame of numbers, not {type(data).__name__}.")
+    frame = pd.DataFrame(data.to_pandas() if hasattr(data, "to_pandas") else data)
+    if frame.empty:
+        raise ValueError(f"{argument} is empty. Check the rows and columns that you selected.")
+    if frame.columns.has_duplicates:
+        raise ValueError(f"{argument} repeats a name: {list(frame.columns)}. Rename one.")
+    return frame
+
+
+def _numbers(frame: pd.DataFrame, argument: str) -> pd.DataFrame:
+    """Floats, oldest first."""
+    columns = {}
+    for column, values in frame.items():
+        name = f"The column {column!r} of {argument}"
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            raise TypeError(f"{name} is categorical. Use pd.get_dummies(..., drop_first=True).")
+        # Infinities and gaps matter only in the periods that are used.
+        columns[column] = as_series(values.replace([np.inf, -np.inf], np.nan), name, True)
+    return pd.DataFrame(columns)
+
+
+def _aligned(frame: pd.DataFrame, times: pd.Index, by_label: bool, argument: str) -> pd.DataFrame:
+    frame = _numbers(frame if by_label else frame.reset_index(drop=True), argument)
+    found = positions(times, frame.index if by_label else len(frame), argument)
+    aligned = frame.iloc[found].set_axis(times)
+    aligned.iloc[found < 0] = np.nan
+    if len(gaps := np.flatnonzero(aligned.isna().any(axis=1))):
+        raise ValueError(
+            f"The column(s) {list(aligned.columns[aligned.isna().any()])} of {argument} have no "
+            f"finite value in {len(gaps)} period(s), starting with {label(times, int(gaps[0]))}. "
+            "Fill them, as with .reindex(returns.index).ffill(), or leave those periods out."
+        )
+    return aligned
+
+
+@dataclass(frozen=True, eq=False)
+class Regressors:
+    """Each column has a coefficient, named as in `mean_monday` or `variance_vix`."""
+
+    tables: tuple[_Table, _Table]
+
+    @classmethod
+    def of(cls, mean: Any, variance: Any, times: pd.Index, labelled: bool) -> "Regressors":
+        return cls(
+            (
+                _Table.of("mean", mean, times, labelled),
+                _Table.of("variance", variance, times, labelled),
+            )
+        )
+
+    @property
+    def numerics(self) -> Regression | None:
+        return Regression(*(table.design for table in self.tables)) if self.domains else None
+
+    @property
+    def domains(self) -> Domains:
+        return {name: FINITE for table in self.tables for name in table.design.coefficients}
+
+    @property
+    def columns(self) -> list[np.ndarray]:
+        return [column for table in self.tables for column in table.values.T]
+
+    def default_prior(self, name: str, priors: Priors) -> Variable:
+        mean, variance = self.tables
+        units = np.append(priors.scale / mean.deviations, 1 / variance.deviations)
+        return pm.Normal(name, 0.0, _PRIOR_EFFECT * units[list(self.domains).index(name)])
+
+    def applied(self, path: Path, p: Mapping[str, Any]) -> tuple[Path, Mapping[str, Any]]:
+        """The path and the parameters as the data see them, for arrays and for graphs alike."""
+        mean, variance = (
+            [p[name] * column for name, column in zip(design[0], design[1].T, strict=True)]
+            for design in (table.design for table in self.tables)
+        )
+        if variance:
+            root = np.exp(sum(variance) / 2)
+            path = path._replace(leverage=path.leverage * root, variance=path.variance * root**2)
+        return path, {**p, "r": p["r"] + sum(mean)} if mean else p
+
+    def part(self, periods: slice) -> "Regressors":
+        mean, variance = (replace(table, values=table.values[periods]) for table in self.tables)
+        return Regressors((mean, variance))
+
+    def continued(self, given: tuple[Any, Any], times: pd.Index, labelled: bool) -> "Regressors":
+        """Over the fitted periods, and then these later ones."""
+        tables = []
+        for table, data in zip(self.tables, given, strict=True):
+            frame = table.future(data, "the periods of new_data")
+            if frame is not None:
+                frame = _aligned(frame, times, labelled and is_labelled(data), table.argument)
+            later = table.over(frame, len(times)).values
+            tables.append(replace(table, values=np.vstack([table.values, later])))
+        return Regressors((tables[0], tables[1]))
+
+    def ahead(self, given: tuple[Any, Any], times: pd.Index, horizon: int) -> "Regressors":
+        """Over the periods of a forecast alone, which follow the fitted `times`."""
+        tables = []
+        for table, data in zip(self.tables, given, strict=True):
+            frame = table.future(data, f"the {horizon} period(s) ahead")
+            if frame is not None:
+                frame = _next_rows(_numbers(frame, table.argument), times, horizon, table.argument)
+            tables.append(table.over(frame, horizon))
+        return Regressors((tables[0], tables[1]))
+
+
+def _next_rows(frame: pd.DataFrame, times: pd.Index, horizon: int, argument: str) -> pd.DataFrame:
+    """A table may hold the fitted periods too. Without dates, its length shows whether it does."""
+    dated = [isinstance(index, pd.DatetimeIndex) for index in (times, frame.index)]
+    if all(dated) or (not any(dated) and len(frame) != horizon):
+        ours, theirs = comparable(times, frame.index, argument)
+        frame = frame[theirs > ours[-1]]
+    elif len(frame) > horizon:
+        frame = frame[:0]
+    if len(frame) < horizon:
+        raise ValueError(
+            f"{argument} has {len(frame)} row(s) known to follow the fitted data, which end at "
+            f"{label(times, len(times) - 1)}, and the horizon is {horizon}. Pass one row for each "
+            "period ahead."
+        )
+    return _aligned(frame[:horizon], frame.index[:horizon], False, argument)
