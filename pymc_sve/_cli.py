@@ -82,12 +82,22 @@ def _parser() -> argparse.ArgumentParser:
         help="which row of a repeated date to keep",
     )
 
+    measure = data.add_mutually_exclusive_group()
+    measure.add_argument(
+        "--realized",
+        metavar="COLUMN",
+        help="also fit this column: each period's variance of decimal log returns",
+    )
+    measure.add_argument(
+        "--ranges", action="store_true", help="also fit the variance that highs and lows show"
+    )
+
     model = fit.add_argument_group("model")
     model.add_argument(
         "--model",
         choices=["square-root", "log"],
-        default="square-root",
-        help="how the variance moves; log suits any asset (default: square-root, the paper's)",
+        help="how the variance moves; log suits any asset (default: square-root, the paper's; "
+        "with --realized or --ranges, log)",
     )
     model.add_argument(
         "--kernel",
@@ -144,6 +154,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     options = parser.parse_args(argv)
     if options.levels and {options.draws, options.tune, options.particles} != {None}:
         parser.error("--levels chooses its own --draws, --tune and --particles")
+    is_measured = options.ranges or options.realized is not None
+    options.model = options.model or ("log" if is_measured else "square-root")
+    if is_measured and options.model != "log":
+        parser.error("--realized and --ranges need --model log")
+    if options.ranges and options.column is not None:
+        parser.error("--ranges finds its own four columns; leave --column out")
     if options.model == "log" and options.priors == "paper":
         parser.error("the paper has no priors for --model log; leave --priors out")
     if hasattr(sys.stdout, "reconfigure"):
@@ -175,16 +191,35 @@ def _one_line(problem: Any) -> str:
         text = f"{problem.filename}: {problem.strerror}."
     text = text.replace('priors="wide"', "--priors wide").replace("df=None", "--tails t")
     text = re.sub(r"(?:ParticleMetropolis\()?\b(particles|draws|tune)=(\d+)\)?", r"--\1 \2", text)
-    options = rf"\b({'|'.join(_READER_OPTIONS)})=\.\.\."
+    text = text.replace("name the four with columns=...", "head them Open, High, Low and Close")
+    options = rf"\b({'|'.join(_READER_OPTIONS)}|realized)=\.\.\."
     return " ".join(re.sub(options, lambda m: "--" + m[1].replace("_", "-"), text).split())
 
 
-def _fit(options: argparse.Namespace) -> None:
-    from ._prices.reader import log_returns, read_prices
+def _read(options: argparse.Namespace) -> tuple[Any, Any]:
+    """The prices, and any measure of each period's variance."""
+    from ._prices.cells import Hints
+    from ._prices.ohlc import read_ohlc
+    from ._prices.ranges import range_variance
+    from ._prices.reader import read_table
 
-    prices = read_prices(
-        options.prices, **{name: getattr(options, name) for name in _READER_OPTIONS}
-    )
+    given = {name: getattr(options, name) for name in _READER_OPTIONS if name != "column"}
+    if options.ranges:
+        bars = read_ohlc(options.prices, **given)
+        # Only the fitted periods' faults are worth a warning. The first needs the close before it.
+        first = max(len(bars) - len(bars.loc[options.start :]) - 1, 0)
+        used = bars.iloc[first:].loc[: options.end]
+        return bars["close"], range_variance(used) if len(used) > 1 else None
+    hints = Hints(*(given[name] for name in Hints._fields))
+    arguments = (options.column, options.decimal, options.repeated)
+    table, name = read_table(options.prices, hints, *arguments, measure=options.realized)
+    return table["price"].rename(name), table.get("measure")
+
+
+def _fit(options: argparse.Namespace) -> None:
+    from ._prices.reader import log_returns
+
+    prices, measure = _read(options)
     print(f"Read {len(prices)} prices from {prices.name!r}, {_span(prices)}.")
     returns = log_returns(prices).loc[options.start : options.end]
     if len(returns) < 10:
@@ -193,14 +228,15 @@ def _fit(options: argparse.Namespace) -> None:
             f"from {_span(prices)}; check --start and --end."
         )
     earlier = _check_folder(options.out, options.overwrite, options.prices)
-    print(f"Fitting {len(returns)} log returns, {_span(returns)}.", flush=True)
+    beside = "" if measure is None else " and their ranges" if options.ranges else " and measures"
+    print(f"Fitting {len(returns)} log returns{beside}, {_span(returns)}.", flush=True)
 
     from ._report import fit_and_report
 
     # Earlier results stay whole until the new ones are.
     with tempfile.TemporaryDirectory(dir=options.out, prefix=".unfinished-") as scratch:
         try:
-            fit_and_report(returns, options, Path(scratch))
+            fit_and_report(returns, measure, options, Path(scratch))
         finally:
             if written := sorted(Path(scratch).iterdir()):
                 for file in earlier:

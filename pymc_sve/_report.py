@@ -48,9 +48,9 @@ _RECIPES = {
 }
 
 
-def _model_arguments(options: Namespace) -> dict[str, Any]:
+def _model_arguments(measure: pd.Series | None, options: Namespace) -> dict[str, Any]:
     """Only those asked for, so that the rest are the model function's own defaults."""
-    arguments: dict[str, Any] = {}
+    arguments: dict[str, Any] = {} if measure is None else {"realized": measure}
     if options.kernel:
         arguments["kernel"] = _RECIPES[options.model].kernels[options.kernel]
     if options.tails:
@@ -60,14 +60,16 @@ def _model_arguments(options: Namespace) -> dict[str, Any]:
     return arguments
 
 
-def fit_and_report(returns: pd.Series, options: Namespace, folder: Path) -> None:
+def fit_and_report(
+    returns: pd.Series, measure: pd.Series | None, options: Namespace, folder: Path
+) -> None:
     def build(level: int, coupling: Any) -> pm.Model:
         with pm.Model() as model:
             add_model(level=level, coupling=coupling)
         return model
 
     recipe, rng = _RECIPES[options.model], np.random.default_rng(options.seed)
-    add_model = partial(recipe.function, returns, **_model_arguments(options))
+    add_model = partial(recipe.function, returns, **_model_arguments(measure, options))
     level = recipe.level if options.level is None else options.level
     level = max(options.levels) if options.levels else level
     check_size(len(returns) + options.horizon, level)
@@ -159,7 +161,8 @@ def _report_predictions(result: Any, options: Namespace, folder: Path, **common:
     checks = sve.predictive_checks(result, **common)
     panels = [
         lambda ax, name=name: sve.plot_checks(checks, name, ax=ax)
-        for name in ("moments", "leverage", "clustering")
+        for name in ("moments", "leverage", "clustering", "realized")
+        if name == "moments" or name in checks.index
     ]
     _save(folder / "checks.png", *panels)
 

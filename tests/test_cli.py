@@ -5,9 +5,9 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import build, simulated_returns
+from helpers import brownian_bars, build, simulated_returns
 
-from pymc_sve import __version__, forecast, log_returns, read_prices
+from pymc_sve import __version__, forecast, log_returns, range_variance, read_prices
 from pymc_sve._cli import _one_line, main
 
 QUICK = ["--draws", "40", "--tune", "60", "--seed", "1", "--level", "1"]
@@ -68,6 +68,18 @@ def test_flags_choose_the_model(prices, tmp_path, capsys, flags, parameters, lev
         assert forecast(trace, 1, model=model)["returns"].notnull().all()
 
 
+@pytest.mark.parametrize("flags", ["--realized rv5", "--ranges"])
+@pytest.mark.either_pymc
+def test_a_measure_is_read_from_the_same_file(tmp_path, flags):
+    bars = brownian_bars(40)
+    bars.assign(rv5=np.resize([1e-4, 2e-4, np.nan], 40)).to_csv(tmp_path / "bars.csv")
+    command = ["fit", str(tmp_path / "bars.csv"), "--out", str(tmp_path), "--start", "2022-01-10"]
+    assert main([*command, *QUICK, *flags.split()]) == 0
+    fitted = az.from_netcdf(str(tmp_path / "trace.nc"))["observed_data"]["realized"]
+    given = range_variance(bars)[4:] if "ranges" in flags else np.resize([1e-4, 2e-4], 23)
+    np.testing.assert_allclose(fitted, given)
+
+
 def test_particles_and_cores_are_flags_and_remedies_name_flags(prices, tmp_path, capsys):
     traces = []
     for cores in "12":
@@ -125,6 +137,12 @@ def test_multilevel_fit(prices, tmp_path):
         (["prices.csv", "--out", "out", "--model", "log", "--priors", "paper"], "leave --priors"),
         (["prices.csv", "--out", "out", "--levels", "1", "2", "--particles", "9"], "its own"),
         (["prices.csv", "--out", "out", "--cores", "0"], "at least 1"),
+        (
+            ["prices.csv", "--out", "out", "--realized", "rv"],
+            "no column 'rv'. Choose by name or number with --realized",
+        ),
+        (["prices.csv", "--out", "out", "--ranges"], "head them Open, High, Low and Close"),
+        (["prices.csv", "--out", "out", "--ranges", "--model", "square-root"], "need --model log"),
         (["prices.csv"], "--out"),
     ],
 )
