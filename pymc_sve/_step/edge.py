@@ -24,6 +24,7 @@ from .search import Search
 # Values of `ringing`: the valley's two ends, the least of a separate peak, and where one is sought.
 _SLOPE, _VALLEY, _SEPARATE, _USUAL = 0.65, 0.8, 0.9, 0.97
 _REACH = 8.0  # in the prior's standard deviations
+_RULED_OUT = 15.0  # in log prior; crisis years have made up for about 10
 _JUDGED_DRAWS, _MOST_IN_VALLEY = 300, 0.02
 _WEIGHING_RUNS, _WEIGHING_EFFORT = 80, 2.0
 _NEGLIGIBLE = 10.0  # in log mass, at a first look
@@ -98,7 +99,7 @@ class Edge:
             return None
         way = min(ways, key=lambda way: distance(way, _USUAL))
         near, far = (centre + distance(way, goal) * way for goal in (_SEPARATE, _USUAL))
-        if self._target.evaluate(far)[1] is None:
+        if self._target.evaluate(far)[0] < self._target.evaluate(centre)[0] - _RULED_OUT:
             return None
         return far, np.where(way, np.abs(far - near) / 4, widths / 2)
 
