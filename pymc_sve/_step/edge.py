@@ -23,6 +23,7 @@ from .search import Search
 
 # Values of `ringing`: the valley's two ends, the least of a separate peak, and where one is sought.
 _SLOPE, _VALLEY, _SEPARATE, _USUAL = 0.65, 0.8, 0.9, 0.97
+_FEWEST_PERIODS = 60  # fewer leave no valley, and the edge is only the posterior's tail
 _REACH = 8.0  # in the prior's standard deviations
 _RULED_OUT = 15.0  # in log prior; crisis years have made up for about 10
 _JUDGED_DRAWS, _MOST_IN_VALLEY = 300, 0.02
@@ -43,8 +44,9 @@ class Edge:
     def beyond(cls, chain: Chain, found: Approximation, widths: np.ndarray) -> "Edge | None":
         """The edge, if it has a peak apart from the one `found`. `widths` are the prior's."""
         edge = cls(chain.target)
-        start = None if chain.target.filter.coupling else edge._approach(found.mean, widths)
-        if start is None:
+        if chain.target.filter.coupling or chain.target.filter.grid.periods < _FEWEST_PERIODS:
+            return None
+        if (start := edge._approach(found.mean, widths)) is None:
             return None
         steps = (found.normal_step(chain.rng) for _ in range(_JUDGED_DRAWS))
         if np.mean([not edge.is_clear(found.mean + step) for step in steps]) > _MOST_IN_VALLEY:

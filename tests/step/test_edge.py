@@ -87,10 +87,11 @@ def test_a_fit_keeps_clear_of_it_and_says_so_and_the_remedy_works(crisis):
         ({"function": sve_log_volatility, "level": 0}, {}),  # its prior ends short of the edge
         ({"kernel": CLASSICAL, "lam": 0.3}, {}),
         ({"kernel": CLASSICAL}, {"lam": np.log(0.7 * EDGE)}),  # no valley lies between
+        ({"kernel": CLASSICAL, "data": np.resize([1.0, -1.0], 30)}, {}),
     ],
 )
 def test_without_a_separate_peak_nothing_is_kept_out(crisis, options, centre):
-    target = Target(Structure(build(crisis, **options)[0]))
+    target = Target(Structure(build(**{"data": crisis} | options)[0]))
     mean = np.array([centre.get(rv.name, 0.0) for rv in target.moved])
     tuning = initial_tuning(target, mean, Limits(None, 64, None))
     chain = Chain(target, mean, tuning, True, np.random.default_rng(0))
