@@ -22,8 +22,8 @@ import textbook
 import pymc_sve as sve
 
 STOCHVOL = """
-set.seed(0)
-fit <- stochvol::svlsample(y, draws = 400000, burnin = 10000, thin = 20,
+set.seed(1)
+fit <- stochvol::svlsample(y, draws = 1200000, burnin = 10000, thin = 20,
     priormu = c(0, 10), priorphi = c(20, 1.5), priorsigma = 1, priorrho = c(4, 4), quiet = TRUE,
     keeptime = "last", expert = list(correct_model_misspecification = TRUE))
 write.csv(as.matrix(stochvol::para(fit))[, c("mu", "phi", "sigma", "rho")], row.names = FALSE)
@@ -36,19 +36,19 @@ def summarise(draws: Any, names: list[str]) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index", columns=["mean", "sd", "mcse"])
 
 
-def fit_autoregression(returns: pd.Series, sigma: Any, rho: Any) -> Any:
+def fit_autoregression(returns: pd.Series, sigma: Any, rho: Any, draws: int) -> Any:
     mu, half_phi = pm.Normal("mu", 0, 10), pm.Beta("half_phi", 20, 1.5)
     textbook.add_autoregression(returns, mu, half_phi, sigma, rho)
     model = pm.modelcontext(None)
     names = [name for name in ("mu", "phi", "beta", "sigma", "rho") if name in model.named_vars]
-    return common.fit(model, names, draws=3000, random_seed=0)["posterior"]
+    return common.fit(model, names, draws=draws, random_seed=0)["posterior"]
 
 
 def published(file: Path) -> None:
     returns = pd.read_csv(file, index_col=0, parse_dates=True).iloc[:, 0]
     with pm.Model():
         sigma = pm.Deterministic("sigma", pt.sqrt(pm.InverseGamma("variance", 2.5, 0.025)))
-        posterior = fit_autoregression(returns - returns.mean(), sigma, 0.0)
+        posterior = fit_autoregression(returns - returns.mean(), sigma, 0.0, 3000)
     table = summarise(posterior, ["phi", "sigma", "beta"])
     table["median"] = [float(posterior[name].median()) for name in table.index]
     print(table.assign(published=[0.978, 0.158, 0.647]).round(4))
@@ -60,11 +60,11 @@ def stochvol(file: Path | None) -> None:
     theirs = textbook.run_r(STOCHVOL, returns)
     with pm.Model():
         rho = 2 * pm.Beta("half_rho", 4, 4) - 1
-        ours = fit_autoregression(returns, pm.HalfNormal("sigma"), rho)
+        ours = fit_autoregression(returns, pm.HalfNormal("sigma"), rho, 15_000)
     names = ["mu", "phi", "sigma", "rho"]
     a, b = summarise(ours, names), summarise(pd.read_csv(io.StringIO(theirs)), names)
-    table = pd.concat({"pymc_sve": a, "stochvol": b}, axis=1)
-    print(table.assign(z=(a["mean"] - b["mean"]) / np.hypot(a["mcse"], b["mcse"])).round(4))
+    z = (a["mean"] - b["mean"]) / np.hypot(a["mcse"], b["mcse"])
+    print(pd.concat({"pymc_sve": a, "stochvol": b, "gap": z.to_frame("z")}, axis=1).round(4))
 
 
 def variants(file: Path | None) -> None:
