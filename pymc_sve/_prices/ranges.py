@@ -24,6 +24,9 @@ def range_variance(ohlc: pd.DataFrame) -> pd.Series:
 
     Periods with no range, or with prices that contradict each other, are NaN. The gap of what looks
     like a split is left out. Each of these is warned of.
+
+    A range's noise goes with its own return's size, so a fit to it overstates short-lived swings
+    in volatility. Do not read `nu` or `H` from one.
     """
     logs = _log_bars(ohlc)
     top, bottom = logs.max(axis=1, skipna=False), logs.min(axis=1, skipna=False)
