@@ -20,6 +20,8 @@ import pymc_sve as sve
 LAGS, LEVELS = np.arange(1, 21), (0, 1, 2)
 # Each nu gives the log variance about an index's spread.
 NOISE_BY_H, MEASURE_SDS = {0.1: 0.6, 0.5: 0.25}, (0.25, 0.5)
+# A chain at level 2 needs several hundred particles, and twice the steps.
+RUN, SHORT_RUN = {"chains": 2, "draws": 200, "tune": 250}, {"chains": 1, "draws": 120, "tune": 150}
 PUBLISHED = {"Gatheral, Jaisson and Rosenbaum": 0.1, "Bolko and others": 0.05}
 
 
@@ -57,9 +59,8 @@ def real(file: Path, days: int) -> list[Case]:
 def estimate(case: Case) -> dict[str, Any]:
     with pm.Model() as model:
         sv = sve.sve_log_volatility(case.returns, realized=case.measure, level=case.level)
-    # A chain at level 2 needs several hundred particles, and twice the steps.
-    run = {"chains": 2 if case.level < 2 else 1, "draws": 200, "tune": 250, "random_seed": 0}
-    draws = common.fit(model, sv.parameter_names, **run)["posterior"]
+    run = SHORT_RUN if case.level == 2 else RUN
+    draws = common.fit(model, sv.parameter_names, **run, random_seed=0)["posterior"]
     low, median, high = np.quantile(draws["H"], [0.05, 0.5, 0.95])
     row = {"name": case.name, "level": case.level, "truth": case.truth}
     row |= {"5%": low, "H": median, "95%": high, "ESS": common.smallest_ess(draws, ["H"])}
