@@ -131,17 +131,20 @@ class Filter:
         guided: bool = True,
         lessons: np.ndarray | None = None,
         studied: bool = False,
+        rows: np.ndarray | None = None,
         watcher: Watcher | None = None,
         key: np.uint64 | None = None,
     ) -> FilterRun:
         """The twist is made from `lessons`; with None, nothing looks ahead to later periods.
 
-        A `studied` run records what refines them. An earlier run's `key` repeats its noise.
+        A `studied` run records what refines them, and any other the cloud's `rows`. An earlier
+        run's `key` repeats its noise.
         """
         parameters, density = setting
         schemes = [discretise(grid, self.dynamics, parameters) for grid in self._grids]
         periods, blocks = len(self.observations), -(-particles // WIDTH)
-        rows, aimed = _NO_ROWS, guided and hasattr(self.measurement, "aim_period")
+        rows = _NO_ROWS if rows is None else rows
+        aimed = guided and hasattr(self.measurement, "aim_period")
         if studied:
             rows, aimed = np.array(self.twist.study().recorded), aimed and self.twist.study().aimed
         guide = self._guide(parameters, schemes[0], guided, aimed)

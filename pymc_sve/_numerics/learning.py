@@ -43,7 +43,9 @@ def _record(
         if np.all(record.increments > -1e4):
             columns = slice(kept * particles, (kept + 1) * particles)
             parents = np.where(record.resampled[:, None], record.ancestors, np.arange(particles))
-            clouds[:, :, columns], ancestors[:, columns] = record.clouds, columns.start + parents
+            # Exploded particles have no weight, and their squares must not overflow.
+            record.clouds.clip(-1e6, 1e6, out=clouds[:, :, columns])
+            ancestors[:, columns] = columns.start + parents
             resampled[:, kept] = record.resampled
             kept += 1
     used = kept * particles

@@ -33,6 +33,7 @@ UNCOUPLED, MAX_COUPLING, MIXTURE_COUPLING = range(3)
 
 # Resampling adds noise, so it waits until the effective share of particles falls this low.
 _RESAMPLE_BELOW = 0.75
+LARGEST_RECORDED = 2.0**120  # single precision holds it exactly
 
 
 class System(NamedTuple):
@@ -198,7 +199,8 @@ def _keep(record: Record, period: int, cloud: np.ndarray, spare: np.ndarray) -> 
     for place in range(len(record.rows)):
         for index in range(len(cloud)):
             # Exploded particles get finite values, and no weight.
-            store(spare, 0, clip(load(cloud[index], record.rows[place]), -1e6, 1e6))
+            value = load(cloud[index], record.rows[place])
+            store(spare, 0, clip(value, -LARGEST_RECORDED, LARGEST_RECORDED))
             for lane in range(WIDTH):
                 record.clouds[period, place, index * WIDTH + lane] = spare[0, lane]
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -28,6 +28,9 @@ class Tuning:
     updates: int  # for each recorded draw
     screen: Screen | None = None  # without one, independent proposals follow the approximation
     most_particles: int = 0  # for hard values; zero keeps the count fixed
+
+
+State: TypeAlias = tuple[np.ndarray, Tuning]  # a position: with it, another chain can go on
 
 
 class Outcome(NamedTuple):
@@ -88,7 +91,11 @@ class Chain:
         return self.tuning.screen.rate(position).effort if self.tuning.screen else 1.0
 
     def estimate(
-        self, setting: Setting, effort: float = 1.0, key: np.uint64 | None = None
+        self,
+        setting: Setting,
+        effort: float = 1.0,
+        key: np.uint64 | None = None,
+        rows: np.ndarray | None = None,
     ) -> FilterRun:
         self._follow_tuning()
         filter_, particles, lessons = self.target.filter, self.tuning.particles, self.tuning.lessons
@@ -99,7 +106,7 @@ class Chain:
         if self._centre:
             lessons = filter_.twist.carried(lessons, self._centre.parameters, setting.parameters)
         return filter_.run(
-            setting, particles, self.rng, guided=self.guided, lessons=lessons, key=key
+            setting, particles, self.rng, guided=self.guided, lessons=lessons, rows=rows, key=key
         )
 
     def _try(

@@ -24,7 +24,7 @@ from .._model.target import Point, Target
 from .._numerics.dynamics import Parameters
 from .._record import INCREMENTS, PRIOR_DIGESTS, PRIORS, encode_priors
 from . import health
-from .chain import Chain, Outcome, Tuning
+from .chain import Chain, Outcome, State
 from .convergence import Tally
 from .filter_tuning import Limits
 from .prior_watch import PriorWatch
@@ -94,7 +94,7 @@ class ParticleMetropolis(BlockedStep):
         self._vars = [values[rv] for rv in [*self._target.moved, structure.increments]]
         self._priors: dict[str, float] = {}
         self._home_process = os.getpid()
-        self._inherited: tuple[np.ndarray, Tuning] | None = None
+        self._inherited: State | None = None
         self._tally: Tally | None = None
         self.set_rng(rng)
         self._announce()
