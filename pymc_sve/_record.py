@@ -28,6 +28,7 @@ CONSTANTS = (SETTINGS, IS_FREE)
 # In `sample_stats`.
 PRIORS = "sve_priors"
 PRIOR_DIGESTS = tuple(f"sve_priors_digest{probe}" for probe in range(PROBES))
+PATHS_PER_RUN = "sve_paths_per_run"  # only in weighted levels, whose runs are independent
 
 
 def path_names(coupled: bool) -> list[str]:

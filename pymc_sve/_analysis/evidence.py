@@ -15,13 +15,12 @@ from .._identity import data_digest, same_data
 from .._multilevel.posterior import Estimate
 from .._step.approximation import Approximation
 from .._step.chain import Chain
-from .._step.filter_tuning import Limits, retune_filter
+from .._step.filter_tuning import AUTOMATIC, retune_filter
 from .._step.warmup import initial_tuning
 from .fit import Fit
 
 _FITTED_DRAWS = 1000
 _TUNING_PASSES = 4
-_LIMITS = Limits(particles=None, max_particles=4096, updates=None)
 _FEWEST_EFFECTIVE = 50
 _HEAVY_TAIL = 0.7
 
@@ -65,10 +64,10 @@ def log_evidence(
         raise ValueError(
             "The trace has too few distinct draws to fit a proposal. Sample for longer."
         )
-    tuning = initial_tuning(target, positions[-1], _LIMITS)
+    tuning = initial_tuning(target, positions[-1], AUTOMATIC)
     chain = Chain(target, positions[-1], replace(tuning, approximation=proposal), True, fit.rng)
     for _ in range(_TUNING_PASSES):
-        retune_filter(chain, _LIMITS, positions, runs=36, most_growth=4)
+        retune_filter(chain, AUTOMATIC, positions, runs=36, most_growth=4)
 
     proposed = proposal.draws(draws, fit.rng)
     log_weights = np.array([chain.log_posterior(x) for x in proposed])

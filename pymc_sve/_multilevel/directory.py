@@ -23,7 +23,10 @@ _SCALARS = ("walk_size", "independent_share", "particles", "updates", "most_part
 
 
 class Directory:
-    """`entropy` is the run's seed: the one given, or for None the stored one, or a new one."""
+    """`entropy` is the run's seed: the one given, or for None the stored one, or a new one.
+
+    `weighted` says whether the run may have weighted levels. One begun without goes on without.
+    """
 
     def __init__(
         self, path: str | Path, identity: Identity, settings: dict[str, Any], entropy: int | None
@@ -34,22 +37,24 @@ class Directory:
         self._path.mkdir(parents=True, exist_ok=True)
         manifest = self._path / _MANIFEST
         if manifest.exists():
-            self.entropy = self._check(manifest, identity, settings, entropy)
+            self.entropy, self.weighted = self._check(manifest, identity, settings, entropy)
             return
         if any(entry.suffix != _UNFINISHED for entry in self._path.iterdir()):
             raise ValueError(f"{path} holds other files and no run. Give a new or empty directory.")
         self.entropy = fresh_entropy() if entropy is None else entropy
+        self.weighted = True
         content = {
             "format": FORMAT_VERSION,
             "identity": identity.stored(),
             "settings": settings,
             "entropy": self.entropy,
+            "weighted": self.weighted,
         }
         _write_atomically(manifest, lambda file: file.write_text(json.dumps(content, indent=2)))
 
     def _check(
         self, manifest: Path, identity: Identity, settings: dict[str, Any], entropy: int | None
-    ) -> int:
+    ) -> tuple[int, bool]:
         try:
             stored = json.loads(manifest.read_text())
             if stored["format"] > FORMAT_VERSION:
@@ -68,7 +73,7 @@ class Directory:
                 f"{self._path} holds a run with different {what}. Repeat that run's call to "
                 "resume it, or give a new directory."
             )
-        return int(stored["entropy"])
+        return int(stored["entropy"]), bool(stored.get("weighted"))
 
     def load(self, name: str) -> Stretch | None:
         file = self._path / f"{name}.nc"

@@ -12,25 +12,16 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from .._checks import Seed, warn
-from .._model.kernels import finest_level
-from .._model.structure import Structure
 from .._model.target import Target
 from .directory import Directory
 from .executors import open_executor
+from .pilots import Pilots
 from .planning import Goal, Measurements, paper_draws, paper_finest_level
 from .posterior import MultilevelPosterior, combine_levels
 from .runner import Level, Runner
 from .settings import Settings, checked_settings, entropy_of, fresh_entropy
 from .tasks import Build, checked_structure
 
-# Warm-up and draws of each chain in a pilot.
-_FIRST_PILOT = (500, 250)
-_COUPLED_PILOT = (30, 80)
-_SETTLED_PILOT = (10, 50)  # above a level whose correction is already small
-_SMALL_VARIANCE = 0.1
-_NEW_BASE_PILOT = (250, 150)
-
-_FINEST_AUTOMATIC_LEVEL = 10
 _MOST_ROUNDS = 24
 _MOST_GROWTH = 2.5  # of a level in one round, so that plans rest on enough draws
 _MOST_BYTES = 8e9
@@ -97,12 +88,13 @@ def sample_multilevel(
     with open_executor(executor, settings.chains) as pool, progress:
         seed = fresh_entropy() if entropy is None else entropy
         runner = Runner(build, target.identity, settings.chains, seed, pool, store, progress)
-        pilots = _run_pilots(runner, settings, finest, structure)
+        weighted = not settings.follows_paper and (store is None or store.weighted)
+        pilots = Pilots(runner, settings, finest, structure.problem.grid.periods, weighted)
         if epsilon:
-            used = pilots
+            used = pilots.levels
             _follow_paper(runner, used, epsilon, _kernel_exponent(target))
         else:
-            used = _choose_levels(runner, settings, pilots)
+            used = pilots.chosen()
             _reach_goal(runner, used, settings.target_mcse)
     for level in used:
         for message in dict.fromkeys(level.warnings):
@@ -131,53 +123,9 @@ def _kernel_exponent(target: Target) -> float:
     return target.filter.grid.exponent(setting.parameters["H"])
 
 
-def _measure(levels: list[Level], goal: Goal) -> Measurements:
-    return Measurements([level.term for level in levels], goal)
-
-
-def _run_pilots(
-    runner: Runner, settings: Settings, finest: int | None, structure: Structure
-) -> list[Level]:
-    pilots = [runner.start(settings.coarsest, None, *_FIRST_PILOT, None)]
-    limit = min(_FINEST_AUTOMATIC_LEVEL, finest_level(structure.problem.grid.periods))
-    every_level = settings.base_level is not None or settings.allocation == "paper"
-    for level in range(settings.coarsest + 1, (limit if finest is None else finest) + 1):
-        measured = _measure(pilots, settings.target_mcse)
-        if finest is None:
-            if measured.bias_is_small or (len(pilots) > 3 and not measured.shrinking):
-                break
-        elif not (every_level or measured.worth_another_pilot(finest)):
-            break
-        settled = len(pilots) > 1 and measured.relative_variances[-1] < _SMALL_VARIANCE
-        size = _SETTLED_PILOT if settled else _COUPLED_PILOT
-        pilots.append(runner.start(level, settings.coupling, *size, pilots[-1]))
-    return pilots
-
-
-def _choose_levels(runner: Runner, settings: Settings, pilots: list[Level]) -> list[Level]:
-    measured = _measure(pilots, settings.target_mcse)
-    finest = pilots[-1].level if settings.finest is None else settings.finest
-    base = measured.best_base(finest) if settings.base_level is None else settings.base_level
-    # Two short pilots can show a fall by chance, so the last one's size counts too.
-    if base == finest and (not measured.shrinking or any(measured.relative_variances[-1:] > 1)):
-        variances = ", ".join(f"{variance:.2g}" for variance in measured.relative_variances)
-        warn(
-            f"The corrections do not shrink enough with the level (their variances are {variances} "
-            f"times the posterior's), so the whole budget goes to level {finest} alone. Its "
-            "discretisation bias is not estimated; compare fits at two levels to judge it."
-        )
-    elif settings.finest is None and not measured.bias_is_small:
-        warn(f"At level {finest} the estimated bias is still above target_mcse. See `.summary()`.")
-    above = [pilot for pilot in pilots if pilot.level > base]
-    if base == settings.coarsest:
-        return [pilots[0], *above]
-    teacher = [pilot for pilot in pilots if pilot.level <= base][-1]
-    return [runner.start(base, None, *_NEW_BASE_PILOT, teacher), *above]
-
-
 def _reach_goal(runner: Runner, levels: list[Level], goal: Goal) -> None:
     for round_ in range(_MOST_ROUNDS + 1):
-        measured = _measure(levels, goal)
+        measured = Measurements([level.term for level in levels], goal)
         if measured.goal_is_met:
             return
         sizes = np.array([level.term.size for level in levels])

@@ -8,7 +8,7 @@ import numpy as np
 
 from .posterior import monitored
 from .telescope import Telescope
-from .terms import Term, cost_of_draw
+from .terms import Term
 
 Goal: TypeAlias = float | Mapping[str, float] | None
 
@@ -23,10 +23,13 @@ _PILOT_ALLOWANCE = 1.5
 
 
 class Measurements:
-    """What a base term and the coupled terms above it say about the work that the goal needs."""
+    """What a base term and the coupled terms above it say about the work that the goal needs.
 
-    def __init__(self, terms: Sequence[Term], goal: Goal) -> None:
-        self.terms = terms
+    Moving to another base costs `warm_up` of its draws.
+    """
+
+    def __init__(self, terms: Sequence[Term], goal: Goal, warm_up: int = 0) -> None:
+        self.terms, self.warm_up = terms, warm_up
         self.telescope = Telescope(terms, monitored(terms))
         base_variance = self.telescope.contributions[0].variance.clip(min=1e-300)
         self.names = [str(name) for name in self.telescope.template["name"].values]
@@ -79,13 +82,15 @@ class Measurements:
             need *= _PILOT_ALLOWANCE
             term = self.terms[index]
             # However cheap it looks, a faulty term would spoil the result.
-            roots[level] = math.inf if term.fault else math.sqrt(need * _cost(term, level, True))
+            cost = math.inf if term.fault else need * term.effort.cost_of_draw(level)
+            roots[level] = math.sqrt(cost)
         return {
             level: (
-                math.sqrt(self.needs[0].max() * _cost(base, level, False))
+                math.sqrt(self.needs[0].max() * base.effort.cost_of_draw(level))
                 + sum(root for above, root in roots.items() if above > level)
             )
             ** 2
+            + (level > base.level) * self.warm_up * base.effort.cost_of_draw(level)
             for level in range(base.level, finest + 1)
         }
 
@@ -117,10 +122,6 @@ class Measurements:
             squared_errors = (self.needs / np.maximum(sizes, middle * shape)[:, None]).sum(axis=0)
             low, high = (middle, high) if _MARGIN * squared_errors.max() > 1 else (low, middle)
         return np.maximum(sizes, high * shape)
-
-
-def _cost(term: Term, level: int, coupled: bool) -> float:
-    return cost_of_draw(term.record.periods, level, coupled, *term.tuning)
 
 
 def paper_finest_level(epsilon: float, exponent: float) -> int:

@@ -1,7 +1,7 @@
 """Running tasks on an executor, and keeping each level's chains."""
 
 import uuid
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor, as_completed
 from dataclasses import dataclass, field, replace
 
@@ -14,17 +14,23 @@ from .._compat import make_trace
 from .._identity import Identity
 from .._numerics.filter import Coupling
 from .._record import read_record, upgraded
+from .._step.chain import State
 from .directory import Directory
-from .tasks import Build, State, Stretch, Task, run_task
+from .tasks import Build, Stretch, Task, run_task
 from .terms import Term
+from .weighted import with_unit_weights
 
 
 @dataclass(eq=False)
 class Level:
-    """The chains at one level, each a list of stretches that continue one another."""
+    """The chains at one level, each a list of stretches that continue one another.
+
+    A `weighted` level's are chains in name only: its runs are independent.
+    """
 
     level: int
     coupling: Coupling
+    weighted: bool
     chains: list[list[Stretch]]
     term: Term = field(init=False)
 
@@ -40,6 +46,8 @@ class Level:
         for chain, stretch in zip(self.chains, stretches, strict=True):
             chain.append(stretch)
         joined = {name: self._join(name) for name in ("posterior", "sample_stats")}
+        if self.weighted:
+            joined["posterior"] = with_unit_weights(joined["posterior"])
         self.term = Term(make_trace(stretches[0].groups | joined))
 
     def _join(self, name: str) -> xr.Dataset:
@@ -72,17 +80,29 @@ class Runner:
     ) -> Level:
         """A new level, whose chains begin with what the teacher's chains have learned."""
         starts = teacher.states if teacher else [None] * self.chains
-        tasks = [Task(level, coupling, 0, i, tune, draws, start) for i, start in enumerate(starts)]
-        started = Level(level, coupling, [[] for _ in tasks])
-        started.append(self._run(tasks, f"Pilot at level {level}{', coupled' if coupling else ''}"))
-        return started
+        return self._begin(Level(level, coupling, False, []), tune, draws, starts)
+
+    def start_weighted(self, level: int, tune: int, draws: int, teacher: Level) -> Level:
+        # Weights are known up to a constant, so all of a level's must come from one proposal.
+        starts = teacher.states[:1] * self.chains
+        return self._begin(Level(level, "mixture", True, []), tune, draws, starts)
+
+    def _begin(self, new: Level, tune: int, draws: int, starts: Sequence[State | None]) -> Level:
+        tasks = [
+            Task(new.level, new.coupling, new.weighted, 0, chain, tune, draws, start)
+            for chain, start in enumerate(starts)
+        ]
+        kind = f", {tasks[0].kind}" if new.coupling else ""
+        new.chains = [[] for _ in tasks]
+        new.append(self._run(tasks, f"Pilot at level {new.level}{kind}"))
+        return new
 
     def extend(self, draws: Mapping[Level, int]) -> None:
         """Continue each of the levels' chains by so many draws."""
         tasks = [
-            Task(level.level, level.coupling, len(level.chains[0]), chain, 0, count, state)
-            for level, count in draws.items()
-            for chain, state in enumerate(level.states)
+            Task(x.level, x.coupling, x.weighted, len(x.chains[0]), chain, 0, count, state)
+            for x, count in draws.items()
+            for chain, state in enumerate(x.states)
         ]
         stretches = self._run(tasks, f"Sampling levels {[level.level for level in draws]}")
         for index, level in enumerate(draws):

@@ -21,6 +21,10 @@ class Settings:
     chains: int
 
     @property
+    def follows_paper(self) -> bool:
+        return self.coupling == "max" or self.allocation == "paper"
+
+    @property
     def epsilon(self) -> float | None:
         """The paper's, if its allocation is wanted."""
         goal = self.target_mcse

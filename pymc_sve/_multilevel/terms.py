@@ -10,25 +10,21 @@ from scipy.stats import rankdata
 
 from .._compat import Trace, group
 from .._numerics.autocorrelation import autocorrelation_time
-from .._record import LOG_WEIGHT, PATH_VARIABLES, SIDES, describe_side, read_record, sample_stats
+from .._record import (
+    LOG_WEIGHT,
+    PATH_VARIABLES,
+    PATHS_PER_RUN,
+    SIDES,
+    describe_side,
+    read_record,
+    sample_stats,
+)
+from .costs import Effort
 
 Function: TypeAlias = Callable[[xr.Dataset], xr.DataArray]
 
 _COLLAPSED_SHARE = 0.1
 _FEWEST_EFFECTIVE_DRAWS = 15
-
-# The filter's fixed costs, in units of one particle's Euler step.
-_PERIOD_OVERHEAD = 5
-_RUN_OVERHEAD = 35_000
-
-
-def cost_of_draw(
-    periods: int, level: int, coupled: bool, particles: float, updates: float
-) -> float:
-    """Counted work, not time, so that plans do not depend on the machine or its load."""
-    per_particle = (2**level + _PERIOD_OVERHEAD) * periods * (1.5 if coupled else 1.0)
-    # Recording a draw replays its path twice, on one block of particles.
-    return updates * (particles * per_particle + _RUN_OVERHEAD) + 32 * per_particle + _RUN_OVERHEAD
 
 
 class Side(NamedTuple):
@@ -90,14 +86,17 @@ class Term:
         return float(1 / squares)
 
     @cached_property
-    def tuning(self) -> tuple[float, float]:
-        """The mean particle count, and updates for each draw."""
+    def effort(self) -> Effort:
         stats = sample_stats(self.trace)
-        return float(stats["sve_particles"].mean()), float(stats["sve_updates"].mean())
+        particles, updates = (
+            float(stats[name].mean()) for name in ("sve_particles", "sve_updates")
+        )
+        paths = int(stats[PATHS_PER_RUN].max()) if PATHS_PER_RUN in stats else None
+        return Effort(self.record.periods, self.coupled, particles, updates, paths)
 
     @property
     def cost_of_draw(self) -> float:
-        return cost_of_draw(self.record.periods, self.level, self.coupled, *self.tuning)
+        return self.effort.cost_of_draw(self.level)
 
     @cached_property
     def fault(self) -> str | None:

@@ -35,6 +35,9 @@ class Limits:
         return self.particles or min(rounded, self.most_particles(periods))
 
 
+AUTOMATIC = Limits(particles=None, max_particles=4096, updates=None)
+
+
 def refine_twist(chain: Chain, settings: Sequence[Setting]) -> None:
     if chain.guided:
         with threadpool_limits(1):

@@ -104,6 +104,16 @@ class Screen:
         offsets = self.offsets - [top, np.log(shares @ np.exp(efforts.clip(*_EFFORT_RANGE)))]
         return replace(self, offsets=offsets, floor=float(np.log(_UNSCREENED * passing)))
 
+    def loosened(self, power: float) -> "Screen":
+        """With the chances of passing raised to a `power` below one, the tails get more draws."""
+        powers = np.array([power, 1.0])
+        return replace(
+            self,
+            coefficients=powers * self.coefficients,
+            offsets=powers * self.offsets,
+            floor=power * self.floor,
+        )
+
     def _regressions(self, positions: np.ndarray) -> np.ndarray:
         features = _kernel(self.envelope.squash(positions), self.centres)
         return features @ self.coefficients + self.offsets

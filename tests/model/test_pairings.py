@@ -3,6 +3,7 @@
 A new part needs only a row in DYNAMICS or MEASUREMENTS, and its equations in the oracle.
 """
 
+from dataclasses import replace
 from functools import cache
 from itertools import product
 
@@ -25,8 +26,11 @@ from pymc_sve._model.measurements.own import Own
 from pymc_sve._model.measurements.realized import NormalRealized, StudentRealized
 from pymc_sve._model.measurements.returns import NormalReturns, StudentReturns
 from pymc_sve._model.structure import Structure
+from pymc_sve._multilevel.weighted import weighted_paths
 from pymc_sve._numerics.learning import refine
+from pymc_sve._numerics.lineages import rows_to_record
 from pymc_sve._numerics.twists import NO_LESSONS
+from pymc_sve._record import path_names
 
 DYNAMICS = {
     "square-root": (SquareRoot(), {"V0": 1.0, "kappa": 0.3, "lam": 0.3, "nu": 0.5}),
@@ -143,6 +147,32 @@ def test_the_filters_likelihood_and_path_are_unbiased(
         paths = np.array([filter_.draw_increments(run, rng) for run in runs])
         ours = case.moments([run.log_likelihood for run in runs], paths)
         oracle.assert_agree(ours, truth, list(options))
+
+
+@every_pair
+@pytest.mark.either_pymc
+def test_paths_read_off_a_run_are_those_that_the_model_gives(dynamic, measurement):
+    model, rng = (
+        pairing(dynamic, measurement, "rough", 2, "mixture").model,
+        np.random.default_rng(0),
+    )
+    structure, names = Structure(model), path_names(coupled=True)
+    filter_, setting = structure.problem.make_filter(), structure.setting({})
+    solved = model.compile_fn(
+        model.replace_rvs_by_values([model[name] for name in names]),
+        inputs=model.value_vars,
+        mode="FAST_COMPILE",
+    )
+    options = {"guided": False, "rows": rows_to_record(filter_.grid)}
+    runs = [filter_.run(setting, 21, rng, **options) for _ in range(12)]
+    assert sum(run.record.resampled.sum() for run in runs) > len(runs) / 2
+    for run in runs:
+        chosen = rng.choice(len(run.weights), p=run.weights / run.weights.sum())
+        run = replace(run, weights=np.eye(len(run.weights))[chosen])
+        read = weighted_paths(structure, 0.0, setting, run, rng)
+        truths = solved({"sve_increments": filter_.draw_increments(run, rng)})
+        for name, truth in zip(names, truths, strict=True):
+            np.testing.assert_allclose(read[name][0], truth, rtol=1e-5, atol=1e-5, err_msg=name)
 
 
 @every_pair

@@ -54,7 +54,7 @@ def test_it_reaches_its_target_and_equals_brute_force(unbroken):
     mean, mcse = result.summary().loc["kappa", ["mean", "mcse"]]
     assert mcse <= 0.03
     oracle.assert_agree((mean, mcse), truth.mean(p["kappa"]))
-    assert result.levels["draws"][0] > 2 * result.levels["draws"][2]
+    assert result.levels["cost"][0] > 2 * result.levels["cost"][2]
     assert forecast(result, 3, random_seed=0)["returns"].sizes["horizon"] == 3
 
 
@@ -125,7 +125,7 @@ def test_a_killed_run_resumes_to_the_same_result(unbroken, tmp_path):
 
 
 def test_a_lost_worker_loses_no_finished_task(unbroken, tmp_path):
-    lost = "level1-coupled-stretch0-chain0"
+    lost = "level1-weighted-stretch0-chain0"
     with pytest.raises(ConnectionError):
         sample_multilevel(build, directory=tmp_path, executor=Inline(lose=lost), **CALL)
     executor = Inline()

@@ -1,0 +1,120 @@
+"""A coupled level's draws from independent runs of the filter, with importance weights.
+
+This follows Franks, Jasra, Law and Vihola, except that the parameters come from the proposals that
+the base level's chain learned, and not from its draws. So the levels stay independent, and the
+weights hold one filter's noise, not two.
+"""
+
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from scipy.special import logsumexp
+
+from .._model.structure import Structure
+from .._model.target import Target
+from .._numerics.cloud import pick
+from .._numerics.filter import FilterRun, Setting
+from .._numerics.lineages import lineages, rows_to_record
+from .._numerics.scheme import Path
+from .._record import LOG_WEIGHT, MEMORY, PATHS_PER_RUN, SIDES, encode_priors
+from .._step.chain import Chain, State
+from .._step.filter_tuning import AUTOMATIC, retune_filter
+from .._step.screen import Screen
+from .recording import compile_reader, groups_of, sampled_names
+
+# Most of a correction's variance is between the paths of one run. More than this gains little.
+PATHS = 8
+# Levels differ most in the posterior's tails, so those need more than their share of runs.
+_LOOSENING = 0.35
+_MOST_FAILURES = 1000
+
+
+class WeightedSampler:
+    def __init__(self, model: pm.Model) -> None:
+        self.target = target = Target(Structure(model))
+        inputs = [model.rvs_to_values[rv] for rv in target.moved]
+        self._read = compile_reader(model, inputs, sampled_names(model))
+
+    def run(
+        self, start: State | None, tune: int, draws: int, rng: np.random.Generator
+    ) -> tuple[dict[str, xr.Dataset], State]:
+        """`tune` runs are spent on the particle count. `draws` is rounded up to whole runs."""
+        assert start is not None
+        chain = Chain(self.target, *start, True, rng)  # It lends its filter, and never moves.
+        if tune:
+            retune_filter(chain, AUTOMATIC, np.empty(0), tune, most_growth=4)
+        columns: dict[str, list[Any]] = defaultdict(list)
+        structure, runs, started = self.target.structure, [], time.thread_time()
+        for position, log_weight, setting, run in islice(_runs(chain), -(-draws // PATHS)):
+            for name, value in self._read(*self.target.values(position)).items():
+                columns[name] += [value] * PATHS
+            for name, values in weighted_paths(structure, log_weight, setting, run, rng).items():
+                columns[name].extend(values)
+            runs.append((run.log_likelihood, run.particles))
+        size = PATHS * len(runs)
+        stats: dict[str, Any] = {
+            "sve_acceptance": 1.0,
+            "sve_log_likelihood": np.repeat([estimate for estimate, _ in runs], PATHS),
+            "sve_particles": np.repeat([particles for _, particles in runs], PATHS),
+            "sve_updates": 1,
+            "sve_cpu_seconds": (time.thread_time() - started) / size,
+            PATHS_PER_RUN: PATHS,
+            **encode_priors(self.target.identity),
+        }
+        stats = {name: np.broadcast_to(value, size) for name, value in stats.items()}
+        return groups_of(structure, columns, stats), (start[0], chain.tuning)
+
+
+def weighted_paths(
+    structure: Structure,
+    log_weight: float,
+    setting: Setting,
+    run: FilterRun,
+    rng: np.random.Generator,
+) -> dict[str, np.ndarray]:
+    """What a coupled trace holds of several of the run's particles, which share its weight."""
+    regressors = structure.problem.regressors
+    columns: dict[str, np.ndarray] = {}
+    for side, level in zip(SIDES, lineages(run, pick(run.weights, PATHS, rng)), strict=True):
+        path = Path(level.V, np.zeros(1), level.variance, level.memory)
+        variance = regressors.applied(path, setting.parameters)[0].variance
+        columns |= {
+            "V" + side: level.V,
+            "volatility" + side: np.sqrt(variance).astype(np.float32),
+            MEMORY + side: level.memory,
+            LOG_WEIGHT + side: log_weight + level.log_weight,
+        }
+    return columns
+
+
+def with_unit_weights(draws: xr.Dataset) -> xr.Dataset:
+    """Scaled so that the two sides' weights sum to 2 on average, as a chain's do in every draw."""
+    names = [LOG_WEIGHT + side for side in SIDES]
+    logs = np.array([draws[name] for name in names])
+    return draws.assign({name: draws[name] - logsumexp(logs, b=1 / logs.size) for name in names})
+
+
+def _runs(chain: Chain) -> Iterator[tuple[np.ndarray, float, Setting, FilterRun]]:
+    """Positions, their log weights up to a constant, and their runs; but for those of no weight."""
+    screen = (chain.tuning.screen or Screen.open(chain.tuning.approximation)).loosened(_LOOSENING)
+    rows, failures = rows_to_record(chain.target.filter.grid), 0
+    while failures < _MOST_FAILURES:
+        for position, log_density, effort in screen.draw(chain.rng):
+            log_prior, setting = chain.target.evaluate(position)
+            failures += 1
+            if setting is None:
+                continue
+            run = chain.estimate(setting, effort, rows=rows)
+            if run.log_likelihood > -np.inf:
+                failures = 0
+                yield position, log_prior + run.log_likelihood - log_density, setting, run
+    raise ValueError(
+        f"At level {chain.target.filter.grid.level}, every particle has zero likelihood wherever "
+        "the level below has its posterior. Give a finer base_level."
+    )

@@ -1,0 +1,114 @@
+"""Coupled levels from independent runs of the filter."""
+
+from dataclasses import replace
+from functools import cache
+
+import helpers
+import numpy as np
+import oracle
+import pytest
+import xarray as xr
+from helpers import RETURNS, Inline
+
+from pymc_sve import sample_multilevel
+from pymc_sve._compat import make_trace
+from pymc_sve._multilevel import pilots
+from pymc_sve._multilevel.chains import ChainSampler
+from pymc_sve._multilevel.terms import Term
+from pymc_sve._multilevel.weighted import PATHS, WeightedSampler
+
+COUNT = 400_000
+# V starts far from its long-run level, so the levels differ by many standard errors.
+FIXED = {"V0": 3.0, "lam": 0.8, "rho": -0.5, "r": 0.0}
+CALL = {"levels": 1, "base_level": 0, "target_mcse": 0.04, "random_seed": 0, "progressbar": False}
+
+
+def build(level, coupling, **changes):
+    return helpers.build(level=level, coupling=coupling, **FIXED | changes)[0]
+
+
+@cache
+def brute(level):
+    rng = np.random.default_rng(level)
+    p = FIXED | oracle.default_priors(rng, COUNT, ["kappa", "nu"])
+    return oracle.BruteForce(RETURNS, p, oracle.power(), level, rng, COUNT)
+
+
+@cache
+def learned():
+    return ChainSampler(model=build(0, None)).run(None, 500, 5, np.random.default_rng(0))[1]
+
+
+@cache
+def sampler():
+    return WeightedSampler(build(1, "mixture"))
+
+
+def term(runs, seed, start=None):
+    groups, _ = sampler().run(start or learned(), 0, PATHS * runs, np.random.default_rng(seed))
+    return Term(make_trace(groups))
+
+
+def quantities(draws):
+    kappa, V = np.log(draws["kappa"]), draws["V"].isel(time=0, drop=True)
+    return xr.concat([kappa, kappa**2, np.log(draws["nu"]) ** 2, V], "quantity")
+
+
+@cache
+def exact(level):
+    truth = brute(level)
+    kappa, nu = np.log([truth.p["kappa"], truth.p["nu"]])
+    return truth.mean(np.column_stack([kappa, kappa**2, nu**2, truth.V[:, 0]]))
+
+
+def scores(weighted):
+    """The misses of the fine side, the coarse and their difference, in standard errors."""
+    fine, coarse = weighted.evaluate(quantities, skip_nan=False)[0]
+    (above, one), (below, other) = exact(1), exact(0)
+    for samples, truth, error in [
+        ([fine], above, one),
+        ([coarse], -below, other),
+        ([fine, coarse], above - below, np.hypot(one, other)),
+    ]:
+        value, _, error_variance = weighted.contribution(samples)
+        yield (value - truth) / np.sqrt(error_variance + error**2)
+
+
+@pytest.mark.parametrize("screened", [True, False])
+def test_each_side_and_the_correction_equal_brute_force(screened):
+    position, tuning = learned()
+    assert tuning.screen
+    weighted = term(6000, 0, (position, tuning if screened else replace(tuning, screen=None)))
+    assert np.abs(list(scores(weighted))).max() < 4
+    value, _, error_variance = weighted.contribution(weighted.evaluate(quantities, False)[0])
+    assert np.max(np.abs(value) / error_variance**0.5) > 8
+
+
+def test_standard_errors_cover_the_truth_at_their_nominal_rate():
+    repeats = np.array([list(scores(term(160, seed))) for seed in range(60)])
+    # Over 60 repeats, these bounds are three standard errors wide.
+    np.testing.assert_allclose(repeats.std(axis=0), 1, atol=0.27)
+    assert np.mean(np.abs(repeats) < 1.96) > 0.865
+
+
+def test_a_level_with_uneven_weights_gets_a_chain(monkeypatch):
+    monkeypatch.setattr(pilots, "_EVEN_ENOUGH", 1.0)
+    executor = Inline()
+    row = sample_multilevel(build, executor=executor, **CALL).summary().loc["kappa"]
+    assert [name for name in executor.names if "weighted" in name] == [
+        f"level1-weighted-stretch0-chain{chain}" for chain in (0, 1)
+    ]
+    assert "level1-coupled-stretch1-chain0" in executor.names
+    oracle.assert_agree(row[["mean", "mcse"]].values, brute(1).mean(brute(1).p["kappa"]))
+
+
+def test_with_every_parameter_fixed_it_corrects_the_path():
+    values, rng = FIXED | {"kappa": 0.5, "nu": 0.5}, np.random.default_rng(0)
+    executor, call = Inline(), CALL | {"target_mcse": 0.005}
+    result = sample_multilevel(lambda *a: build(*a, **values), executor=executor, **call)
+    assert not any("coupled" in name for name in executor.names)
+    truth, path = (
+        oracle.BruteForce(RETURNS, values, oracle.power(), 1, rng, COUNT),
+        result.path_summary(),
+    )
+    oracle.assert_agree((path["mean"], path["mcse"]), truth.mean(truth.volatility))
