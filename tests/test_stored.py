@@ -47,6 +47,21 @@ def test_a_format_1_directory_opens_without_sampling(tmp_path):
     assert list(result.levels["draws"]) == [250, 80]
 
 
+@pytest.mark.parametrize(
+    "version, draws, kappa",
+    [(1, {2: 331}, 0.9598908713), (2, {0: 327, 1: 904, 2: 640}, 1.0260147045)],
+)
+def test_a_run_that_chose_its_levels_opens_as_it_ended(version, draws, kappa, tmp_path):
+    executor, stored = helpers.Inline(), STORED / f"format{version}/planned"
+    call = CALL | {"levels": 2, "base_level": None, "target_mcse": 0.08, "executor": executor}
+    result = sve.sample_multilevel(
+        build, directory=shutil.copytree(stored, tmp_path / "run"), **call
+    )
+    assert not executor.names
+    assert dict(result.levels["draws"]) == draws
+    assert result.summary()["mean"]["kappa"] == pytest.approx(kappa)
+
+
 SAMPLES = sorted(str(file.relative_to(STORED)) for file in STORED.glob("*/pymc*/*.nc"))
 
 

@@ -16,7 +16,7 @@ from .._model.target import Target
 from .directory import Directory
 from .executors import open_executor
 from .pilots import Pilots
-from .planning import Goal, Measurements, paper_draws, paper_finest_level
+from .planning import Goal, paper_draws, paper_finest_level
 from .posterior import MultilevelPosterior, combine_levels
 from .runner import Level, Runner
 from .settings import Settings, checked_settings, entropy_of, fresh_entropy
@@ -95,7 +95,8 @@ def sample_multilevel(
             _follow_paper(runner, used, epsilon, _kernel_exponent(target))
         else:
             used = pilots.chosen()
-            _reach_goal(runner, used, settings.target_mcse)
+            while revised := _work_towards_goal(runner, used, pilots):
+                used = revised
     for level in used:
         for message in dict.fromkeys(level.warnings):
             warn(f"Level {level.level}: {message}")
@@ -123,22 +124,25 @@ def _kernel_exponent(target: Target) -> float:
     return target.filter.grid.exponent(setting.parameters["H"])
 
 
-def _reach_goal(runner: Runner, levels: list[Level], goal: Goal) -> None:
+def _work_towards_goal(runner: Runner, levels: list[Level], pilots: Pilots) -> list[Level] | None:
+    """Add draws to these levels; but stop and return other levels, if those prove better."""
     for round_ in range(_MOST_ROUNDS + 1):
-        measured = Measurements([level.term for level in levels], goal)
+        measured = pilots.measure(levels)
         if measured.goal_is_met:
-            return
+            return pilots.with_finer_level(levels)
         sizes = np.array([level.term.size for level in levels])
         faulty = np.array([level.term.fault is not None for level in levels])
         if round_ == _MOST_ROUNDS or (faulty.any() and round_ >= 2):
-            warn(
-                "The standard errors did not reach target_mcse. `.levels` shows which level fails."
-            )
-            return
+            break
         # A faulty level's variance is unknown: give it the chance to recover before planning.
         wanted = np.where(faulty, 3 * sizes, sizes) if faulty.any() else measured.wanted_draws()
+        work_left = float((wanted - sizes) @ [level.term.cost_of_draw for level in levels])
+        if cheaper := pilots.with_cheaper_base(levels, work_left):
+            return cheaper
         _check_memory(levels, wanted)
         _grow(runner, levels, np.minimum(wanted, _MOST_GROWTH * sizes))
+    warn("The standard errors did not reach target_mcse. `.levels` shows which level fails.")
+    return None
 
 
 def _follow_paper(runner: Runner, levels: list[Level], epsilon: float, exponent: float) -> None:

@@ -112,3 +112,24 @@ def test_with_every_parameter_fixed_it_corrects_the_path():
         result.path_summary(),
     )
     oracle.assert_agree((path["mean"], path["mcse"]), truth.mean(truth.volatility))
+
+
+def test_a_base_that_proves_dear_is_given_up(monkeypatch):
+    monkeypatch.setattr(pilots.Pilots, "_best_base", lambda self, finest: 0)
+    executor, call = Inline(), CALL | {"base_level": None, "target_mcse": 0.02}
+    result = sample_multilevel(build, executor=executor, **call)
+    assert list(result.levels.index) == [1]
+    row = result.summary().loc["kappa"]
+    oracle.assert_agree(row[["mean", "mcse"]].values, brute(1).mean(brute(1).p["kappa"]))
+
+
+def test_levels_are_added_when_the_pilots_missed_a_bias(monkeypatch):
+    def first_two(self):
+        del self.levels[2:]
+        return list(self.levels)
+
+    monkeypatch.setattr(pilots.Pilots, "chosen", first_two)
+    call = CALL | {"levels": None}
+    result = sample_multilevel(lambda *a: build(*a, nu=0.5), executor=Inline(), **call)
+    assert result.levels.index[-1] > 1
+    assert result.summary()[["mcse", "bias"]].max(axis=None) <= CALL["target_mcse"]
