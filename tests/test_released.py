@@ -1,0 +1,73 @@
+"""A program written against a release keeps working. Lines are added to these lists, never cut."""
+
+import ast
+import inspect
+from functools import reduce
+from pathlib import Path
+
+import pytest
+
+import pymc_sve
+from pymc_sve._command.arguments import parse
+from pymc_sve._command.fit import _RECIPES
+
+SIGNATURES = (Path(__file__).parent / "stored/released.txt").read_text().splitlines()
+FIT = ["fit", "prices.csv", "--out", "results"]
+# A flag's text, and the value that it gives.
+FLAGS = {
+    "--overwrite": True,
+    "--column Close": "Close",
+    "--start 2018-01-02": "2018-01-02",
+    "--end 2018-12-31": "2018-12-31",
+    "--date-format %d/%m/%Y": "%d/%m/%Y",
+    "--decimal ,": ",",
+    "--decimal .": ".",
+    "--encoding cp1256": "cp1256",
+    "--sheet Prices": "Prices",
+    "--kernel power": "power",
+    "--kernel classical": "classical",
+    "--kernel rough": "rough",
+    "--level 0": 0,
+    "--levels 0 3": [0, 3],
+    "--horizon 1": 1,
+    "--seed 0": 0,
+    "--chains 2": 2,
+    "--draws 10": 10,
+    "--tune 0": 0,
+}
+
+
+def released(line):
+    name, _, arguments = line.partition("(")
+    parsed = ast.parse(f"def released({arguments}: ...").body[0].args
+    padding = [None] * (len(parsed.args) - len(parsed.defaults))
+    pairs = zip(
+        parsed.args + parsed.kwonlyargs, padding + parsed.defaults + parsed.kw_defaults, strict=True
+    )
+    defaults = {argument.arg: value and ast.unparse(value) for argument, value in pairs}
+    return name, [argument.arg for argument in parsed.args], defaults
+
+
+@pytest.mark.parametrize("line", SIGNATURES, ids=lambda line: line.partition("(")[0])
+def test_a_released_call_means_what_it_did(line):
+    name, positional, defaults = released(line)
+    now = dict(inspect.signature(reduce(getattr, name.split("."), pymc_sve)).parameters)
+    now.pop("self", None)
+    by_position = [p.name for p in now.values() if p.kind is p.POSITIONAL_OR_KEYWORD]
+    assert by_position[: len(positional)] == positional
+    for argument, default in defaults.items():
+        today = now.pop(argument).default
+        assert default is None or repr(today) == default, argument
+    assert all(added.default is not added.empty for added in now.values())
+
+
+@pytest.mark.parametrize("text", FLAGS)
+def test_a_released_flag_is_read_as_it_was(text):
+    flag, *values = text.split()
+    assert getattr(parse([*FIT, flag, *values]), flag[2:].replace("-", "_")) == FLAGS[text]
+
+
+def test_the_commands_released_defaults_stay():
+    options = parse(FIT)
+    assert (options.model, options.horizon, options.chains) == ("square-root", 10, 2)
+    assert (_RECIPES[options.model].level, _RECIPES[options.model].kernel) == (2, "power")
