@@ -71,7 +71,7 @@ def estimate(case: Case) -> dict[str, Any]:
 
 
 def draw(table: pd.DataFrame, file: Path) -> None:
-    _, axes = pyplot.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
+    figure, axes = pyplot.subplots(1, 2, figsize=(9, 4.2), layout="constrained")
     known, unknown = table[table["truth"].notna()], table[table["truth"].isna()]
     unknown = unknown.assign(name=unknown["name"] + ", level " + unknown["level"].astype(str))
     for ax, rows, title in zip(axes, (known, unknown), ("Simulated", "Indices"), strict=True):
@@ -80,11 +80,15 @@ def draw(table: pd.DataFrame, file: Path) -> None:
         ax.plot(rows["variogram"], rows["name"], "x", color="#c8442f", label="variogram")
         ax.set(title=title, xlabel="H", xlim=(0, None), ylim=(len(rows) - 0.5, -0.5))
         ax.spines[["top", "right"]].set_visible(False)
-    axes[0].plot(known["truth"], known["name"], "k|", markersize=18, label="truth")
-    axes[0].legend(frameon=False, loc="upper right")
-    for authors, H in PUBLISHED.items():
-        axes[1].axvline(H, color="grey", linewidth=0.8, linestyle=":")
-        axes[1].text(H, len(unknown) - 0.6, f" {authors}", color="grey", size=7, rotation=90)
+    axes[0].plot(known["truth"], known["name"], "k|", markersize=12, label="truth")
+    for (authors, H), style in zip(PUBLISHED.items(), ("--", ":"), strict=True):
+        axes[1].axvline(H, color="grey", linewidth=0.8, linestyle=style, label=authors)
+    entries = {}
+    for ax in axes:
+        entries |= {
+            label: mark for mark, label in zip(*ax.get_legend_handles_labels(), strict=True)
+        }
+    figure.legend(entries.values(), entries, frameon=False, loc="outside lower center", ncols=3)
     pyplot.savefig(file, dpi=110)
 
 
