@@ -8,6 +8,7 @@ for _name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUM
 import logging
 import time
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ logging.getLogger("pymc").setLevel(logging.ERROR)
 
 # The paper does not print the values behind its synthetic data.
 SYNTHETIC = {"V0": 1.0, "kappa": 1.0, "lam": 1.0, "nu": 0.3}
+SYNTHETIC_MODELS = ("volatility", "state-space")
 MEASURED_FILE = "with dates, then the columns close and realized"
 
 
@@ -36,16 +38,47 @@ def read_measured(file: Path) -> tuple[pd.Series, pd.Series]:
     return sve.log_returns(table["close"]), table["realized"]
 
 
-def synthetic(state_space: bool = False) -> pd.Series:
+def synthetic(model: str, seed: int = 0) -> pd.Series:
     """The data of the paper's synthetic study: 100 periods at level 6."""
-    observing = {"sigma": 0.8} if state_space else {"rho": -0.5, "r": 0.0}
-    return sve.simulate(100, **SYNTHETIC, **observing, level=6, random_seed=0).iloc[:, 0]
+    observing = {"sigma": 0.8} if model == "state-space" else {"rho": -0.5, "r": 0.0}
+    return sve.simulate(100, **SYNTHETIC, **observing, level=6, random_seed=seed).iloc[:, 0]
 
 
-def fit(model: pm.Model, var_names: list[str], step: Any = None, **options: Any) -> Any:
+def synthetic_model(data: pd.Series, model: str, level: int, coupling: Any) -> pm.Model:
+    with pm.Model() as built:
+        if model == "state-space":
+            sve.sve_state_space(data, sigma=0.8, level=level, coupling=coupling, scale=1)
+        else:
+            sve.sve_stochastic_volatility(data, level=level, coupling=coupling, scale=1)
+    return built
+
+
+def fit(model: pm.Model, var_names: list[str] | None, step: Any = None, **options: Any) -> Any:
     defaults = {"chains": 2, "cores": 1, "progressbar": False, "compute_convergence_checks": False}
     step = step or sve.ParticleMetropolis(model=model)
     return pm.sample(step=step, model=model, var_names=var_names, **defaults | options)
+
+
+def timed_chain(
+    model: pm.Model, draws: int, rng: np.random.Generator
+) -> tuple[sve.MultilevelPosterior, float, float]:
+    """One chain with every default, and its CPU seconds before its draws and during them."""
+    names = [rv.name for rv in [*model.free_RVs, *model.deterministics]]
+    names.remove("sve_increments")
+    fit(model, names, draws=5, tune=0, chains=1)  # Compiles.
+    start = time.process_time()
+    trace = fit(model, names, draws=draws, chains=1, random_seed=rng)
+    spent = time.process_time() - start
+    sampling = float(trace["sample_stats"]["sve_cpu_seconds"].sum())
+    return sve.combine_levels([trace]), spent - sampling, sampling
+
+
+def timed_multilevel(build: Any, **options: Any) -> tuple[sve.MultilevelPosterior, float]:
+    """The driver's result, and all its CPU seconds."""
+    start = time.process_time()
+    with ThreadPoolExecutor(1) as executor:
+        result = sve.sample_multilevel(build, executor=executor, progressbar=False, **options)
+    return result, time.process_time() - start
 
 
 def smallest_ess(draws: Mapping[str, Any], names: list[str]) -> float:

@@ -2,62 +2,56 @@
 
 import common  # isort: skip
 
-import time
-from concurrent.futures import ThreadPoolExecutor
+import argparse
+from collections.abc import Callable
+from functools import partial
 from typing import Any
+from unittest.mock import patch
 
-import pandas as pd
+import numpy as np
 import pymc as pm
 
 import pymc_sve as sve
+from pymc_sve._multilevel import planning
 
 
-def compare(
-    name: str, returns: pd.Series, finest: int, shares: list[float], draws: int, **options: Any
-) -> None:
-    """`shares` are the standard errors to aim at, in posterior standard deviations."""
-
-    def build(level: int, coupling: Any) -> pm.Model:
-        with pm.Model() as model:
-            sve.sve_stochastic_volatility(returns, level=level, coupling=coupling, **options)
-        return model
-
-    with pm.Model() as model:
-        sv = sve.sve_stochastic_volatility(returns, level=finest, **options)
-    common.fit(model, sv.var_names, draws=5, tune=0, chains=1)  # Compiles.
-    start = time.process_time()
-    trace = common.fit(model, sv.var_names, draws=draws, chains=1, random_seed=0)
-    sampling = float(trace["sample_stats"]["sve_cpu_seconds"].sum())
-    fixed = time.process_time() - start - sampling
-    single = sve.combine_levels([trace]).summary()
+def compare(name: str, build: Callable[..., pm.Model], finest: int, share: float) -> None:
+    """`share` is the standard error to aim at, in posterior standard deviations."""
+    rng = np.random.default_rng(0)
+    chain, fixed, sampling = common.timed_chain(build(finest, None), round(share**-2), rng)
+    single = chain.summary()
+    common.timed_multilevel(build, levels=1, base_level=0, target_mcse=10, chains=1)  # Compiles.
+    with patch.object(planning, "_DEFAULT_SHARE_OF_SD", share):
+        result, spent = common.timed_multilevel(build, levels=finest, random_seed=rng)
+    ours = result.summary()
+    reached = (ours["mcse"] / ours["sd"]).max()
+    # The single chain's sampling time is scaled to the same worst standard error.
+    needed = fixed + sampling * ((single["mcse"] / single["sd"]).max() / reached) ** 2
+    apart = ((ours["mean"] - single["mean"]) / np.hypot(ours["mcse"], single["mcse"])).abs().max()
     print(
-        f"{name}, one chain at level {finest}: {fixed:.0f} s before and "
-        f"{sampling:.0f} s for {draws} draws"
+        f"{name}: levels {result.levels.index[0]} to {finest}, error {reached:.4f} SD, "
+        f"multilevel {spent:.0f} s, one chain {needed:.0f} s ({fixed:.0f} s before its draws), "
+        f"ratio {spent / needed:.2f}; the means are at most {apart:.1f} standard errors apart",
+        flush=True,
     )
 
-    for share in shares:
-        start = time.process_time()
-        with ThreadPoolExecutor(1) as executor:
-            result = sve.sample_multilevel(
-                build,
-                levels=finest,
-                target_mcse=dict(share * single["sd"]),
-                executor=executor,
-                random_seed=0,
-                progressbar=False,
-            )
-        spent = time.process_time() - start
-        reached = (result.summary()["mcse"] / single["sd"]).max()
-        # The single chain's sampling time is scaled to the same worst standard error.
-        needed = fixed + sampling * ((single["mcse"] / single["sd"]).max() / reached) ** 2
-        print(result.levels.iloc[:, :8].to_string(float_format="{:.3g}".format))
-        print(
-            f"error {reached:.4f} SD: multilevel {spent:.0f} s, "
-            f"one chain {needed:.0f} s, ratio {spent / needed:.2f}\n",
-            flush=True,
+
+def index_model(level: int, coupling: Any) -> pm.Model:
+    with pm.Model() as model:
+        sve.sve_stochastic_volatility(
+            common.sp500_returns()["2018":], level=level, coupling=coupling
         )
+    return model
 
 
 if __name__ == "__main__":
-    compare("Simulated", common.synthetic(), 8, [0.02, 0.01], 2000, scale=1)
-    compare("S&P 500 in 2018", common.sp500_returns()["2018":], 4, [0.05, 0.03], 1000)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--seeds", type=int, nargs="*", default=[21, 22, 23], help="of simulated series"
+    )
+    seeds = parser.parse_args().seeds
+    for name in common.SYNTHETIC_MODELS:
+        builds = [partial(common.synthetic_model, common.synthetic(name, x), name) for x in seeds]
+        for seed, build in zip(seeds, builds, strict=True):
+            compare(f"{name}, seed {seed}", build, 8, 0.02)
+    compare("S&P 500 in 2018", index_model, 4, 0.05)

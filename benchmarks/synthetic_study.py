@@ -55,7 +55,8 @@ def draws_at(level: int, finest: int, multilevel: bool) -> int:
 class Study:
     def __init__(self, state_space: bool, repeats: int) -> None:
         self.state_space, self.repeats = state_space, repeats
-        self.data, self.rng = common.synthetic(state_space), np.random.default_rng(0)
+        self.data = common.synthetic("state-space" if state_space else "volatility")
+        self.rng = np.random.default_rng(0)
 
     def model(self, level: int, coupling: Any) -> tuple[pm.Model, Any]:
         options = {"level": level, "coupling": coupling, "scale": 1}
