@@ -1,180 +1,162 @@
-"""The paper's synthetic study: how cost grows as the mean squared error falls.
+"""The paper's claim: how cost grows as the error from the continuous-time posterior mean falls.
 
-For each finest level L, epsilon^2 = 2^(-1.8 L). One level gets 8 / epsilon^2 draws, and the
-multilevel estimator 8 times the paper's M_l. Repeats are consecutive stretches of long chains.
+The driver is given ever smaller targets, and chooses its levels. An estimate's mean squared error
+is its squared standard error plus the squared bias of its finest level, which long runs of all the
+corrections up to level 10 measure. One chain's time is scaled to the same error.
 """
 
 import common  # isort: skip
 
 import argparse
-import math
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-import pymc as pm
 import xarray as xr
-from scipy.special import softmax
+from scipy import stats
 
 import pymc_sve as sve
-from pymc_sve._compat import group
-from pymc_sve._multilevel.planning import paper_draws
+from pymc_sve._compat import make_trace
+from pymc_sve._multilevel.chains import ChainSampler
+from pymc_sve._multilevel.terms import Term
+from pymc_sve._multilevel.weighted import PATHS, WeightedSampler
 
-H, MULTIPLE, FINEST, REFERENCE_LEVEL = 0.4, 8, 5, 8
-LEVELS = range(1, FINEST + 1)
-FEWEST_DRAWS = 64  # in a repeat's stretch, so that each level's variance can be measured
-
-
-class Stretches(NamedTuple):
-    values: np.ndarray  # (repeat, draw, parameter)
-    log_weights: np.ndarray | None  # (side, repeat, draw)
-    seconds: float  # for one draw
-
-    def estimates(self, draws: int) -> np.ndarray:
-        if self.log_weights is None:
-            return self.values[:, :draws].mean(axis=1)
-        fine, coarse = softmax(self.log_weights[..., :draws].clip(min=-1e300), axis=-1)
-        return np.einsum("rd,rdp->rp", fine - coarse, self.values[:, :draws])
+TARGETS = np.geomspace(0.05, 0.004, 6)  # in posterior standard deviations
+RUNS_BY_LEVEL = {2: 20_000, 3: 40_000, 4: 50_000, 5: 40_000, 6: 16_000, 7: 8000, 8: 4000}
+RUNS_BY_LEVEL |= {9: 2000, 10: 1000}
+DRIVER, SAME_LEVEL, BEST_LEVEL = (
+    "driver",
+    "one chain at the driver's finest level",
+    "one chain at the best level, in hindsight",
+)
 
 
-def unconstrained(draws: xr.Dataset) -> xr.DataArray:
+class Run(NamedTuple):
+    level: int
+    mean: np.ndarray  # of each of the paper's parameters
+    variance: np.ndarray  # of that
+    fixed_seconds: float  # that would not grow with more draws
+    seconds: float
+    units: float  # the paper's cost: 4^level for each run of the filter after warm-up
+
+
+def transformed(draws: xr.Dataset) -> xr.DataArray:
     values = {f"log {name}": np.log(draws[name]) for name in common.SYNTHETIC}
     if "rho" in draws:
         values |= {"2 artanh rho": 2 * np.arctanh(draws["rho"]), "r": draws["r"]}
-    return xr.Dataset(values).to_dataarray("parameter").transpose(..., "parameter")
+    return xr.Dataset(values).to_dataarray("parameter")
 
 
-def draws_at(level: int, finest: int, multilevel: bool) -> int:
-    epsilon = 2 ** (-finest * (H + 0.5))
-    return math.ceil(
-        MULTIPLE * (paper_draws(epsilon, H, level, finest) if multilevel else epsilon**-2)
-    )
+def as_run(result: sve.MultilevelPosterior, fixed_seconds: float, seconds: float) -> Run:
+    estimate, units = result.expectation(transformed), 0.0
+    for level, trace in zip(result.levels.index, result.traces, strict=True):
+        work = trace["sample_stats"]
+        units += 4.0**level * float((work["sve_updates"] / work.get("sve_paths_per_run", 1)).sum())
+    return Run(level, estimate.value.values, estimate.mcse.values**2, fixed_seconds, seconds, units)
 
 
 class Study:
-    def __init__(self, state_space: bool, repeats: int) -> None:
-        self.state_space, self.repeats = state_space, repeats
-        self.data = common.synthetic("state-space" if state_space else "volatility")
-        self.rng = np.random.default_rng(0)
-
-    def model(self, level: int, coupling: Any) -> tuple[pm.Model, Any]:
-        options = {"level": level, "coupling": coupling, "scale": 1}
-        with pm.Model() as model:
-            if self.state_space:
-                return model, sve.sve_state_space(self.data, sigma=0.8, **options)
-            return model, sve.sve_stochastic_volatility(self.data, **options)
-
-    def run(self, level: int, coupling: Any, draws: int) -> Stretches:
-        model, sv = self.model(level, coupling)
-        step = sve.ParticleMetropolis(model=model, particles=48, updates=2)
-        weights = ["log_weight_fine", "log_weight_coarse"] if coupling else []
-        trace = common.fit(
-            model,
-            sv.parameter_names + weights,
-            step,
-            draws=draws * self.repeats,
-            tune=500,
-            chains=1,
-            random_seed=self.rng,
+    def __init__(self, model: str) -> None:
+        self.data, self.rng = common.synthetic(model), np.random.default_rng(0)
+        self.build = partial(common.synthetic_model, self.data, model)
+        groups, self.learned = ChainSampler(model=self.build(4, None)).run(
+            None, 1000, 4000, self.rng
         )
-        posterior, shape = group(trace, "posterior"), (self.repeats, draws)
-        return Stretches(
-            unconstrained(posterior).values.reshape(*shape, -1),
-            np.array([posterior[name].values.reshape(shape) for name in weights])
-            if coupling
-            else None,
-            float(trace["sample_stats"]["sve_cpu_seconds"].mean()),
+        result = sve.combine_levels([make_trace(groups)])
+        self.sd = result.summary()["sd"]
+        self.variances = transformed(groups["posterior"]).var(["chain", "draw"]).to_series()
+
+    def squared_biases(self) -> dict[int, np.ndarray]:
+        """By level, less the variance of their estimates. Beyond the last, corrections halve."""
+        bias = noise = 0.0
+        squares = {}
+        for level, runs in reversed(RUNS_BY_LEVEL.items()):
+            sampler = WeightedSampler(self.build(level, "mixture"))
+            term = Term(make_trace(sampler.run(self.learned, 24, PATHS * runs, self.rng)[0]))
+            value, _, variance = term.contribution(term.evaluate(transformed, skip_nan=False)[0])
+            count = 2 if not squares else 1
+            squares.setdefault(level, (value**2 - variance).clip(min=0))
+            bias, noise = bias + count * value, noise + count**2 * variance
+            squares[level - 1] = (bias**2 - noise).clip(min=0)
+        return squares
+
+    def driver(self, target: float) -> Run:
+        result, seconds = common.timed_multilevel(
+            self.build, target_mcse=dict(target * self.sd), random_seed=self.rng
         )
+        return as_run(result, 0.0, seconds)
 
-    def reference(self, sd: pd.Series) -> xr.DataArray:
-        with ThreadPoolExecutor(1) as executor:
-            result = sve.sample_multilevel(
-                lambda *grid: self.model(*grid)[0],
-                levels=REFERENCE_LEVEL,
-                target_mcse=dict(sd / 100),
-                executor=executor,
-                progressbar=False,
-                random_seed=self.rng,
-            )
-        return result.expectation(unconstrained).value
-
-    def slopes(self, errors: np.ndarray, costs: np.ndarray) -> list[str]:
-        """Of log cost on log MSE, from errors of shape (finest level, repeat, parameter)."""
-
-        def fitted(sample: np.ndarray) -> list[float]:
-            return [
-                np.polyfit(x, np.log(costs), 1)[0] for x in np.log(np.mean(sample**2, axis=1)).T
-            ]
-
-        resampled = [
-            fitted(errors[:, self.rng.integers(self.repeats, size=self.repeats)])
-            for _ in range(300)
-        ]
-        return [
-            f"{s:.2f} ± {e:.2f}"
-            for s, e in zip(fitted(errors), np.std(resampled, axis=0), strict=True)
-        ]
-
-    def report(self) -> None:
-        model, sv = self.model(3, None)
-        truth = self.reference(
-            sve.combine_levels([common.fit(model, sv.var_names, random_seed=0)]).summary()["sd"]
-        )
-        base = self.run(0, None, draws_at(0, FINEST, True))
-        methods = {"single": {L: {L: self.run(L, None, draws_at(L, L, False))} for L in LEVELS}}
-        for coupling in ("mixture", "max"):
-            runs = {
-                level: self.run(level, coupling, max(draws_at(level, FINEST, True), FEWEST_DRAWS))
-                for level in LEVELS
-            }
-            methods[coupling] = {
-                L: {0: base} | {level: runs[level] for level in range(1, L + 1)} for L in LEVELS
-            }
-            print_variances(coupling, runs)
-        columns = {}
-        for method, plans in methods.items():
-            errors, paper_costs, seconds = [], [], []
-            for L, runs in plans.items():
-                draws = {level: draws_at(level, L, method != "single") for level in runs}
-                errors.append(
-                    sum(runs[level].estimates(n) for level, n in draws.items()) - truth.values
-                )
-                paper_costs.append(sum(n * 4**level for level, n in draws.items()))
-                seconds.append(sum(n * runs[level].seconds for level, n in draws.items()))
-            print(
-                f"{method}: at L = {FINEST}, "
-                f"mean MSE {np.mean(errors[-1] ** 2):.2g} in {seconds[-1]:.2g} s"
-            )
-            for unit, costs in {"paper's units": paper_costs, "CPU seconds": seconds}.items():
-                columns[unit, method] = self.slopes(np.array(errors), np.array(costs))
-        print(
-            pd.DataFrame(columns, truth["parameter"].values)
-            .sort_index(axis=1, ascending=False)
-            .to_string(),
-            flush=True,
-        )
+    def one_chain(self, level: int) -> Run:
+        return as_run(*common.timed_chain(self.build(level, None), 1000, self.rng))
 
 
-def print_variances(coupling: str, runs: dict[int, Stretches]) -> None:
-    variances, shares = [], []
-    for run in runs.values():
-        values = run.values.reshape(-1, run.values.shape[-1])
-        weights = len(values) * softmax(run.log_weights.reshape(2, -1), axis=1)
-        fine, coarse = (w[:, None] * (values - w @ values / len(values)) for w in weights)
-        variances.append(np.mean((fine - coarse).var(axis=0) / values.var(axis=0)))
-        shares.append(1 / np.mean(weights**2, axis=1).max())
-    (slope, _), covariance = np.polyfit(LEVELS[1:], np.log2(variances[1:]), 1, cov=True)
-    print(
-        f"{coupling}: variance over the chain's {np.round(variances, 4)}, "
-        f"effective shares {np.round(shares, 3)}"
-    )
-    print(f"{coupling}: from level 2 it falls at rate {-slope:.2f} ± {covariance[0, 0] ** 0.5:.2f}")
+def tabulate(
+    variances: pd.Series, biases: dict[int, np.ndarray], drivers: list[Run], chains: list[Run]
+) -> pd.DataFrame:
+    """A row for each method and target. Errors are in posterior variances."""
+
+    def scaled(run: Run, goal: float) -> dict[str, float]:
+        """As it would be with the draws that give this mean squared error, if any do."""
+        room = goal - np.mean(biases[run.level] / variances)
+        factor = np.mean(run.variance / variances) / room if room > 0 else np.inf
+        errors = (run.variance / factor + biases[run.level]) / variances
+        costs = {"seconds": run.fixed_seconds + factor * run.seconds, "units": factor * run.units}
+        return {"level": run.level, **costs, **errors, "mean": errors.mean()}
+
+    rows = {}
+    for index, run in enumerate(drivers):
+        goal = np.mean((run.variance + biases[run.level]) / variances)
+        rivals = {chain.level: scaled(chain, goal) for chain in chains}
+        rows[DRIVER, index], rows[SAME_LEVEL, index] = scaled(run, goal), rivals[run.level]
+        rows[BEST_LEVEL, index] = min(rivals.values(), key=lambda row: row["seconds"])
+    return pd.DataFrame.from_dict(rows, orient="index").sort_index()
+
+
+def misses(biases: dict[int, np.ndarray], drivers: list[Run]) -> float:
+    """The runs' squared distances from the most precise one, over what their errors predict."""
+    *others, best = drivers
+    expected = [run.variance + best.variance + biases[run.level] for run in others]
+    return float(np.mean(np.square([run.mean - best.mean for run in others]) / expected))
+
+
+def measure(model: str) -> pd.DataFrame:
+    study = Study(model)
+    biases, drivers = study.squared_biases(), [study.driver(target) for target in TARGETS]
+    chains = [study.one_chain(level) for level in range(1, max(x.level for x in drivers) + 1)]
+    print(f"{model}: actual squared errors are {misses(biases, drivers):.2f} of those used")
+    return tabulate(study.variances, biases, drivers, chains)
+
+
+def slopes(table: pd.DataFrame) -> pd.DataFrame:
+    """Of log cost on log mean squared error, with the regression's standard errors."""
+    columns = {}
+    for unit in ("seconds", "units"):
+        for method, rows in np.log(table).groupby(level=0):
+            fits = {name: stats.linregress(rows[name], rows[unit]) for name in rows.columns[3:]}
+            columns[unit, method] = {n: f"{x.slope:.2f} ± {x.stderr:.2f}" for n, x in fits.items()}
+    return pd.DataFrame(columns)
+
+
+def draw(tables: dict[str, pd.DataFrame], file: Path) -> None:
+    figure, axes = plt.subplots(1, len(tables), figsize=(10, 4), sharey=True, layout="constrained")
+    for ax, (model, table) in zip(axes, tables.items(), strict=True):
+        for method, style in {SAME_LEVEL: "sC3-", DRIVER: "oC0-", BEST_LEVEL: ".C7:"}.items():
+            rows = table.loc[method]
+            ax.loglog(rows["mean"], rows["seconds"], style, label=method)
+        ax.set(title=f"The {model} model", xlabel="mean squared error, in posterior variances")
+    axes[0].set_ylabel("CPU seconds")
+    axes[0].legend(frameon=False)
+    figure.savefig(file, dpi=110)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("model", choices=["volatility", "state-space"])
-    parser.add_argument("--repeats", type=int, default=20)
-    arguments = parser.parse_args()
-    Study(arguments.model == "state-space", arguments.repeats).report()
+    parser.add_argument("--picture", type=Path, default=Path("cost.png"))
+    options, tables = parser.parse_args(), {}
+    for name in common.SYNTHETIC_MODELS:
+        tables[name] = measure(name)
+        print(tables[name].to_string(), slopes(tables[name]).to_string(), sep="\n", flush=True)
+    draw(tables, options.picture)
