@@ -137,7 +137,7 @@ def _work_towards_goal(runner: Runner, levels: list[Level], pilots: Pilots) -> l
         # A faulty level's variance is unknown: give it the chance to recover before planning.
         wanted = np.where(faulty, 3 * sizes, sizes) if faulty.any() else measured.wanted_draws()
         work_left = float((wanted - sizes) @ [level.term.cost_of_draw for level in levels])
-        if cheaper := pilots.with_cheaper_base(levels, work_left):
+        if cheaper := pilots.with_cheaper_base(levels, measured, work_left):
             return cheaper
         _check_memory(levels, wanted)
         _grow(runner, levels, np.minimum(wanted, _MOST_GROWTH * sizes))

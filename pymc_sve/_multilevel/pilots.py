@@ -88,13 +88,15 @@ class Pilots:
             self._given_up = True
         return self._from_base(base, self.levels)
 
-    def with_cheaper_base(self, used: list[Level], work_left: float) -> list[Level] | None:
+    def with_cheaper_base(
+        self, used: list[Level], measured: Measurements, work_left: float
+    ) -> list[Level] | None:
         """A coarse level can have a far tail that finer ones lack, and that its pilot missed."""
         if not self._weighted or self._settings.base_level is not None:
             return None
-        costs = self.measure(used).costs_by_base(used[-1].level)
-        base = min(costs, key=lambda level: costs[level])
-        is_cheaper = base > used[0].level and costs[base] < work_left
+        finest = used[-1].level
+        base = measured.best_base(finest)
+        is_cheaper = base > used[0].level and measured.costs_by_base(finest)[base] < work_left
         return self._from_base(base, used) if is_cheaper else None
 
     def with_finer_level(self, used: list[Level]) -> list[Level] | None:
