@@ -30,14 +30,20 @@ def volterra(window: rolling.Window, **options: Any) -> np.ndarray:
     return np.column_stack([tested["log_density"], tested["breach"].sel(probability=list(TAILS))])
 
 
-def garch(window: rolling.Window, **options: Any) -> np.ndarray:
-    first, model = len(window.old), arch_model(pd.concat(window), rescale=False, **options)
+def garch(window: rolling.Window, start: list[float], **options: Any) -> np.ndarray:
+    """arch's optimiser can get lost, so it gets unit variance and a second `start`."""
+    first, scale = len(window.old), window.old.std()
+    model = arch_model(pd.concat(window) / scale, rescale=False, **options)
     with warnings.catch_warnings(action="ignore"):
-        fit = model.fit(last_obs=first, disp="off", show_warning=False)
+        fits = [
+            model.fit(last_obs=first, disp="off", show_warning=False, starting_values=values)
+            for values in (None, np.array(start))
+        ]
+    fit = max(fits, key=lambda fit: fit.loglikelihood)
     variance = fit.forecast(start=first - 1).variance.to_numpy()[:-1, 0]
-    law, errors = model.distribution, window.new.to_numpy() - fit.params["mu"]
+    law, errors = model.distribution, window.new.to_numpy() / scale - fit.params["mu"]
     shape = fit.params.to_numpy()[-law.num_params :]
-    scores = law.loglikelihood(shape, errors, variance, individual=True)
+    scores = law.loglikelihood(shape, errors, variance, individual=True) - np.log(scale)
     return np.column_stack([scores, np.less.outer(errors / variance**0.5, law.ppf(TAILS, shape))])
 
 
@@ -45,9 +51,11 @@ MODELS = {
     OURS: volterra,
     "paper's model": partial(volterra, function=sve.sve_stochastic_volatility),
     "AR(1) with leverage": partial(volterra, level=0, kernel=sve.RoughKernel(0.5), df=np.inf),
-    "GARCH-t": partial(garch, dist="t"),
-    BENCHMARK: partial(garch, o=1, dist="t"),
-    "EGARCH, skewed t": partial(garch, vol="EGARCH", o=1, dist="skewt"),
+    "GARCH-t": partial(garch, start=[0, 0.03, 0.07, 0.9, 7], dist="t"),
+    BENCHMARK: partial(garch, start=[0, 0.03, 0.04, 0.06, 0.9, 7], o=1, dist="t"),
+    "EGARCH, skewed t": partial(
+        garch, start=[0, 0, 0.12, -0.05, 0.97, 7, 0], vol="EGARCH", o=1, dist="skewt"
+    ),
 }
 
 
