@@ -43,7 +43,12 @@ class Edge:
 
     @classmethod
     def beyond(
-        cls, chain: Chain, found: Approximation, widths: np.ndarray, may_give_up: bool = False
+        cls,
+        chain: Chain,
+        found: Approximation,
+        widths: np.ndarray,
+        particles: int,
+        may_give_up: bool = False,
     ) -> "Edge | None":
         """The edge, if it has a peak apart from the one `found`. `widths` are the prior's.
 
@@ -57,7 +62,9 @@ class Edge:
         steps = (found.normal_step(chain.rng) for _ in range(_JUDGED_DRAWS))
         if np.mean([not edge.is_clear(found.mean + step) for step in steps]) > _MOST_IN_VALLEY:
             return None
-        tuning = replace(chain.tuning, approximation=found, screen=None, lessons=NO_LESSONS)
+        tuning = replace(
+            chain.tuning, approximation=found, screen=None, lessons=NO_LESSONS, particles=particles
+        )
         side = Chain(chain.target, start[0], tuning, chain.guided, chain.rng)
         side.allows = lambda setting: edge._ringing(setting) > _SEPARATE
         side.trials, search = edge.trials, Search(side, start[1])
@@ -70,7 +77,7 @@ class Edge:
         edge.log_mass = log_mass(side, search.approximation)
         if edge.log_mass > log_mass(chain, found) - _NEGLIGIBLE:
             # Few particles understate the noisiest part of the peak, and hold the search back.
-            side.tuning = replace(tuning, particles=_CLOSER_LOOK * tuning.particles)
+            side.tuning = replace(tuning, particles=_CLOSER_LOOK * particles)
             for _ in range(_CLOSER_ROUNDS):
                 search.advance()
             edge.log_mass = log_mass(side, search.approximation)

@@ -47,16 +47,21 @@ _FIRST_STEP = 0.25  # in the prior's standard deviations
 def initial_tuning(target: Target, position: np.ndarray, limits: Limits) -> Tuning:
     widths = _prior_widths(target, position)
     periods = target.filter.grid.periods
-    particles = min(WIDTH + periods / (300 if _searches_twisted(target) else 16), 256)
     return Tuning(
         Approximation(position, np.diag((_FIRST_STEP * widths) ** 2)),
         walk_size=_natural_walk_size(target),
         independent_share=0.0,
-        particles=limits.bound_particles(particles, periods),
+        particles=_search_particles(target, limits),
         lessons=NO_LESSONS,
         updates=limits.updates or _FIRST_UPDATES,
         most_particles=0 if limits.particles else limits.most_particles(periods),
     )
+
+
+def _search_particles(target: Target, limits: Limits) -> int:
+    periods = target.filter.grid.periods
+    wanted = min(WIDTH + periods / (300 if _searches_twisted(target) else 16), 256)
+    return limits.bound_particles(wanted, periods)
 
 
 def _searches_twisted(target: Target) -> bool:
@@ -175,7 +180,8 @@ class Warmup:
     def _avoid_edge(self, found: Approximation) -> None:
         chain, target = self.chain, self.chain.target
         widths = _prior_widths(target, found.mean)
-        self._edge = edge = Edge.beyond(chain, found, widths, _searches_twisted(target))
+        particles = _search_particles(target, self.limits)  # A warm chain has many more.
+        self._edge = edge = Edge.beyond(chain, found, widths, particles, _searches_twisted(target))
         if edge:
             chain.allows = edge.allows
             chain.trials = [trial for trial in chain.trials or [] if edge.is_clear(trial.position)]

@@ -1,6 +1,7 @@
 """The peak just below the lam at which the scheme explodes."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import oracle
@@ -57,16 +58,28 @@ def test_its_share_is_that_by_quadrature(crisis):
         return logsumexp(logs + stats.norm.logpdf(grid)) + np.log(step)
 
     odds = log_mass(np.log(0.9 * EDGE), np.log(1.02 * EDGE)) - log_mass(-6, 1)
-    target, limits, found = Target(Structure(model)), Limits(None, 4096, None), []
+    target, limits = Target(Structure(model)), Limits(None, 4096, None)
+    cold, warm = [], []
     for _ in range(8):
         chain = Chain(target, np.zeros(1), initial_tuning(target, np.zeros(1), limits), True, rng)
-        warmup = Warmup(chain, limits, warm=False)
-        for _ in range(70):
-            warmup.draw()
-        warmup.finish()
-        found.append(logit(warmup.edge_share))
+        for found, draws in ((cold, 70), (warm, 0)):
+            warmup = Warmup(chain, limits, warm=found is warm)
+            for _ in range(draws):
+                warmup.draw()
+            warmup.finish()
+            found.append(logit(warmup.edge_share))
     # The quadrature's own error is that of the mean of some ten estimates with 512 particles.
-    oracle.assert_agree(oracle.mean_and_error(found), (odds, 0.1))
+    for found in (cold, warm):
+        oracle.assert_agree(oracle.mean_and_error(found), (odds, 0.1))
+
+
+def test_a_warm_chain_does_not_seek_it_with_all_its_particles(crisis):
+    target = Target(Structure(build(crisis, kernel=CLASSICAL, **FIXED)[0]))
+    limits, mean = Limits(None, 4096, None), np.log([0.05])
+    found = Approximation(mean, 0.09 * np.eye(1))
+    tuning = replace(initial_tuning(target, mean, limits), approximation=found, particles=512)
+    warmup = Warmup(Chain(target, mean, tuning, True, np.random.default_rng(0)), limits, warm=True)
+    assert max(trial.particles for trial in warmup._edge.trials) < 512
 
 
 @pytest.mark.either_pymc
@@ -97,7 +110,7 @@ def test_without_a_separate_peak_nothing_is_kept_out(crisis, options, centre):
     tuning = initial_tuning(target, mean, Limits(None, 64, None))
     chain = Chain(target, mean, tuning, True, np.random.default_rng(0))
     found = Approximation(mean, 0.09 * np.eye(target.size))
-    assert Edge.beyond(chain, found, np.ones(target.size)) is None
+    assert Edge.beyond(chain, found, np.ones(target.size), tuning.particles) is None
 
 
 def test_a_chain_that_comes_near_has_reached_it(crisis):
@@ -119,7 +132,7 @@ def test_a_hopeless_peak_is_given_up_but_still_kept_out():
         tuning = initial_tuning(target, mean, Limits(None, 64, None))
         chain = Chain(target, mean, tuning, True, np.random.default_rng(0))
         edge = Edge.beyond(
-            chain, Approximation(mean, 0.09 * np.eye(1)), np.full(1, 2.0), may_give_up
+            chain, Approximation(mean, 0.09 * np.eye(1)), np.full(1, 2.0), 32, may_give_up
         )
         assert edge.log_mass < chain.log_posterior(mean) - 50 and not edge.is_clear(-mean)
         runs.append(len(edge.trials))
