@@ -1,9 +1,4 @@
-"""What the benchmarks share. Import it first: it holds every library to one thread."""
-
-import os
-
-for _name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"):
-    os.environ[_name] = "1"
+"""What the benchmarks and the studies share: data, quiet fits and timing."""
 
 import logging
 import time
@@ -16,7 +11,7 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
-from arch.data import sp500
+from arch.data import nasdaq, sp500, wti
 
 import pymc_sve as sve
 
@@ -30,6 +25,19 @@ MEASURED_FILE = "with dates, then the columns close and realized"
 
 def sp500_returns() -> pd.Series:
     return sve.log_returns(sp500.load()["Adj Close"])
+
+
+def read_series(folder: Path | None) -> dict[str, pd.Series]:
+    if folder is None:
+        others = {"nasdaq": nasdaq.load()["Adj Close"], "wti": wti.load().iloc[:, 0].dropna()}
+        return {"sp500": sp500_returns()} | {n: sve.log_returns(p) for n, p in others.items()}
+    series = {}
+    for file in sorted(folder.glob("*.csv")):
+        if "returns" in file.stem:
+            series[file.stem] = pd.read_csv(file, index_col=0, parse_dates=True).iloc[:, 0]
+        else:
+            series[file.stem] = sve.log_returns(sve.read_prices(file))
+    return series
 
 
 def read_measured(file: Path) -> tuple[pd.Series, pd.Series]:

@@ -5,8 +5,6 @@ windows are evenly spread over all the calendar years of all the series. Each se
 comes first, and the crisis years of an index.
 """
 
-import common  # isort: skip
-
 import argparse
 import time
 import warnings
@@ -19,9 +17,9 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
-from arch.data import nasdaq, wti
 
 import pymc_sve as sve
+from benchmarks import common
 
 MODELS = {
     "log": sve.sve_log_volatility,
@@ -30,21 +28,6 @@ MODELS = {
 }
 CRISES = ["sp500 1987", "sp500 2008", "sp500 2020"]
 FEWEST_RETURNS = 200
-
-
-def read_series(folder: Path | None) -> dict[str, pd.Series]:
-    if folder is None:
-        others = {"nasdaq": nasdaq.load()["Adj Close"], "wti": wti.load().iloc[:, 0].dropna()}
-        return {"sp500": common.sp500_returns()} | {
-            n: sve.log_returns(p) for n, p in others.items()
-        }
-    series = {}
-    for file in sorted(folder.glob("*.csv")):
-        if "returns" in file.stem:
-            series[file.stem] = pd.read_csv(file, index_col=0, parse_dates=True).iloc[:, 0]
-        else:
-            series[file.stem] = sve.log_returns(sve.read_prices(file))
-    return series
 
 
 def choose_windows(series: dict[str, pd.Series], count: int, skip: int) -> dict[str, pd.Series]:
@@ -94,7 +77,7 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=0, help="also shifts the spread of windows")
     parser.add_argument("--workers", type=int, default=2)
     options = parser.parse_args()
-    windows = choose_windows(read_series(options.folder), options.windows, options.seed)
+    windows = choose_windows(common.read_series(options.folder), options.windows, options.seed)
     with ProcessPoolExecutor(options.workers) as pool:
         work = partial(measure, options.model, options.seed)
         table = pd.DataFrame(pool.map(work, windows, windows.values()))

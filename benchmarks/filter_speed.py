@@ -1,16 +1,15 @@
 """The bootstrap filter beside its rivals, the machine's floor, and ten times the data."""
 
-import common  # isort: skip
-
 import re
 import tracemalloc
 from collections.abc import Callable
 
 import numba
 import numpy as np
-from paper_sampler import natural, numpy_filter
-from rivals import Particles
 
+from benchmarks import common
+from benchmarks.paper_sampler import natural, numpy_filter
+from benchmarks.rivals import Particles
 from pymc_sve._numerics.dynamics.square_root import SquareRoot
 from pymc_sve._numerics.filter import Filter, Setting
 from pymc_sve._numerics.grid import Grid

@@ -1,7 +1,5 @@
 """Time and memory of sve_log_volatility with every default, on up to 20 years of the S&P 500."""
 
-import common  # isort: skip
-
 import argparse
 import threading
 import time
@@ -15,6 +13,7 @@ import psutil
 import pymc as pm
 
 import pymc_sve as sve
+from benchmarks import common
 
 memory: list[int] = []
 

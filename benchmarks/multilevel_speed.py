@@ -1,7 +1,5 @@
 """CPU time of sample_multilevel, pilots and all, against one chain at the finest level."""
 
-import common  # isort: skip
-
 import argparse
 from collections.abc import Callable
 from functools import partial
@@ -12,6 +10,7 @@ import numpy as np
 import pymc as pm
 
 import pymc_sve as sve
+from benchmarks import common
 from pymc_sve._multilevel import planning
 
 

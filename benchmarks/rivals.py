@@ -9,7 +9,8 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from paper_sampler import NAMES, natural, scheme_of
+
+from benchmarks.paper_sampler import NAMES, natural, scheme_of
 
 HERE = Path(__file__).parent
 

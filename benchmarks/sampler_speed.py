@@ -1,7 +1,5 @@
 """The smallest bulk ESS per core-second of four samplers of one posterior, at level 2."""
 
-import common  # isort: skip
-
 import argparse
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -14,10 +12,11 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 from matplotlib.figure import Figure
-from paper_sampler import NAMES, natural, numpy_filter, random_walk, stand_in_filter
-from rivals import Particles, scan_model
 
 import pymc_sve as sve
+from benchmarks import common
+from benchmarks.paper_sampler import NAMES, natural, numpy_filter, random_walk, stand_in_filter
+from benchmarks.rivals import Particles, scan_model
 
 LEVEL = 2
 

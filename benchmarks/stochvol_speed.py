@@ -4,8 +4,6 @@ Both run with every default, in turn, on demeaned percent returns of the S&P 500
 install R, and in it run install.packages("stochvol"); without it, only pymc_sve is measured.
 """
 
-import common  # isort: skip
-
 import argparse
 import io
 import time
@@ -15,9 +13,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
-import textbook
 
 import pymc_sve as sve
+from benchmarks import common, textbook
 
 STOCHVOL = """
 set.seed({seed})

@@ -55,17 +55,16 @@ def test_the_code_of_a_page_builds_a_model(page):
 @pytest.mark.parametrize(
     "command, printed, saved",
     [
-        ("demo.py", "rho", ["trace.png", "volatility.png"]),
-        ("highs_and_lows.py --days 30", "log score", ["highs_and_lows.png"]),
-        ("multilevel.py --periods 20 --finest 3", "Long-run variance: Estimate", []),
-        ("real_data_study.py prices.csv --levels 1 2", "kurtosis", ["real_data_scale_auto.png"]),
-        ("compare_kernels.py --fit-days 60 --test-days 20 --draws 50", "GJR-GARCH", []),
+        ("examples/demo.py", "rho", ["trace.png", "volatility.png"]),
+        ("examples/highs_and_lows.py --days 30", "log score", ["highs_and_lows.png"]),
+        ("examples/multilevel.py --periods 20 --finest 3", "Long-run variance: Estimate", []),
+        ("studies/real_data.py prices.csv --levels 1 2", "kurtosis", ["real_data_scale_auto.png"]),
     ],
 )
 @pytest.mark.either_pymc
 def test_an_example_runs(command, printed, saved, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", command.split())
-    runpy.run_path(str(ROOT / "examples" / sys.argv[0]), run_name="__main__")
+    runpy.run_path(str(ROOT / sys.argv[0]), run_name="__main__")
     assert printed in capsys.readouterr().out
     assert sorted(file.name for file in Path("output").glob("*")) == saved
 

@@ -5,8 +5,6 @@ stochvol   R's exact leverage sampler on the S&P 500; in R, install.packages("st
 variants   levels 0 and 1, with H fixed and estimated, on a price file's years 2010 to 2015
 """
 
-import common  # isort: skip
-
 import argparse
 import io
 from pathlib import Path
@@ -17,9 +15,9 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-import textbook
 
 import pymc_sve as sve
+from benchmarks import common, textbook
 
 STOCHVOL = """
 set.seed(1)

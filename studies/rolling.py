@@ -1,7 +1,5 @@
 """Fitting a model to one stretch of a series and predicting the next, all along it."""
 
-import common  # isort: skip
-
 import argparse
 import warnings
 from collections.abc import Callable, Iterator
@@ -12,6 +10,7 @@ import pymc as pm
 import xarray as xr
 
 import pymc_sve as sve
+from benchmarks import common
 
 FITTED, TESTED = 1000, 500
 

@@ -1,15 +1,14 @@
 """Why the paper's "max" coupling and its allocation fail, from a coupled chain at each level."""
 
-import common  # isort: skip
-
 import warnings
 
 import numpy as np
 import pandas as pd
-from synthetic_study import transformed
 
 import pymc_sve as sve
+from benchmarks import common
 from pymc_sve._multilevel.terms import Term
+from studies.synthetic import transformed
 
 LEVELS, DRAWS = range(1, 6), 2000
 

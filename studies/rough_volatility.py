@@ -3,8 +3,6 @@
 Simulated series have known H and noise. Real ones are fitted at levels 0 to 2.
 """
 
-import common  # isort: skip
-
 import argparse
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -16,6 +14,7 @@ import pymc as pm
 from matplotlib import pyplot
 
 import pymc_sve as sve
+from benchmarks import common
 
 LAGS, LEVELS = np.arange(1, 21), (0, 1, 2)
 # Each nu gives the log variance about an index's spread.

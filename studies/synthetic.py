@@ -5,8 +5,6 @@ is its squared standard error plus the squared bias of its finest level, which l
 corrections up to level 10 measure. One chain's time is scaled to the same error.
 """
 
-import common  # isort: skip
-
 import argparse
 from functools import partial
 from pathlib import Path
@@ -19,6 +17,7 @@ import xarray as xr
 from scipy import stats
 
 import pymc_sve as sve
+from benchmarks import common
 from pymc_sve._compat import make_trace
 from pymc_sve._multilevel.chains import ChainSampler
 from pymc_sve._multilevel.terms import Term

@@ -4,16 +4,16 @@ The log model is fitted to 1,000 days and predicts the next 500, all along each 
 fitted to the log measure: once to the same days, and also anew each day to the latest 500.
 """
 
-import common  # isort: skip
-
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import rolling
 from arch.univariate import HARX
+
+from benchmarks import common
+from studies import rolling
 
 HORIZONS, LAGS, REFITTED_DAYS = [1, 5, 20], [1, 5, 22], 500
 

@@ -6,8 +6,6 @@ coverage   how often the square-root model's interval holds a slow lam, under ea
 clocks     whether fits to the hourly and the daily returns of one path agree in annual units
 """
 
-import common  # isort: skip
-
 import argparse
 import itertools
 import warnings
@@ -21,6 +19,7 @@ import pymc as pm
 from scipy import stats
 
 import pymc_sve as sve
+from benchmarks import common
 
 YEAR, HOURS = 250, 8
 # Ranks are uniform only among independent draws, so every fifth is kept.

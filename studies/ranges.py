@@ -8,8 +8,6 @@ With --rolling, the log model is instead fitted to 1,000 days and predicts the n
 each series. The figure is its mean log score with range_variance, less that without.
 """
 
-import common  # noqa: F401  # isort: skip
-
 from argparse import Namespace
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -17,11 +15,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import rolling
 from arch.data import nasdaq, sp500
 from scipy import optimize, signal, stats
 
 import pymc_sve as sve
+from studies import rolling
 
 
 def estimators(bars: pd.DataFrame) -> dict[str, pd.Series]:

@@ -4,8 +4,6 @@ Each model is fitted to 1,000 days and predicts the next 500 without refitting, 
 series in a folder. Errors are from calendar quarters, since assets share their crises.
 """
 
-import common  # noqa: F401  # isort: skip
-
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -14,15 +12,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import rolling
 from arch import arch_model
-from convergence import read_series
 
 import pymc_sve as sve
+from benchmarks import common
+from studies import rolling
 
 TAILS = (0.01, 0.05)
 COLUMNS = ["log score", *(f"{tail:.0%} breaches" for tail in TAILS)]
 OURS, BENCHMARK = "log model", "GJR-GARCH-t"
+WINDOW = ["series", "window"]
+BREAKDOWN = -0.25  # a window's mean log score, less the benchmark's
 
 
 def volterra(window: rolling.Window, **options: Any) -> np.ndarray:
@@ -71,26 +71,35 @@ def scored(cache: Path | None, model: str, series: str, window: rolling.Window) 
 
 
 def standings(daily: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Over all series, and the mean log score for each; both less the benchmark's."""
-    scores = daily.reset_index().pivot(
-        index=["series", "window", "date"], columns="model", values="log score"
-    )
+    """Over all series, and the sound mean log score for each; both less the benchmark's.
+
+    A few breakdowns can decide a mean, so the `sound` figures leave out their windows for all.
+    """
+    scores = daily.reset_index().pivot(index=[*WINDOW, "date"], columns="model", values="log score")
     gains = scores.sub(scores[BENCHMARK], axis=0)
-    quarters = gains.index.get_level_values("date").to_period("Q")
-
-    def error(values: pd.DataFrame) -> pd.Series:
-        return ((values - values.mean()).groupby(quarters).sum() ** 2).sum() ** 0.5 / len(values)
-
+    windows = gains.groupby(level=WINDOW).agg(lambda days: days.mean(skipna=False))
+    broken = ~(windows > BREAKDOWN)
+    sound = gains[~broken.any(axis=1).reindex(gains.index)]
     table = pd.DataFrame(
         {
             "mean": gains.mean(skipna=False),
             "error": error(gains),
-            "median window": gains.groupby(level=["series", "window"]).mean().median(),
-            f"error against the {OURS}": error(scores.sub(scores[OURS], axis=0)),
+            "median window": windows.median(),
+            "breakdowns": broken.sum(),
+            "sound mean": sound.mean(),
+            "sound error": error(sound),
+            f"against the {OURS}": error(sound.sub(sound[OURS], axis=0)),
+            f"windows ahead of the {OURS}": windows.gt(windows[OURS], axis=0).sum(),
         }
     )
     table = table.join(daily.groupby("model")[COLUMNS[1:]].mean())
-    return table.sort_values("mean", ascending=False), gains.groupby(level="series").mean()
+    return table.sort_values("mean", ascending=False), sound.groupby(level="series").mean()
+
+
+def error(daily: pd.DataFrame) -> pd.Series:
+    """Of each column's mean, if quarters are independent."""
+    quarters = daily.index.get_level_values("date").to_period("Q")
+    return ((daily - daily.mean()).groupby(quarters).sum() ** 2).sum() ** 0.5 / len(daily)
 
 
 if __name__ == "__main__":
@@ -105,7 +114,7 @@ if __name__ == "__main__":
         (model, name, window)
         for model in MODELS
         if model not in options.without
-        for name, returns in read_series(options.folder).items()
+        for name, returns in common.read_series(options.folder).items()
         for window in rolling.windows(100 * returns.dropna(), options.windows)
     ]
     with ProcessPoolExecutor(options.workers) as pool:
