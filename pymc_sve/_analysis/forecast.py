@@ -41,7 +41,21 @@ def forecast(
     """
     horizon = whole_number("horizon", horizon, 1)
     fit = Fit(idata, model, random_seed)
-    entropy, future = int(fit.rng.integers(2**63)), (mean_regressors, variance_regressors)
+    result = _continued(fit, horizon, (mean_regressors, variance_regressors))
+    if not isinstance(idata, xr.Dataset):  # One side's draws have weights, and are never plotted.
+        remember(result, fit.structure.problem, fit.draws)
+    return result
+
+
+def repeated_forecast(fit: Fit, horizon: int, repeats: int) -> xr.Dataset:
+    """With so many paths for each posterior draw, for a model without regressors."""
+    result = xr.concat([_continued(fit, horizon, (None, None)) for _ in range(repeats)], "draw")
+    remember(result, fit.structure.problem, fit.draws)
+    return result
+
+
+def _continued(fit: Fit, horizon: int, future: tuple[Any, Any]) -> xr.Dataset:
+    entropy = int(fit.rng.integers(2**63))
     dates = _dates(fit.structure.problem, future, horizon)
     arrays = replicate(fit.structure, fit.draws, entropy, horizon, future)
     # One side of a coupled draw may have exploded before the data end; it has no weight.
@@ -54,11 +68,7 @@ def forecast(
     coords = {name: fit.draws.get_index(name) for name in ("chain", "draw")}
     variables = {name: (("chain", "draw", "horizon"), array) for name, array in arrays.items()}
     result = xr.Dataset(variables, coords | {"horizon": np.arange(1, horizon + 1)})
-    if dates is not None:
-        result = result.assign_coords(date=("horizon", dates))
-    if not isinstance(idata, xr.Dataset):  # One side's draws have weights, and are never plotted.
-        remember(result, fit.structure.problem, fit.draws)
-    return result
+    return result if dates is None else result.assign_coords(date=("horizon", dates))
 
 
 def _dates(problem: Problem, future: tuple[Any, Any], horizon: int) -> pd.DatetimeIndex | None:

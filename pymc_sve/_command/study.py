@@ -15,6 +15,8 @@ import xarray as xr
 
 from .. import _api as sve
 from .._analysis.evidence import Evidence
+from .._analysis.fit import Fit
+from .._analysis.forecast import repeated_forecast
 from .._calendar import Clock
 from .._checks import warn
 from .._compat import Trace, group
@@ -23,6 +25,7 @@ from .._model.kernels import check_size
 from .._multilevel.executors import local_pool
 from .data import Data
 from .messages import Notes
+from .pictures import Picture, pictures_of
 from .sampling import cores_of, diagnostics, quieten_pymc, sample
 
 LEVEL, CHECKED_BAND = 1, 0.99
@@ -32,7 +35,7 @@ _LONG = 1500  # periods
 # The second runs only if the first has not converged. Flags replace both.
 _ATTEMPTS = ({"draws": 600, "tune": 400}, {"draws": 2000, "tune": 1000})
 _SHORT_RUN = {"draws": 300, "tune": 200}  # Evidence needs no more than a rough posterior.
-_EVIDENCE_DRAWS = 1500
+_EVIDENCE_DRAWS = 1000
 
 
 class KernelFit(NamedTuple):
@@ -51,6 +54,7 @@ class Study:
     forecasts: xr.Dataset
     filtered: xr.Dataset
     checks: pd.DataFrame
+    pictures: dict[str, Picture]
     rough: KernelFit
     classical: KernelFit
 
@@ -68,27 +72,30 @@ def study(data: Data, clock: Clock, options: Namespace, notes: Notes) -> Study:
     compared = partial(_fit_kernel, data.without_ranges(), options)
     with _meanwhile(options) as start:
         classical = start(compared, 0.5, others[0])
-        rough = start(compared, None, others[1]) if data.has_ranges else None
         trace, convergence = _converged(model, sv, options, notes, rng)
+        # Only now is there a core to spare.
+        rough = start(compared, None, others[1]) if data.has_ranges else None
 
         _tell(2, "Forecasting")
         common: dict[str, Any] = {"model": model, "random_seed": rng}
         per_year = clock.periods_per_year
         described = sve.describe(trace, periods_per_year=per_year, units="decimal", model=model)
         repeats = min(-(-_PATHS // group(trace, "posterior")["rho"].size), _MOST_REPEATS)
-        runs = [sve.forecast(trace, options.horizon, **common) for _ in range(repeats)]
+        forecasts = repeated_forecast(Fit(trace, model, rng), options.horizon, repeats)
 
         _tell(3, "Checking the fit")
         filtered = sve.filtered(trace, draws=10, **common)
         checks = sve.predictive_checks(trace, probability=CHECKED_BAND, **common)
 
-        _tell(4, "Comparing with the classical kernel")
+        _tell(4, "Drawing")
+        pictures = pictures_of(trace, forecasts, filtered, checks, clock, len(convergence))
+
+        _tell(5, "Comparing with the classical kernel")
         kernels = (rough() if rough else _summed_up(trace, model, rng), classical())
     for text in (text for kernel in kernels for text in kernel.warnings):
         warn(f"In the comparison of kernels: {text}")
-    _tell(5, "Drawing")
-    forecasts = xr.concat(runs, "draw")
-    return Study(data, clock, trace, convergence, described, forecasts, filtered, checks, *kernels)
+    results = (convergence, described, forecasts, filtered, checks, pictures, *kernels)
+    return Study(data, clock, trace, *results)
 
 
 def _converged(
