@@ -150,6 +150,10 @@ def check_varies(series: pd.Series, name: str) -> None:
         )
 
 
+def has_many_zeros(returns: pd.Series) -> bool:
+    return bool((returns == 0).sum() > max(2, _SUSPICIOUS_ZERO_SHARE * returns.count()))
+
+
 def check_returns(returns: pd.Series) -> None:
     """Refuse prices, and warn of what is probably a fault in the data."""
     values = returns.dropna().to_numpy()
@@ -160,12 +164,11 @@ def check_returns(returns: pd.Series) -> None:
                 f"returns look like prices: all {len(values)} values are positive, from "
                 f"{values.min():g} to {values.max():g}. Pass log_returns(prices)."
             )
-    zeros = int(np.sum(values == 0))
-    if zeros > max(2, _SUSPICIOUS_ZERO_SHARE * len(values)):
+    if has_many_zeros(returns):
         warn(
-            f"{zeros} of the {len(values)} returns are exactly zero, which the model can only "
-            "explain by a volatility near zero. If the market was closed on those days, drop "
-            "them or set them to NaN."
+            f"{np.sum(values == 0)} of the {len(values)} returns are exactly zero, which the "
+            "model can only explain by a volatility near zero. If the market was closed on those "
+            "days, drop them or set them to NaN."
         )
     sizes = np.sort(np.abs(values))
     typical = np.sqrt(np.mean(sizes[: max(1, int(0.98 * len(sizes)))] ** 2))

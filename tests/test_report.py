@@ -16,10 +16,12 @@ from helpers import brownian_bars
 from playwright.sync_api import sync_playwright
 from scipy import stats
 
+from pymc_sve import range_variance
 from pymc_sve._analysis.verdicts import Verdict
 from pymc_sve._cli import main
 from pymc_sve._command import arguments, findings, study
-from pymc_sve._command.data import read_with_any_ranges
+from pymc_sve._command.data import read, read_with_any_ranges
+from pymc_sve._command.messages import Notes
 
 NAME = "<img src=x onerror=alert(1)> {{ 7 * 7 }} & " + "long" * 20 + ".csv"
 HEADING = "Close <i>last</i>"
@@ -131,3 +133,33 @@ def test_it_stops_before_sampling(tmp_path, monkeypatch, capsys, flags, message)
     assert main(["report", *flags.split()]) == 1
     printed = capsys.readouterr()
     assert message in printed.err and "Fitting" not in printed.out
+
+
+@pytest.mark.parametrize(
+    "command, holidays, is_dropped",
+    [
+        ("report", 6, True),
+        ("report", 2, False),
+        ("report --zeros keep --no-ranges", 6, False),
+        ("report --zeros drop", 2, True),
+        ("fit --model log", 6, True),
+        ("fit --ranges", 6, True),
+        ("fit", 6, False),
+        ("fit --zeros drop", 6, True),
+    ],
+)
+def test_filled_in_holidays_are_left_out(tmp_path, command, holidays, is_dropped):
+    traded = BARS.drop(BARS.index[20 : 20 + holidays])
+    traded.reindex(BARS.index).ffill().to_csv(tmp_path / "a.csv")
+    options = arguments.parse([*command.split(), str(tmp_path / "a.csv"), "--out", "out"])
+    with Notes(quiet=True) as notes:
+        is_report = options.command == "report"
+        data = read_with_any_ranges(options) if is_report else read(options, options.ranges)
+    assert len(data.returns) == 59 - is_dropped * holidays
+    assert [f"did not change in {holidays} of the 59" in x for x in notes.texts] == [
+        True
+    ] * is_dropped
+    if is_dropped:
+        np.testing.assert_allclose(data.returns, np.log(traded["close"]).diff()[1:])
+    if is_dropped and data.has_ranges:
+        np.testing.assert_allclose(data.measure, range_variance(traded))

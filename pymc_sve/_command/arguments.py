@@ -105,6 +105,12 @@ def _add_data(command: argparse.ArgumentParser) -> Any:
         help="which row of a repeated date to keep",
     )
     data.add_argument(
+        "--zeros",
+        choices=["keep", "drop"],
+        help="the periods whose price did not change, such as filled-in holidays (default: the log "
+        "model drops them if they are over 5%% of all)",
+    )
+    data.add_argument(
         "--periods-per-year",
         type=_positive,
         metavar="N",
@@ -193,6 +199,8 @@ def _settle_model(options: argparse.Namespace, whole: argparse.ArgumentParser) -
         whole.error("--levels chooses its own --draws, --tune and --particles")
     is_measured = options.ranges or options.realized is not None
     options.model = options.model or ("log" if is_measured else "square-root")
+    if options.model != "log":
+        options.zeros = options.zeros or "keep"
     if is_measured and options.model != "log":
         whole.error("--realized and --ranges need --model log")
     if options.ranges and options.column is not None:

@@ -13,6 +13,7 @@ from .._prices.cells import Hints
 from .._prices.ohlc import read_ohlc
 from .._prices.ranges import range_variance
 from .._prices.reader import log_returns, read_table
+from .._series import has_many_zeros, moment
 from .arguments import READER_OPTIONS
 from .messages import Notes, one_line
 
@@ -57,12 +58,29 @@ def read(options: Namespace, ranges: bool) -> Data:
     prices, measure = _with_ranges(options) if ranges else _with_any_column(options)
     print(f"Read {len(prices)} prices from {prices.name!r}, {span(prices)}.")
     returns = log_returns(prices).loc[options.start : options.end]
+    idle = _idle_periods(returns, options.zeros)
+    if len(idle):
+        excess = (1 - len(idle) / len(returns)) ** -0.5 - 1
+        warn(
+            f"The price did not change in {len(idle)} of the {len(returns)} periods, the first on "
+            f"{moment(idle[0])}. They are left out, as if the market was closed. If it was open, "
+            f"volatility is overstated by about {excess:.0%}; --zeros keep fits them too."
+        )
+    returns = returns.drop(idle)
+    measure = None if measure is None else measure.drop(idle, errors="ignore")
     if len(returns) < _FEWEST_RETURNS:
         raise ValueError(
             f"{len(returns)} returns are too few to fit; at least {_FEWEST_RETURNS} are needed. "
             f"The prices run from {span(prices)}; check --start and --end."
         )
     return Data(prices, returns, measure, ranges)
+
+
+def _idle_periods(returns: pd.Series, zeros: str | None) -> pd.Index:
+    """Runs of them make the likelihood unbounded, and the chains then stick."""
+    is_dropping = zeros == "drop" or (zeros is None and has_many_zeros(returns))
+    # A price that never changes has an error of its own.
+    return returns.index[(returns == 0) & (is_dropping and returns.any())]
 
 
 def read_with_any_ranges(options: Namespace) -> Data:
@@ -87,6 +105,8 @@ def _with_ranges(options: Namespace) -> tuple[pd.Series, Any]:
     # Only the fitted periods' faults are worth a warning. The first needs the close before it.
     first = max(len(bars) - len(bars.loc[options.start :]) - 1, 0)
     used = bars.iloc[first:].loc[: options.end]
+    if len(used) > 1:
+        used = used.drop(_idle_periods(log_returns(used["close"]), options.zeros))
     return bars["close"], range_variance(used) if len(used) > 1 else None
 
 
