@@ -11,6 +11,7 @@ from typing import Any
 
 from ._command import arguments, files
 from ._command.messages import Notes, one_line
+from ._orphans import end_forks_with_their_parents
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -19,6 +20,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="replace")  # A heading may be in any script.
     for library in ("OPENBLAS", "MKL", "OMP"):  # The chains use the cores, and matrices are small.
         os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+    end_forks_with_their_parents()
     with Notes() as notes, _ending_cleanly():
         try:
             if options.command == "fit":

@@ -2,10 +2,13 @@ import os
 import re
 import subprocess
 import sys
+import time
+from contextlib import suppress
 
 import arviz as az
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 from helpers import brownian_bars, build, simulated_returns
 
@@ -101,6 +104,35 @@ def test_what_a_killed_run_left_is_removed_and_a_live_runs_is_not(prices, tmp_pa
         (tmp_path / "out" / name / "trace.nc").touch()
     assert main(["fit", prices, "--out", str(tmp_path / "out"), "--level", "30"]) == 1
     assert sorted(file.name for file in (tmp_path / "out").iterdir()) == kept
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only there are the chains forked")
+def test_no_process_outlives_a_killed_report(prices, tmp_path):
+    flags = ["report", prices, "--out", tmp_path / "a.html", "--cores", "2", "--draws", "100000"]
+    code = "import multiprocessing as m, pymc_sve._cli as c; m.set_start_method('fork'); c.main()"
+    command = psutil.Popen([sys.executable, "-c", code, *flags])
+    family = []
+    try:
+        # Until it has two forked chains, by which time the comparison has its worker too.
+        while command.poll() is None and sum(_is_fork(x, command) for x in family) < 2:
+            assert time.time() < command.create_time() + 600, "the chains were never forked"
+            time.sleep(0.5)
+            family = command.children()
+        assert command.poll() is None and len(family) > 2
+        command.kill()
+        command.wait()
+        _, left = psutil.wait_procs(family, timeout=60)
+        assert all(process.status() == psutil.STATUS_ZOMBIE for process in left)
+    finally:
+        for process in [command, *family]:
+            with suppress(psutil.NoSuchProcess):
+                process.kill()
+
+
+def _is_fork(child, parent):
+    with suppress(psutil.NoSuchProcess):
+        return child.cmdline() == parent.cmdline()
+    return False
 
 
 def test_particles_and_cores_are_flags_and_remedies_name_flags(prices, tmp_path, capsys):

@@ -8,11 +8,13 @@ from typing import Any
 
 import loky
 
+from .._orphans import end_with_parent
+
 
 @contextmanager
 def local_pool(workers: int) -> Iterator[Executor]:
     # Unlike the standard pool, loky needs neither fork nor a `__main__` guard.
-    pool = loky.ProcessPoolExecutor(max_workers=workers)
+    pool = loky.ProcessPoolExecutor(max_workers=workers, initializer=end_with_parent)
     try:
         yield pool
     finally:
