@@ -12,9 +12,9 @@ from pymc_sve._command.arguments import parse
 from pymc_sve._command.fit import _RECIPES
 
 SIGNATURES = (Path(__file__).parent / "stored/released.txt").read_text().splitlines()
-FIT = ["fit", "prices.csv", "--out", "results"]
+FILES = ["prices.csv", "--out", "results"]
 # A flag's text, and the value that it gives.
-FLAGS = {
+SHARED = {
     "--overwrite": True,
     "--column Close": "Close",
     "--start 2018-01-02": "2018-01-02",
@@ -24,16 +24,33 @@ FLAGS = {
     "--decimal .": ".",
     "--encoding cp1256": "cp1256",
     "--sheet Prices": "Prices",
-    "--kernel power": "power",
-    "--kernel classical": "classical",
-    "--kernel rough": "rough",
-    "--level 0": 0,
-    "--levels 0 3": [0, 3],
     "--horizon 1": 1,
     "--seed 0": 0,
     "--chains 2": 2,
     "--draws 10": 10,
     "--tune 0": 0,
+    "--symbol KO": "KO",
+    **{f"--repeated {x}": x for x in ("first", "last", "volume")},
+    **{f"--zeros {x}": x for x in ("keep", "drop")},
+    "--periods-per-year 365": 365,
+    "--realized rv5": "rv5",
+    "--particles 64": 64,
+    "--cores 1": 1,
+}
+FLAGS = {
+    "fit": SHARED
+    | {
+        "--kernel power": "power",
+        "--kernel classical": "classical",
+        "--kernel rough": "rough",
+        "--level 0": 0,
+        "--levels 0 3": [0, 3],
+        **{f"--model {x}": x for x in ("square-root", "log")},
+        **{f"--priors {x}": x for x in ("paper", "wide")},
+        **{f"--tails {x}": x for x in ("normal", "t")},
+        "--ranges": True,
+    },
+    "report": SHARED | {"--no-ranges": True},
 }
 
 
@@ -61,13 +78,18 @@ def test_a_released_call_means_what_it_did(line):
     assert all(added.default is not added.empty for added in now.values())
 
 
-@pytest.mark.parametrize("text", FLAGS)
-def test_a_released_flag_is_read_as_it_was(text):
+@pytest.mark.parametrize("command, text", [(c, text) for c in FLAGS for text in FLAGS[c]])
+def test_a_released_flag_is_read_as_it_was(command, text):
     flag, *values = text.split()
-    assert getattr(parse([*FIT, flag, *values]), flag[2:].replace("-", "_")) == FLAGS[text]
+    options = parse([command, *FILES, flag, *values])
+    assert getattr(options, flag[2:].replace("-", "_")) == FLAGS[command][text]
 
 
 def test_the_commands_released_defaults_stay():
-    options = parse(FIT)
-    assert (options.model, options.horizon, options.chains) == ("square-root", 10, 2)
-    assert (_RECIPES[options.model].level, _RECIPES[options.model].kernel) == (2, "power")
+    for command in FLAGS:
+        options = parse([command, *FILES])
+        assert (options.horizon, options.chains) == (10, 2)
+    options = parse(["fit", *FILES])
+    assert (options.model, options.zeros) == ("square-root", "keep")
+    recipes = {name: (recipe.level, recipe.kernel) for name, recipe in _RECIPES.items()}
+    assert recipes == {"square-root": (2, "power"), "log": (1, "rough")}
