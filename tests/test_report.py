@@ -106,6 +106,7 @@ def test_trust_falls_with_each_kind_of_trouble():
     [
         (BARS[["close"]], [], "which columns hold"),
         (BARS.assign(**dict.fromkeys(["open", "high", "low"], BARS["close"])), [], "only closes"),
+        (brownian_bars(300, steps=1), [], "erratic"),
         (BARS, ["--no-ranges"], ""),
     ],
 )

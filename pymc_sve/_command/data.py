@@ -11,7 +11,7 @@ from .._checks import warn
 from .._measure_checks import RANGE_NOISE, check_measure
 from .._prices.cells import Hints
 from .._prices.ohlc import read_ohlc
-from .._prices.ranges import range_variance
+from .._prices.ranges import doubt_about, range_variance
 from .._prices.reader import log_returns, read_table
 from .._series import has_many_zeros, moment
 from .arguments import READER_OPTIONS
@@ -91,9 +91,12 @@ def read_with_any_ranges(options: Namespace) -> Data:
     try:
         with Notes(quiet=True) as notes:
             _, measure = _with_ranges(options)
+        with Notes(quiet=True) as doubts:
             check_measure(data.returns, measure.reindex(data.returns.index), "the ranges", False)
     except ValueError as error:
         return replace(data, why_no_ranges=one_line(error))
+    if doubt := doubt_about(measure) or ("They do not match the returns." if doubts.texts else ""):
+        return replace(data, why_no_ranges=doubt)
     for text in notes.texts:
         warn(text)
     return replace(data, measure=measure, has_ranges=True)

@@ -107,6 +107,7 @@ def unmoved_at_night(bars):
     [
         ([50, 49, 51, 50], "a high below the low"),
         ([50, 50, 50, 50], "no range"),
+        ([50, 50.001, 50, 50], "almost no range"),
         ([50, 50.1, 49.9, 52], "outside the range"),
     ],
 )
@@ -116,6 +117,13 @@ def test_a_faulty_bar_is_unmeasured(bar, fault):
     with pytest.warns(UserWarning, match=f"1 period.*{fault}.*2022-01-07"):
         found = range_variance(bars)
     assert list(found.index[found.isna()]) == [pd.Timestamp("2022-01-07")]
+
+
+def test_the_ranges_of_a_few_trades_a_day_are_erratic():
+    range_variance(brownian_bars(300, steps=50))
+    with pytest.warns(UserWarning) as caught:
+        range_variance(brownian_bars(300, steps=1))
+    assert "erratic, as where trading is thin" in str(caught[-1].message)
 
 
 def test_an_unadjusted_split_is_no_variance():
