@@ -22,6 +22,7 @@ from pymc_sve._cli import main
 from pymc_sve._command import arguments, findings, study
 from pymc_sve._command.data import read, read_with_any_ranges
 from pymc_sve._command.messages import Notes
+from pymc_sve._command.study import check_drift
 
 NAME = "<img src=x onerror=alert(1)> {{ 7 * 7 }} & " + "long" * 20 + ".csv"
 HEADING = "Close <i>last</i>"
@@ -91,6 +92,14 @@ def test_losses_are_shares_of_the_value():
     exact = [1 - value.ppf(0.05), 1 - value.expect(ub=value.ppf(0.05), conditional=True)]
     # Four standard errors of a 5% quantile.
     np.testing.assert_allclose(row, 100 * np.array(exact), atol=4 * 100 * 0.52 * 0.4 * 2.11 / 447)
+
+
+@pytest.mark.parametrize("drift, told", [(0.002, ""), (0.003, "+1.2%"), (-0.01, "much larger")])
+def test_a_trend_that_moves_the_losses_is_warned_of(drift, told):
+    returns = np.random.default_rng(0).normal(drift, 0.01, (1, 50_000, 4))
+    with Notes(quiet=True) as notes:
+        check_drift(xr.Dataset({"returns": (("chain", "draw", "horizon"), returns)}))
+    assert [told in text for text in notes.texts] == [True] * bool(told)
 
 
 def test_trust_falls_with_each_kind_of_trouble():

@@ -31,6 +31,7 @@ from .sampling import cores_of, diagnostics, quieten_pymc, sample
 LEVEL, CHECKED_BAND = 1, 0.99
 _PATHS = 8000  # of the forecast, so that a 1% tail rests on 80
 _MOST_REPEATS = 8
+_LARGE_DRIFT = 0.5  # in standard deviations of the return over the horizon
 _LONG = 1500  # periods
 # The second runs only if the first has not converged. Flags replace both.
 _ATTEMPTS = ({"draws": 600, "tune": 400}, {"draws": 2000, "tune": 1000})
@@ -82,6 +83,7 @@ def study(data: Data, clock: Clock, options: Namespace, notes: Notes) -> Study:
         described = sve.describe(trace, periods_per_year=per_year, units="decimal", model=model)
         repeats = min(-(-_PATHS // group(trace, "posterior")["rho"].size), _MOST_REPEATS)
         forecasts = repeated_forecast(Fit(trace, model, rng), options.horizon, repeats)
+        check_drift(forecasts)
 
         _tell(3, "Checking the fit")
         filtered = sve.filtered(trace, draws=10, **common)
@@ -96,6 +98,17 @@ def study(data: Data, clock: Clock, options: Namespace, notes: Notes) -> Study:
         warn(f"In the comparison of kernels: {text}")
     results = (convergence, described, forecasts, filtered, checks, pictures, *kernels)
     return Study(data, clock, trace, *results)
+
+
+def check_drift(forecasts: xr.Dataset) -> None:
+    total = forecasts["returns"].sum("horizon", skipna=False)
+    low, median, high = np.nanquantile(total, [0.16, 0.5, 0.84])
+    if abs(median) > _LARGE_DRIFT * (high - low) / 2:
+        warn(
+            f"The forecast continues the data's trend, a change of {np.expm1(median):+.1%} over "
+            f"the horizon, which makes its losses much {'smaller' if median > 0 else 'larger'}. A "
+            "past trend is a poor guide; fit a longer series, or use a shorter --horizon."
+        )
 
 
 def _converged(
