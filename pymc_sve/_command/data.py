@@ -64,7 +64,7 @@ def read(options: Namespace, ranges: bool) -> Data:
         warn(
             f"The price did not change in {len(idle)} of the {len(returns)} periods, the first on "
             f"{moment(idle[0])}. They are left out, as if the market was closed. If it was open, "
-            f"volatility is overstated by about {excess:.0%}; --zeros keep fits them too."
+            f"a period's volatility is overstated by about {excess:.0%}; --zeros keep fits them."
         )
     returns = returns.drop(idle)
     measure = None if measure is None else measure.drop(idle, errors="ignore")
