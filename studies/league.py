@@ -71,7 +71,7 @@ def scored(cache: Path | None, model: str, series: str, window: rolling.Window) 
 
 
 def standings(daily: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Over all series, and the sound mean log score for each; both less the benchmark's.
+    """Over all series, and the mean log score for each; both less the benchmark's.
 
     A few breakdowns can decide a mean, so the `sound` figures leave out their windows for all.
     """
@@ -93,7 +93,7 @@ def standings(daily: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
         }
     )
     table = table.join(daily.groupby("model")[COLUMNS[1:]].mean())
-    return table.sort_values("mean", ascending=False), sound.groupby(level="series").mean()
+    return table.sort_values("mean", ascending=False), gains.groupby(level="series").mean()
 
 
 def error(daily: pd.DataFrame) -> pd.Series:
