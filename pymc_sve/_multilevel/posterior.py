@@ -214,7 +214,7 @@ class MultilevelPosterior:
         ax, levels = new_axes(ax), self.levels
         ax.plot(levels.index, levels["variance"], "o-", label="variance of one draw")
         ax.plot(levels.index, levels["correction"], "s-", label="size of the correction")
-        ax.plot(levels.index, levels["mcse"], ":", color="grey", label="its standard error")
+        ax.plot(levels.index, levels["mcse"], ".:", color="grey", label="its standard error")
         ax.set(yscale="log", xticks=levels.index, xlabel="level")
         ax.set_ylabel("relative to the posterior's spread")
         head(ax, "What each level adds")
