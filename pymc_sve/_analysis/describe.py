@@ -54,10 +54,11 @@ def describe(
     def figures(draws: xr.Dataset) -> xr.DataArray:
         level = read_side(draws)[0]
         endless = replace(problem, grid=replace(problem.grid, periods=LONG_RUN, level=level))
-        rows = []
+        rows, last = [], None
         for values in each_draw(draws, [*structure.free_names, "volatility"]):
             p = structure.setting(values).parameters
-            variance, half_life = _long_run(endless, p, fit.rng)
+            if p != last:  # Chains repeat their parameters, and weighted levels eight times over.
+                last, (variance, half_life) = p, _long_run(endless, p, fit.rng)
             volatilities = annual.to_percent * np.array([values["volatility"][-1], variance**0.5])
             days = half_life * DAYS_A_YEAR / annual.clock.periods_per_year
             conversions = _conversions(problem, annual, p["H"])

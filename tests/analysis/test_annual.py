@@ -1,6 +1,7 @@
 """Annual figures and dates: `describe`, forecasts and their plots."""
 
 from functools import cache
+from unittest.mock import patch
 
 import numpy as np
 import oracle
@@ -12,6 +13,7 @@ from matplotlib.dates import date2num
 from matplotlib.figure import Figure
 
 import pymc_sve as sve
+from pymc_sve._model.dynamics import square_root
 
 pytestmark = pytest.mark.either_pymc
 
@@ -62,7 +64,10 @@ def test_the_textbook_model_has_its_closed_forms():
     ],
 )
 def test_the_long_run_is_that_of_the_direct_sum(values, kernel, formula):
-    table = sve.describe(**fit(draws=100, **values, kernel=kernel))
+    one = fit(draws=100, **values | {"r": None}, kernel=kernel)
+    # Draws that differ are simulated apart, which shows the simulation's error.
+    one["idata"]["posterior"]["r"].values[0] = np.linspace(0, 0.1, 100)
+    table = sve.describe(**one)
     w = oracle.increments(np.random.default_rng(0), 4000, 120, 1)
     V, _, variance = oracle.direct_sum(values, formula, w, 1)
     low, median, high = table.loc["volatility_long_run", ["5%", "median", "95%"]] ** 2 / 252
@@ -74,6 +79,15 @@ def test_the_long_run_is_that_of_the_direct_sum(values, kernel, formula):
     excess = (1 - part) * products[-2] + part * products[-1] - products[0] / 2
     # The chord between two lags is within 1% of the curve.
     oracle.assert_agree(oracle.mean_and_error(excess), (0, 0.0025 * products[0].mean()))
+
+
+@pytest.mark.parametrize("nu, simulations", [(0.1, 0), (1.2, 1)])
+def test_the_long_run_is_simulated_only_near_zero_and_once_for_equal_draws(nu, simulations):
+    one = fit(**TRUTH | {"nu": nu})
+    with patch.object(square_root, "step_ahead", wraps=square_root.step_ahead) as simulated:
+        long_run = sve.describe(**one)["median"]["volatility_long_run"]
+    assert simulated.call_count == simulations
+    assert (long_run == pytest.approx(252**0.5)) == (simulations == 0)
 
 
 @pytest.mark.parametrize("values", [LOG_TRUTH, TRUTH])

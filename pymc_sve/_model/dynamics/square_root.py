@@ -16,6 +16,9 @@ from ..priors import Priors, log_normal
 from ..year import IN_YEARS, VARIANCE, Conversions, Year
 from . import Dynamics
 
+# Where V's squared mean is so many times its variance, |V| adds too little to simulate.
+_CLEAR_OF_ZERO = 8
+
 
 class SquareRoot(Dynamics):
     numerics = square_root.SquareRoot
@@ -48,6 +51,8 @@ class SquareRoot(Dynamics):
     ) -> float:
         """V's mean is known. The variance is |V|, and what that adds is simulated."""
         mean, periods = p["kappa"] / p["lam"], int(np.clip(40 * law.half_life, 400, 4000))
+        if mean > _CLEAR_OF_ZERO * law.variance:
+            return mean
         scheme = scheme._replace(dynamics=self.numerics.of({**p, "V0": mean}, scheme.steps))
         V = step_ahead(scheme, starting_state(scheme)[None], periods, rng).V[periods // 4 :]
         return mean + np.mean(np.abs(V) - V)
