@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
 from .._calendar import DAYS_A_YEAR
 from .._model.problem import Problem
@@ -17,6 +16,7 @@ from .._numerics.dynamics import Parameters
 from .._numerics.scheme import Path
 from .._numerics.stationary import LONG_RUN, stationary
 from .._record import read_side
+from .._threads import one_thread
 from .annual import Annual, typical_size
 from .fit import Fit, each_draw, posterior_terms
 
@@ -67,8 +67,8 @@ def describe(
         shape = (draws.sizes["chain"], draws.sizes["draw"], -1)
         return xr.DataArray(np.reshape(rows, shape), dims=("chain", "draw", "figure"))
 
-    # A state that does not revert has no long run. Threads only slow such small matrices.
-    with np.errstate(all="ignore"), threadpool_limits(1):
+    # A state that does not revert has no long run.
+    with np.errstate(all="ignore"), one_thread():
         quantiles = Telescope(terms, figures).quantiles(np.array(list(_QUANTILES.values())))
     unit = {
         "volatility_now": f"% a year, from {annual.units} returns",

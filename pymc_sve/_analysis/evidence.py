@@ -17,6 +17,7 @@ from .._step.approximation import Approximation
 from .._step.chain import Chain
 from .._step.filter_tuning import AUTOMATIC, retune_filter
 from .._step.warmup import initial_tuning
+from .._threads import one_thread
 from .fit import Fit
 
 _FITTED_DRAWS = 1000
@@ -45,6 +46,7 @@ class Evidence(Estimate):
         return Estimate(self.value - other.value, float(np.hypot(self.mcse, other.mcse)))
 
 
+@one_thread()
 def log_evidence(
     idata: Any, *, draws: int = 4000, model: pm.Model | None = None, random_seed: Seed = None
 ) -> Evidence:

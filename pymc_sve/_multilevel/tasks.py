@@ -11,12 +11,12 @@ import cloudpickle
 import numpy as np
 import pymc as pm
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
 from .._identity import Identity
 from .._model.structure import Structure
 from .._numerics.filter import Coupling
 from .._step.chain import State
+from .._threads import one_thread
 from .chains import ChainSampler
 from .weighted import WeightedSampler
 
@@ -82,7 +82,7 @@ def _sampler(
 def run_task(run_id: str, build: bytes, identity: Identity, entropy: int, task: Task) -> Stretch:
     key = (task.level, _KINDS.index(task.kind), task.stretch, task.chain)
     rng = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=tuple(map(int, key))))
-    with _ONE_AT_A_TIME, threadpool_limits(1), warnings.catch_warnings(record=True) as caught:
+    with _ONE_AT_A_TIME, one_thread(), warnings.catch_warnings(record=True) as caught:
         # The caller has built the model too, and has seen what that warns of.
         warnings.simplefilter("ignore")
         sampler = _sampler(run_id, build, task.level, task.coupling, task.weighted)

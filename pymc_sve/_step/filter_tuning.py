@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from .._numerics.filter import Setting
 from .._numerics.lanes import WIDTH
@@ -40,8 +39,7 @@ AUTOMATIC = Limits(particles=None, max_particles=4096, updates=None)
 
 def refine_twist(chain: Chain, settings: Sequence[Setting]) -> None:
     if chain.guided:
-        with threadpool_limits(1):
-            lessons = refine(chain.target.filter, settings, chain.tuning.lessons, chain.rng)
+        lessons = refine(chain.target.filter, settings, chain.tuning.lessons, chain.rng)
         chain.tuning = replace(chain.tuning, lessons=lessons)
 
 

@@ -23,6 +23,7 @@ from .._model.structure import Structure
 from .._model.target import Point, Target
 from .._numerics.dynamics import Parameters
 from .._record import INCREMENTS, PRIOR_DIGESTS, PRIORS, encode_priors
+from .._threads import one_thread
 from . import health
 from .chain import Chain, Outcome, State
 from .convergence import Tally
@@ -139,6 +140,7 @@ class ParticleMetropolis(BlockedStep):
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         self.set_rng(rng)
 
+    @one_thread()
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         started, target = time.thread_time(), self._target
         target.condition_on(point)

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 from scipy.special import expit
-from threadpoolctl import threadpool_limits
 
 from .._model.target import Target
 from .._numerics.autocorrelation import autocorrelation_time
@@ -246,7 +245,6 @@ class Warmup:
         if self._edge and self._edge.is_reached(self._recent()):
             self._scout, self._edge, chain.allows = Scout(chain, self._edge.trials), None, None
         if chain.trials and len(chain.trials) >= _FEWEST_TRIALS:
-            with threadpool_limits(1):
-                screen = Screen.fitted(chain.tuning.approximation, chain.trials, chain.rng)
-                runs = int(_ROAMING_RUNS * self._thrift() ** 2)
-                self._set(screen=self._scout.patched(screen, runs))
+            screen = Screen.fitted(chain.tuning.approximation, chain.trials, chain.rng)
+            runs = int(_ROAMING_RUNS * self._thrift() ** 2)
+            self._set(screen=self._scout.patched(screen, runs))

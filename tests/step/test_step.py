@@ -10,6 +10,7 @@ from helpers import RETURNS, TRUTH, build, chain_mean, sample, simulated_returns
 from oracle import assert_agree
 from pymc.model.transform.optimization import freeze_dims_and_data
 from rich.progress import TextColumn
+from threadpoolctl import ThreadpoolController
 
 from pymc_sve import (
     ParticleMetropolis,
@@ -18,6 +19,7 @@ from pymc_sve import (
     sve_log_volatility,
     sve_stochastic_volatility,
 )
+from pymc_sve._step.chain import Chain
 
 QUIET = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 0}
 
@@ -25,6 +27,20 @@ QUIET = {"progressbar": False, "compute_convergence_checks": False, "random_seed
 @pytest.fixture(scope="module")
 def model():
     return build(simulated_returns(), scale="auto")[0]
+
+
+def test_updates_use_one_thread_and_leave_the_callers_count(model, monkeypatch):
+    blas, update, seen = ThreadpoolController().select(user_api="blas"), Chain.update, set()
+
+    def counts():
+        return {library["num_threads"] for library in blas.info()}
+
+    monkeypatch.setattr(Chain, "update", lambda chain: seen.update(counts()) or update(chain))
+    with blas.limit(limits=2):
+        before = counts()
+        sample(model, 3, tune=3, chains=1, blas_cores=None)
+        assert counts() == before
+    assert seen == ({1} if before else set())  # Apple's library cannot be asked.
 
 
 def test_a_bare_sample_picks_it_and_freezes_its_tuning(model, monkeypatch):
