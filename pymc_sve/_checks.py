@@ -10,7 +10,7 @@ import numpy as np
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 
 # A warning can reach the user through these.
-_MIDDLEMEN = ("pymc_sve", "pymc", "pytensor", "multiprocessing", "functools")
+_MIDDLEMEN = ("pymc_sve", "pymc", "pytensor", "multiprocessing", "functools", "contextlib")
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
