@@ -18,7 +18,7 @@ def warned_of(returns, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         sample(build(returns, **options)[0], 100, tune=150, chains=1, step={"updates": 3})
-    return " ".join(str(w.message) for w in caught if "prior" in str(w.message))
+    return " ".join(str(w.message) for w in caught if "default prior" in str(w.message))
 
 
 def test_slow_reversion_is_warned_of_under_the_papers_priors_alone():
