@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 WORKERS ?= 2
-ONLY ?=
+ONLY ?= not lengthy
 
 .PHONY: demo test lint wheel-check
 

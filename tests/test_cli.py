@@ -64,7 +64,7 @@ def test_fit_reports_and_writes_but_overwrites_only_when_asked(prices, tmp_path,
         ("--priors wide --tails t", "V0 kappa lam nu rho r df", 2),
     ],
 )
-@pytest.mark.either_pymc
+@pytest.mark.lengthy
 def test_flags_choose_the_model(prices, tmp_path, capsys, flags, parameters, level):
     assert main(["fit", prices, "--out", str(tmp_path), *QUICK[:6], *flags.split()]) == 0
     assert list(pd.read_csv(tmp_path / "summary.csv")["parameter"]) == parameters.split()
@@ -78,7 +78,7 @@ def test_flags_choose_the_model(prices, tmp_path, capsys, flags, parameters, lev
 
 
 @pytest.mark.parametrize("flags", ["--realized rv5", "--ranges"])
-@pytest.mark.either_pymc
+@pytest.mark.lengthy
 def test_a_measure_is_read_from_the_same_file(tmp_path, capsys, flags):
     bars = brownian_bars(40)
     rv5 = pd.Series(np.resize([1e-4, 2e-4, 1e-4, 2e-4, 1e-4, np.nan], 40), bars.index)
@@ -107,6 +107,7 @@ def test_what_a_killed_run_left_is_removed_and_a_live_runs_is_not(prices, tmp_pa
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only there are the chains forked")
+@pytest.mark.lengthy
 def test_no_process_outlives_a_killed_report(prices, tmp_path):
     flags = ["report", prices, "--out", tmp_path / "a.html", "--cores", "2", "--draws", "100000"]
     code = "import multiprocessing as m, pymc_sve._cli as c; m.set_start_method('fork'); c.main()"
@@ -135,6 +136,7 @@ def _is_fork(child, parent):
     return False
 
 
+@pytest.mark.lengthy
 def test_particles_and_cores_are_flags_and_remedies_name_flags(prices, tmp_path, capsys):
     traces = []
     for cores in "12":
@@ -155,6 +157,7 @@ def test_version(capsys):
     assert capsys.readouterr().out == f"pymc-sve {__version__}\n"
 
 
+@pytest.mark.lengthy
 def test_multilevel_fit(prices, tmp_path):
     out = tmp_path / "out"
     assert (

@@ -44,7 +44,9 @@ def small(monkeypatch, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name
+    "page",
+    [PAGES[0], *(pytest.param(x, marks=pytest.mark.lengthy) for x in PAGES[1:] if code_of(x))],
+    ids=lambda page: page.name,
 )
 def test_the_code_of_a_page_builds_a_model(page):
     names = {}
@@ -61,7 +63,7 @@ def test_the_code_of_a_page_builds_a_model(page):
         ("studies/real_data.py prices.csv --levels 1 2", "kurtosis", ["real_data_scale_auto.png"]),
     ],
 )
-@pytest.mark.either_pymc
+@pytest.mark.lengthy
 def test_an_example_runs(command, printed, saved, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", command.split())
     runpy.run_path(str(ROOT / sys.argv[0]), run_name="__main__")
@@ -69,6 +71,7 @@ def test_an_example_runs(command, printed, saved, monkeypatch, capsys):
     assert sorted(file.name for file in Path("output").glob("*")) == saved
 
 
+@pytest.mark.lengthy
 def test_the_notebook_runs(monkeypatch):
     from arch.data import sp500
 

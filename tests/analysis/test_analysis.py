@@ -46,7 +46,7 @@ def brute(y, kernel="power", level=1):
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
-@pytest.mark.either_pymc
+@pytest.mark.lengthy
 def test_a_forecast_equals_the_posterior_of_unobserved_periods(kernel):
     trace, model = tiny(kernel)
     ahead = sve.forecast(trace, 4, model=model, random_seed=0)
@@ -59,6 +59,7 @@ def test_a_forecast_equals_the_posterior_of_unobserved_periods(kernel):
     assert abs(float(standardised.std()) - 1) < 0.05
 
 
+@pytest.mark.lengthy
 def test_forecasts_work_on_reloaded_and_multilevel_results(tmp_path):
     trace, model = tiny()
     result = sve.combine_levels([trace, tiny(level=2, coupling="mixture")[0]])
@@ -97,7 +98,6 @@ def test_tail_risk_matches_the_normal_closed_form():
 
 
 @pytest.mark.parametrize("kernel", ["power", "rough"])
-@pytest.mark.either_pymc
 def test_evidence_equals_brute_force(kernel):
     (trace, model), truth = tiny(kernel), brute(RETURNS, kernel)
     evidence = sve.log_evidence(trace, model=model, random_seed=0)
@@ -169,6 +169,7 @@ def test_predictive_quantiles_are_calibrated_and_ignore_later_data():
     assert (part["quantile"][21] != whole["quantile"][21]).all()
 
 
+@pytest.mark.lengthy
 def test_analyses_use_an_own_observation_distribution():
     values = {"V0": 1.0, "kappa": 0.3, "lam": 0.3, "nu": 0.0}
     model, _ = build(

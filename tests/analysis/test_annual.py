@@ -15,8 +15,6 @@ from matplotlib.figure import Figure
 import pymc_sve as sve
 from pymc_sve._model.dynamics import square_root
 
-pytestmark = pytest.mark.either_pymc
-
 DAYS = pd.bdate_range("2021-01-04", periods=60)
 NOISE = pd.Series(np.random.default_rng(0).standard_normal(60), DAYS)
 MODELS = {"theta": sve.sve_log_volatility, "kappa": sve.sve_stochastic_volatility}
@@ -63,6 +61,7 @@ def test_the_textbook_model_has_its_closed_forms():
         (TRUTH | {"nu": 1.2}, sve.RoughKernel(0.3), oracle.rough(0.3)),  # V is often negative.
     ],
 )
+@pytest.mark.lengthy
 def test_the_long_run_is_that_of_the_direct_sum(values, kernel, formula):
     one = fit(draws=100, **values | {"r": None}, kernel=kernel)
     # Draws that differ are simulated apart, which shows the simulation's error.

@@ -35,7 +35,6 @@ def calm():
     return {"idata": sample(model, 20, tune=0), "model": model}
 
 
-@pytest.mark.either_pymc
 def test_densities_through_a_shock_equal_quadrature(calm):
     tested = sve.backtest(new_data=SHOCKED, draws=16, random_seed=0, **calm)
     exact = quadrature(np.r_[CALM[:60], SHOCKED], **AUTOREGRESSION)[60:]
@@ -129,8 +128,8 @@ def measured_quadrature(data, lam, nu, realized_bias, realized_sd, **_):
     return np.array(rows).T
 
 
-@pytest.mark.either_pymc
 @pytest.mark.filterwarnings("ignore:The total log density has")
+@pytest.mark.lengthy
 def test_with_a_measure_scores_and_predictions_equal_quadrature():
     textbook = {"kernel": sve.RoughKernel(0.5), "level": 0, "df": np.inf, **MEASURED}
     data = sve.simulate(50, **textbook, dynamics="log", random_seed=0)[["returns", "realized"]]

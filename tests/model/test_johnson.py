@@ -28,6 +28,7 @@ def test_it_is_scipys_distribution(case):
     assert model.initial_point()["x_interval__"] == pytest.approx(arguments[0])
 
 
+@pytest.mark.lengthy
 def test_a_pickled_model_has_its_density_in_a_new_process():
     model, _ = build()
     script = (

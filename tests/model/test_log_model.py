@@ -57,7 +57,7 @@ def test_prior_predictive_series_are_finite_and_of_the_datas_size(options):
     assert 0.1 < low < 0.7 < median < 1.5 < high < 10
 
 
-@pytest.mark.either_pymc
+@pytest.mark.lengthy
 def test_units_change_only_the_units(fitted):
     decimal = sample(log_model(DATED[:40] / 100, scale="auto")[0], 400, random_seed=1)["posterior"]
     for name in fitted[2].parameter_names:
@@ -141,7 +141,7 @@ def test_the_analyses_take_a_reloaded_fit(fitted, tmp_path):
         sve.forecast(trace, 1, model=log_model(DATED[:40], scale="auto", df=np.inf)[0])
 
 
-@pytest.mark.either_pymc
+@pytest.mark.lengthy
 def test_multilevel_sampling_and_evidence_equal_brute_force():
     rng = np.random.default_rng(0)
     p = oracle.log_model_priors(rng, 300_000)

@@ -113,7 +113,7 @@ def test_a_model_whose_measure_was_replaced_is_refused():
         sve.ParticleMetropolis(model=model)
 
 
-@pytest.mark.either_pymc
+@pytest.mark.lengthy
 def test_looking_ahead_to_the_measures_quietens_the_filter_with_nothing_learned():
     structure = Structure(log_model(Y, realized=RV, kernel=ROUGH, **VALUES)[0])
     filter_, rng = structure.problem.make_filter(), np.random.default_rng(0)
@@ -143,8 +143,8 @@ def short():
     return sample(model, 1000, step={"particles": 5}), model, brute
 
 
-@pytest.mark.either_pymc
 @pytest.mark.filterwarnings("ignore:The log likelihood stays noisy")
+@pytest.mark.lengthy
 def test_posterior_and_evidence_equal_brute_force(short):
     trace, model, brute = short
     for name, values in brute.p.items():
@@ -157,7 +157,7 @@ def test_posterior_and_evidence_equal_brute_force(short):
     oracle.assert_agree((evidence.value, evidence.mcse), exact)
 
 
-@pytest.mark.either_pymc
+@pytest.mark.lengthy
 def test_evidence_is_compared_only_on_the_same_data():
     def evidence(returns=RETURNS, **options):
         model, _ = log_model(returns, kernel=ROUGH, **LOG_TRUTH | options)
@@ -174,7 +174,7 @@ def test_evidence_is_compared_only_on_the_same_data():
             first - other
 
 
-@pytest.mark.either_pymc
+@pytest.mark.lengthy
 def test_the_checks_cover_the_measure_and_a_trace_knows_it():
     model, _ = log_model(Y[:200], realized=RV, kernel=ROUGH, **VALUES)
     trace = sample(model, 200, tune=0)

@@ -160,6 +160,7 @@ def test_single_precision_and_data_variables_are_refused_by_name():
 
 @pytest.mark.parametrize("periods", [2, 5])
 @pytest.mark.parametrize("slopes", [None, (1, 2)])
+@pytest.mark.lengthy
 def test_a_mixture_observation_is_the_same_in_every_period(slopes, periods):
     def mixture(V):
         means = V if slopes is None else pt.stack([slope * V for slope in slopes], axis=-1)

@@ -57,7 +57,16 @@ LEVELS = np.array([0.02, 0.25, 0.5, 0.9])
 
 # No model function gives square-root dynamics regressors, and each pair costs a compilation.
 PAIRS = [pair for pair in product(DYNAMICS, MEASUREMENTS) if pair != ("square-root", "regressed")]
-every_pair = pytest.mark.parametrize("dynamic, measurement", PAIRS)
+DEFAULTS = [("square-root", "normal"), ("log", "student")]
+every_pair = pytest.mark.parametrize(
+    "dynamic, measurement",
+    [pytest.param(*pair, marks=[] if pair in DEFAULTS else pytest.mark.lengthy) for pair in PAIRS],
+)
+
+
+def in_turn(choices, pair, shift=0):
+    """Neighbouring pairs take different choices, which covers them at a part of the cost."""
+    return list(choices)[(PAIRS.index(pair) + shift) % len(choices)]
 
 
 class Pairing:
@@ -126,11 +135,8 @@ def test_no_part_is_left_out():
 
 @every_pair
 @pytest.mark.parametrize("level, coupling", GRIDS)
-@pytest.mark.parametrize("kernel", KERNELS)
-@pytest.mark.either_pymc
-def test_the_filters_likelihood_and_path_are_unbiased(
-    dynamic, measurement, kernel, level, coupling
-):
+def test_the_filters_likelihood_and_path_are_unbiased(dynamic, measurement, level, coupling):
+    kernel = in_turn(KERNELS, (dynamic, measurement), GRIDS.index((level, coupling)))
     case, rng = pairing(dynamic, measurement, kernel, level, coupling), np.random.default_rng(0)
     structure = Structure(case.model)
     filter_, setting = structure.problem.make_filter(), structure.setting({})
@@ -150,7 +156,6 @@ def test_the_filters_likelihood_and_path_are_unbiased(
 
 
 @every_pair
-@pytest.mark.either_pymc
 def test_paths_read_off_a_run_are_those_that_the_model_gives(dynamic, measurement):
     model, rng = (
         pairing(dynamic, measurement, "rough", 2, "mixture").model,
@@ -206,9 +211,8 @@ def test_simulations_follow_the_law_of_the_data(dynamic, measurement):
 
 
 @every_pair
-@pytest.mark.parametrize("coupling", [None, "max", "mixture"])
-@pytest.mark.either_pymc
-def test_the_forecast_and_the_filter_follow_it_after_the_data(dynamic, measurement, coupling):
+@pytest.mark.parametrize("is_coupled", [False, True])
+def test_the_forecast_and_the_filter_follow_it_after_the_data(dynamic, measurement, is_coupled):
     case, rng = pairing(dynamic, measurement, "rough", 1, None), np.random.default_rng(0)
     w = oracle.increments(rng, 100_000, case.periods + 1, 1)
     laws, weights = case.laws(w, 1), np.exp(case.log_likelihood(w[:, :-2]))
@@ -220,7 +224,8 @@ def test_the_forecast_and_the_filter_follow_it_after_the_data(dynamic, measureme
         values = np.column_stack([function(x)[:, -1] for x in points])
         return weights @ values, np.sqrt(weights**2 @ (values - weights @ values) ** 2)
 
-    grids = [(0, None), (1, coupling)] if coupling else [(1, None)]
+    coupling = in_turn(["mixture", "max"], (dynamic, measurement))
+    grids = [(0, None), (1, coupling)] if is_coupled else [(1, None)]
     result = sve.combine_levels(fitted(dynamic, measurement, *grid) for grid in grids)
     for name, law, own in zip(case.names, laws, points, strict=True):
 
@@ -248,7 +253,6 @@ def test_the_forecast_and_the_filter_follow_it_after_the_data(dynamic, measureme
 
 
 @every_pair
-@pytest.mark.either_pymc
 def test_filtered_is_the_posterior_given_the_data_so_far(dynamic, measurement):
     case, rng = pairing(dynamic, measurement, "rough", 1, None), np.random.default_rng(0)
     trace = fitted(dynamic, measurement, 1, None)

@@ -30,7 +30,7 @@ Y = VALUES["r"] + TRUTH["mean_vix"] * CENTRED["vix"] + (PLAIN - VALUES["r"]) * n
 log_model = partial(build, function=sve.sve_log_volatility, **VALUES)
 
 
-@pytest.mark.either_pymc
+@pytest.mark.lengthy
 def test_known_coefficients_are_recovered():
     model, sv = log_model(Y, mean_regressors=X["vix"], variance_regressors=X[::-1])
     assert sv.parameter_names == list(TRUTH)

@@ -70,7 +70,7 @@ def test_threads_give_the_same_result(unbroken):
         assert_same(sample_multilevel(build, executor=executor, **CALL), unbroken[0])
 
 
-@pytest.mark.either_pymc
+@pytest.mark.lengthy
 def test_dask_gives_the_same_result_although_a_worker_is_killed(unbroken, tmp_path):
     def kill_after_the_first_task(worker):
         while not list(tmp_path.glob("*.nc")) and not finished.wait(0.01):
@@ -105,7 +105,7 @@ def test_the_local_pool_has_no_more_workers_than_chains(monkeypatch):
         assert len({pool.submit(os.getpid).result() for _ in range(20)}) <= 2
 
 
-@pytest.mark.either_pymc
+@pytest.mark.lengthy
 def test_a_killed_run_resumes_to_the_same_result(unbroken, tmp_path):
     call = f"sample_multilevel(build, directory={str(tmp_path)!r}, **CALL)"
     script = f"from multilevel.test_driver import *; {call}"
@@ -181,6 +181,7 @@ def build_from_a_global(level, coupling):
     return build(level, coupling, data=RETURNS)
 
 
+@pytest.mark.lengthy
 def test_workers_that_build_another_model_are_caught(monkeypatch, tmp_path):
     monkeypatch.setitem(globals(), "RETURNS", -helpers.RETURNS)
     with pytest.raises(ValueError, match=r"different data than it gave here.*partial"):
@@ -203,6 +204,7 @@ def test_a_target_alone_adds_levels_until_the_bias_is_small():
     assert result.summary()["mcse"].max() <= 0.03
 
 
+@pytest.mark.lengthy
 def test_it_says_when_corrections_do_not_shrink():
     values = {
         "V0": 1.0,

@@ -98,6 +98,7 @@ def _resample(cloud, weights, scale, uniform, ancestors, scratch):
     resample(cloud, weights, scale, uniform, ancestors, scratch)
 
 
+@pytest.mark.lengthy
 def test_a_nan_density_costs_only_that_particle():
     filter_, (parameters, _) = make_filter(OBSERVATIONS[:1], STATE_SPACE, PowerKernel(), 1)
     setting = Setting(parameters, lambda V, y: np.where(np.arange(len(V)) == 3, np.nan, 0.0))

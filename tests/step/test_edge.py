@@ -47,7 +47,7 @@ def test_the_direct_sum_grows_where_the_ringing_passes_one(kernel, formula):
     assert abs(calm[-1]) < 1 < abs(wild[-1])
 
 
-@pytest.mark.either_pymc
+@pytest.mark.lengthy
 def test_its_share_is_that_by_quadrature(crisis):
     model, _ = build(crisis, kernel=CLASSICAL, **FIXED)
     filter_, rng = ParticleFilter(model, particles=512), np.random.default_rng(0)
@@ -82,7 +82,7 @@ def test_a_warm_chain_does_not_seek_it_with_all_its_particles(crisis):
     assert max(trial.particles for trial in warmup._edge.trials) < 512
 
 
-@pytest.mark.either_pymc
+@pytest.mark.lengthy
 def test_a_fit_keeps_clear_of_it_and_says_so_and_the_remedy_works(crisis):
     def warned(**options):
         with warnings.catch_warnings(record=True, action="always") as caught:
@@ -120,7 +120,6 @@ def test_a_chain_that_comes_near_has_reached_it(crisis):
     assert Edge(target).is_reached(np.log(1.25 * lams))
 
 
-@pytest.mark.either_pymc
 def test_a_hopeless_peak_is_given_up_but_still_kept_out():
     textbook = {"kernel": RoughKernel(0.5), "level": 0, "df": np.inf, "r": 0.0, "rho": 0.0}
     truth = {"V0": 1.0, "theta": 1.0, "lam": 0.02, "nu": 0.4}

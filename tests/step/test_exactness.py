@@ -47,7 +47,6 @@ def assert_matches(trace, brute, names):
 
 
 @pytest.mark.parametrize("step", [{}, {"particles": 5}, {"particles": 10, "proposal": "bootstrap"}])
-@pytest.mark.either_pymc
 def test_volatility_posterior(step):
     rng = np.random.default_rng(0)
     priors = oracle.default_priors(rng, COUNT, list(TRUTH))
@@ -56,7 +55,6 @@ def test_volatility_posterior(step):
 
 
 @pytest.mark.parametrize("step", [{}, {"particles": 5}])
-@pytest.mark.either_pymc
 def test_log_volatility_posterior(step):
     rng = np.random.default_rng(6)
     priors = oracle.log_model_priors(rng, COUNT)
@@ -114,7 +112,7 @@ def test_walks_that_keep_their_noise_leave_the_chain_exact_with_one_particle(two
     assert moves["key"].duplicated().mean() > 0.25
 
 
-@pytest.mark.either_pymc
+@pytest.mark.lengthy
 def test_posterior_with_wide_priors_and_estimated_tails():
     rng = np.random.default_rng(7)
     p, z = oracle.log_model_priors(rng, COUNT), rng.standard_normal((4, COUNT))
@@ -128,7 +126,7 @@ def test_posterior_with_wide_priors_and_estimated_tails():
 
 
 @pytest.mark.parametrize("step", [{}, {"particles": 5, "proposal": "bootstrap"}])
-@pytest.mark.either_pymc
+@pytest.mark.lengthy
 def test_state_space_posterior(step):
     rng, names = np.random.default_rng(1), [*DYNAMICS, "sigma"]
     priors = oracle.default_priors(rng, COUNT, names)
@@ -136,6 +134,7 @@ def test_state_space_posterior(step):
     assert_matches(sample(build(OBSERVATIONS, sve_state_space)[0], 1500, step=step), brute, names)
 
 
+@pytest.mark.lengthy
 def test_own_priors_with_an_estimated_rough_kernel_and_another_step():
     rng = np.random.default_rng(2)
     with pm.Model() as model:
@@ -165,6 +164,7 @@ def test_with_every_parameter_fixed_the_paths_are_sampled():
     assert_matches(sample(model, 2000, step={"particles": 5}), brute, [])
 
 
+@pytest.mark.lengthy
 def test_a_normal_observation_gives_the_built_in_posterior():
     with pm.Model() as model:
         sigma = pm.LogNormal("noise")
@@ -183,6 +183,7 @@ def test_a_normal_observation_gives_the_built_in_posterior():
 
 @pytest.mark.filterwarnings("ignore:overflow encountered in reduce")
 @pytest.mark.parametrize("link", ["exp", "identity"])
+@pytest.mark.lengthy
 def test_a_poisson_observation_equals_brute_force(link):
     # With the identity link some particles have an invalid rate, and must die alone.
     counts, rng = np.array([2, 5, np.nan, 0, 1]), np.random.default_rng(4)
@@ -199,7 +200,7 @@ def test_a_poisson_observation_equals_brute_force(link):
     assert_matches(sample(model, 1000, step={"particles": 10}), brute, ["nu"])
 
 
-@pytest.mark.either_pymc
+@pytest.mark.lengthy
 def test_ranks_of_true_values_are_uniform():
     """Simulation-based calibration: over data from the prior, the truth is like any other draw."""
     rng, periods, repeats, kept = np.random.default_rng(5), 6, 400, 4

@@ -21,6 +21,7 @@ def warned_of(returns, **options):
     return " ".join(str(w.message) for w in caught if "default prior" in str(w.message))
 
 
+@pytest.mark.lengthy
 def test_slow_reversion_is_warned_of_under_the_papers_priors_alone():
     assert 'priors="wide"' in warned_of(SLOW, **CLASSICAL)
     assert not warned_of(SLOW, priors="wide", **CLASSICAL)
@@ -33,6 +34,7 @@ def test_data_that_suit_the_papers_priors_stay_quiet():
     )
 
 
+@pytest.mark.lengthy
 def test_a_far_tail_is_named_with_a_remedy_that_applies():
     returns = simulated_returns(100)
     message = warned_of(returns, scale=0.1, lam=TRUTH["lam"], **CLASSICAL)

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pymc as pm
-import pytest
 
 import pymc_sve as sve
 from pymc_sve._model.structure import Structure
@@ -10,8 +9,6 @@ from pymc_sve._model.target import Target
 from pymc_sve._step.chain import Chain
 from pymc_sve._step.filter_tuning import Limits
 from pymc_sve._step.warmup import Warmup, initial_tuning
-
-pytestmark = pytest.mark.either_pymc
 
 
 def test_the_search_has_no_twist_until_it_is_near():

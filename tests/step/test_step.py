@@ -61,6 +61,7 @@ def test_a_bare_sample_picks_it_and_freezes_its_tuning(model, monkeypatch):
     assert ("Accept", f"{stats['sve_acceptance'].values[-1, -1]:.2f}") in shown
 
 
+@pytest.mark.lengthy
 def test_the_seed_fixes_the_draws_on_any_cores(model):
     step = ParticleMetropolis(model=model)
     runs = [
@@ -87,6 +88,7 @@ def test_it_starts_from_initvals(model):
     np.testing.assert_allclose(first["rho"][:, 0], [0.95, -0.95], atol=0.1)
 
 
+@pytest.mark.lengthy
 def test_decimal_and_percent_returns_give_the_same_fit():
     percent, decimal = (
         sample(build(simulated_returns() * unit, scale="auto")[0], 500, random_seed=seed)[
@@ -121,6 +123,7 @@ def test_copies_of_the_model_are_sampled_as_they_now_stand(model):
 
 
 @pytest.mark.parametrize("function", [sve_stochastic_volatility, sve_log_volatility])
+@pytest.mark.lengthy
 def test_a_bare_sample_takes_a_frozen_model(function):
     with pm.Model() as model:
         function(
@@ -172,6 +175,7 @@ def test_discrete_parameters_and_bad_options_are_refused(model):
 
 
 @pytest.mark.parametrize("cores", [1, 2])
+@pytest.mark.lengthy
 def test_noise_and_sticking_are_warned_of_with_the_worst_day(cores):
     returns = simulated_returns()
     returns[25] = -18.0
@@ -188,6 +192,7 @@ def test_noise_and_sticking_are_warned_of_with_the_worst_day(cores):
 
 @pytest.mark.parametrize("position, value", [(20, np.log(0.3)), (slice(0, 40, 6), 0.0)])
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.lengthy
 def test_a_split_or_many_zeros_give_finite_results(position, value):
     returns = simulated_returns() / 100
     returns[position] = value
