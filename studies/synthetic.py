@@ -24,6 +24,7 @@ from pymc_sve._multilevel.terms import Term
 from pymc_sve._multilevel.weighted import PATHS, WeightedSampler
 
 TARGETS = np.geomspace(0.05, 0.004, 6)  # in posterior standard deviations
+REPEATS = 3  # Runs at one target differ severalfold in cost, with the tails that they happen on.
 RUNS_BY_LEVEL = {2: 20_000, 3: 40_000, 4: 50_000, 5: 40_000, 6: 16_000, 7: 8000, 8: 4000}
 RUNS_BY_LEVEL |= {9: 2000, 10: 1000}
 DRIVER, SAME_LEVEL, BEST_LEVEL = (
@@ -95,7 +96,7 @@ class Study:
 def tabulate(
     variances: pd.Series, biases: dict[int, np.ndarray], drivers: list[Run], chains: list[Run]
 ) -> pd.DataFrame:
-    """A row for each method and target. Errors are in posterior variances."""
+    """A row for each method and run of the driver. Errors are in posterior variances."""
 
     def scaled(run: Run, goal: float) -> dict[str, float]:
         """As it would be with the draws that give this mean squared error, if any do."""
@@ -123,7 +124,8 @@ def misses(biases: dict[int, np.ndarray], drivers: list[Run]) -> float:
 
 def measure(model: str) -> pd.DataFrame:
     study = Study(model)
-    biases, drivers = study.squared_biases(), [study.driver(target) for target in TARGETS]
+    biases = study.squared_biases()
+    drivers = [study.driver(target) for target in np.tile(TARGETS, REPEATS)]
     chains = [study.one_chain(level) for level in range(1, max(x.level for x in drivers) + 1)]
     print(f"{model}: actual squared errors are {misses(biases, drivers):.2f} of those used")
     return tabulate(study.variances, biases, drivers, chains)
@@ -142,9 +144,11 @@ def slopes(table: pd.DataFrame) -> pd.DataFrame:
 def draw(tables: dict[str, pd.DataFrame], file: Path) -> None:
     figure, axes = plt.subplots(1, len(tables), figsize=(10, 4), sharey=True, layout="constrained")
     for ax, (model, table) in zip(axes, tables.items(), strict=True):
-        for method, style in {SAME_LEVEL: "sC3-", DRIVER: "oC0-", BEST_LEVEL: ".C7:"}.items():
-            rows = table.loc[method]
-            ax.loglog(rows["mean"], rows["seconds"], style, label=method)
+        for method, style in {SAME_LEVEL: "sC3", DRIVER: "oC0", BEST_LEVEL: ".C7"}.items():
+            errors, seconds = table.loc[method, "mean"], table.loc[method, "seconds"]
+            line = np.polynomial.Polynomial.fit(np.log(errors), np.log(seconds), 1)
+            ax.loglog(errors, seconds, style, label=method, alpha=0.7)
+            ax.plot(*np.exp(line.linspace(2)), style[1:], linewidth=1)
         ax.set(title=f"The {model} model", xlabel="mean squared error, in posterior variances")
     axes[0].set_ylabel("CPU seconds")
     axes[0].legend(frameon=False)
