@@ -116,10 +116,10 @@ def tabulate(
 
 
 def misses(biases: dict[int, np.ndarray], drivers: list[Run]) -> float:
-    """The runs' squared distances from the most precise one, over what their errors predict."""
-    *others, best = drivers
-    expected = [run.variance + best.variance + biases[run.level] for run in others]
-    return float(np.mean(np.square([run.mean - best.mean for run in others]) / expected))
+    """The runs' squared distances from the last one, over what their errors predict."""
+    *others, last = drivers
+    expected = [run.variance + last.variance + biases[run.level] for run in others]
+    return float(np.mean(np.square([run.mean - last.mean for run in others]) / expected))
 
 
 def measure(model: str) -> pd.DataFrame:
