@@ -10,7 +10,7 @@ from pymc_sve._numerics.dynamics import Parameters
 from pymc_sve._numerics.dynamics.square_root import SquareRoot
 from pymc_sve._numerics.grid import Grid
 from pymc_sve._numerics.lanes import WIDTH, aligned_zeros
-from pymc_sve._numerics.noise import draw_key, fill_normals
+from pymc_sve._numerics.noise import INDEPENDENT, draw_key, fill_normals
 from pymc_sve._numerics.scheme import Scheme, advance, discretise
 
 NAMES = ["V0", "kappa", "lam", "nu", "rho", "r"]
@@ -67,7 +67,7 @@ def stand_in_filter(
     scheme = scheme_of(len(y), level, p)
     cloud = aligned_zeros(count // WIDTH, MODES + len(scheme.decays))
     cloud[:, X:MODES] = p["V0"]
-    noise = aligned_zeros(max(scheme.steps, 2))
+    noise = aligned_zeros(scheme.steps)
     return _stand_in(y, scheme, p["rho"], p["r"], cloud, noise, draw_key(rng), rng, multinomial)
 
 
@@ -88,7 +88,7 @@ def _stand_in(
     for period in range(len(y)):
         for index in range(len(cloud)):
             block = cloud[index]
-            fill_normals(noise, key, period * count + index * WIDTH, 1 / scheme.steps)
+            fill_normals(noise, key, period, index * WIDTH, INDEPENDENT)
             advance(scheme, block, noise, None)
             for lane in range(WIDTH):
                 variance = (1 - rho**2) * block[VARIANCE, lane]
