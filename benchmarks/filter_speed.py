@@ -77,7 +77,7 @@ def main() -> None:
     filters = {
         "pymc_sve": ours(PERIODS),
         "NumPy": lambda: numpy_filter(y, p, LEVEL, PARTICLES, rng),
-        "particles": lambda: rival.run(y, POSITION, LEVEL, PARTICLES)[1],
+        "particles": lambda: rival.run(y, POSITION, LEVEL, PARTICLES),
     }
     parts = {
         "ten times": ours(10 * PERIODS),

@@ -1,9 +1,8 @@
-"""Times the `particles` package. It runs in an environment of its own, and answers each line of
-JSON on standard input with the seconds that one filter run or one PMMH iteration took."""
+"""Runs the `particles` package in an environment of its own. Each line of JSON on standard input
+asks for one run of its filter, or for some iterations of its PMMH."""
 
 import json
 import sys
-import time
 from typing import Any
 
 import numpy as np
@@ -51,14 +50,13 @@ class Bootstrap(particles.FeynmanKac):
         return -0.5 * (residual**2 / variance + np.log(2 * np.pi * variance))
 
 
-def answer(request: dict[str, Any]) -> tuple[float, float]:
+def answer(request: dict[str, Any]) -> float:
     Bootstrap.request, values = request, request["position"]
     y, count, iterations = np.array(request["y"]), request["particles"], request["iterations"]
-    start = time.perf_counter()
     if iterations == 1:
         smc = particles.SMC(fk=Bootstrap(Volterra(**values), y), N=count, collect="off")
         smc.run()
-        return time.perf_counter() - start, smc.logLt
+        return smc.logLt
     prior = distributions.StructDist({name: distributions.Normal() for name in values})
     theta = np.array([tuple(values[name] for name in prior.laws)], dtype=prior.dtype)
     chain = mcmc.PMMH(
@@ -73,7 +71,7 @@ def answer(request: dict[str, Any]) -> tuple[float, float]:
         rw_cov=1e-3 * np.eye(len(values)),
     )
     chain.run()
-    return (time.perf_counter() - start) / iterations, 0.0
+    return chain.chain.lpost[-1]
 
 
 for line in sys.stdin:

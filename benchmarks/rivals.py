@@ -27,8 +27,8 @@ class Particles:
 
     def run(
         self, y: np.ndarray, position: np.ndarray, level: int, count: int, iterations: int = 1
-    ) -> tuple[float, float]:
-        """Seconds for each iteration; and for a single one, its log likelihood."""
+    ) -> float:
+        """One run of the filter, or several iterations of PMMH; the last log density."""
         scheme = scheme_of(len(y), level, natural(position))
         request = {
             "y": y.tolist(),

@@ -19,6 +19,7 @@ from benchmarks.paper_sampler import NAMES, natural, numpy_filter, random_walk, 
 from benchmarks.rivals import Particles, scan_model
 
 LEVEL = 2
+PMMH_ITERATIONS = 5
 
 
 def ess_per_iteration(
@@ -63,14 +64,17 @@ def time_random_walks(
 ) -> dict[str, dict]:
     """Measured time per iteration, times ESS per iteration of the same chain on a fast filter."""
     centre, rng, rival = posterior.mean(axis=0), np.random.default_rng(0), Particles()
-    rival.run(y, centre, LEVEL, 16, iterations=2)
-    cases, times = list(product([True, False], counts)), {}
+    cases = list(product([True, False], counts))
+    works = {
+        (True, count): partial(numpy_filter, y, natural(centre), LEVEL, count, rng)
+        for count in counts
+    } | {
+        (False, count): partial(rival.run, y, centre, LEVEL, count, PMMH_ITERATIONS)
+        for count in counts
+    }
+    times = common.interleaved_medians(works, rounds=9)
     for count in counts:
-        run = partial(numpy_filter, y, natural(centre), LEVEL, count, rng)
-        times[True, count] = np.median([common.seconds(run) for _ in range(15)])
-        times[False, count] = np.median(
-            [rival.run(y, centre, LEVEL, count, 5)[0] for _ in range(5)]
-        )
+        times[False, count] /= PMMH_ITERATIONS
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:  # Nothing is timed here.
         rates = dict(
             zip(
@@ -124,7 +128,7 @@ def main() -> None:
         "--particles",
         type=int,
         nargs="+",
-        default=[96, 192, 384, 768],
+        default=[192, 384, 768, 1536, 3072],
         help="the rivals' counts to try, in multiples of 16",
     )
     parser.add_argument("--iterations", type=int, default=12_000)
