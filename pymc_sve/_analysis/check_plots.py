@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 from scipy import stats
 
 from .._compat import group
@@ -131,9 +131,13 @@ def plot_chains(idata: Any, *, axes: Any = None) -> np.ndarray:
 
 def _log_axis(ax: Axes, ratio: float) -> None:
     ax.set_yscale("log")
-    multiples = (
-        [1] if ratio > 100 else [1, 3] if ratio > 20 else [1, 2, 5] if ratio > 5 else range(1, 10)
-    )
-    ax.yaxis.set_major_locator(LogLocator(subs=multiples, numticks=12))
+    if ratio < 6:
+        ax.yaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
+    elif ratio < 100:
+        ax.yaxis.set_major_locator(
+            LogLocator(subs=[1, 3] if ratio > 15 else [1, 2, 5], numticks=12)
+        )
+    else:
+        ax.yaxis.set_major_locator(LogLocator(numticks=5))
     ax.yaxis.set(major_formatter=FuncFormatter(lambda x, _: f"{x:g}"))
     ax.yaxis.set(minor_formatter=NullFormatter())

@@ -1,6 +1,8 @@
 """Annual figures and dates: `describe`, forecasts and their plots."""
 
+from copy import deepcopy
 from functools import cache
+from itertools import pairwise
 from unittest.mock import patch
 
 import numpy as np
@@ -167,3 +169,19 @@ def test_plots_have_titles_and_units():
     np.testing.assert_allclose(axes[1].lines[0].get_ydata(), 1000 * axes[0].lines[0].get_ydata())
     np.testing.assert_array_equal(axes[2].lines[3].get_ydata(), new[tested["breach"].values[:, 1]])
     assert axes[3].get_yscale() == "log"
+
+
+@pytest.mark.parametrize("ratio", [1.01, 1.5, 3, 4.9, 6, 19, 25, 99, 150, 1e5, 1e10])
+@pytest.mark.parametrize("lowest", [0.105, 0.21])
+def test_a_chains_axis_has_labels_that_stand_apart(lowest, ratio):
+    trace = deepcopy(rough()["idata"])
+    trace["posterior"]["nu"].values[0] = np.geomspace(lowest, lowest * ratio, 50)
+    # The height of a panel in a figure of several.
+    ax = Figure(figsize=(4, 1)).add_axes((0.3, 0, 0.7, 0.95))
+    sve.plot_chains(trace, axes=[ax])
+    ax.figure.draw_without_rendering()
+    low, high = ax.get_ylim()
+    shown = [x for x in ax.get_yticklabels() if low <= x.get_position()[1] <= high]
+    boxes = [label.get_window_extent() for label in shown]
+    assert len(boxes) >= 2
+    assert not any(lower.overlaps(upper) for lower, upper in pairwise(boxes))
