@@ -4,7 +4,6 @@ import argparse
 import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from itertools import product
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -64,7 +63,6 @@ def time_random_walks(
 ) -> dict[str, dict]:
     """Measured time per iteration, times ESS per iteration of the same chain on a fast filter."""
     centre, rng, rival = posterior.mean(axis=0), np.random.default_rng(0), Particles()
-    cases = list(product([True, False], counts))
     works = {
         (True, count): partial(numpy_filter, y, natural(centre), LEVEL, count, rng)
         for count in counts
@@ -76,13 +74,8 @@ def time_random_walks(
     for count in counts:
         times[False, count] /= PMMH_ITERATIONS
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:  # Nothing is timed here.
-        rates = dict(
-            zip(
-                cases,
-                pool.map(partial(ess_per_iteration, y, posterior, iterations), cases),
-                strict=True,
-            )
-        )
+        rate = partial(ess_per_iteration, y, posterior, iterations)
+        rates = dict(zip(works, pool.map(rate, works), strict=True))
     rows = {}
     for name, multinomial in {"paper's sampler": True, "particles PMMH": False}.items():
         speeds = {count: rates[multinomial, count] / times[multinomial, count] for count in counts}
