@@ -19,7 +19,7 @@ import pymc_sve as sve
 from benchmarks import common
 from pymc_sve._model.graph.structure import Structure
 from pymc_sve._model.parts.kernels import make_grid
-from pymc_sve._model.prior.arguments import kernel_weights
+from pymc_sve._model.prior.arguments import series_weights
 
 NAMES = ["H", "lam", "nu", "rho", "mean", "start", "r"]
 STOCKS = ("aapl", "amd", "bby", "jpm", "ko")
@@ -55,7 +55,7 @@ def with_leverage(y: np.ndarray, by_scan: bool = False, **guess: Any) -> pm.Mode
 
         if by_scan:
             grid = make_grid(len(y), 0, kernel, averaged=True)
-            weights = kernel_weights(kernel, grid, (), "x")[0]
+            weights = series_weights(kernel, grid, (), "x")[0]
 
             def step(
                 shock: Any, noise: Any, modes: Any, start: Any, c: Any, lam: Any, mean: Any

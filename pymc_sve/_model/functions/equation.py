@@ -95,9 +95,13 @@ def _check_elementwise(graph: Variable, state: Variable, name: str) -> None:
         )
 
 
+def broadcasts(shape: Sequence[int], to: Sequence[int]) -> bool:
+    lengths = zip(shape[::-1], to[::-1], strict=False)
+    return len(shape) <= len(to) and all(given in (1, wanted) for given, wanted in lengths)
+
+
 def check_shape(example: np.ndarray, shape: Sequence[int], name: str) -> None:
-    lengths = zip(example.shape[::-1], shape[::-1], strict=False)
-    if example.ndim > len(shape) or any(given not in (1, wanted) for given, wanted in lengths):
+    if not broadcasts(example.shape, shape):
         remedy = "Give a scalar, or a value for each period"
         if len(shape) > 1:
             remedy += "; a value for each series is a column, such as lam[:, None]"

@@ -20,6 +20,7 @@ from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import All
 from pytensor.tensor.random.op import RNGConsumerOp
+from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.subtensor import Subtensor
 
@@ -82,6 +83,11 @@ def registered() -> set[Variable]:
 def is_random(variable: Variable) -> bool:
     is_draw = variable.owner is not None and isinstance(variable.owner.op, RNGConsumerOp)
     return is_draw and isinstance(variable, pt.TensorVariable)
+
+
+def is_drawn(variable: Variable) -> bool:
+    """Whether it stands in a graph that draws it, rather than in one that is given its value."""
+    return any(isinstance(v.type, RandomType) for v in ancestors([variable]))
 
 
 def is_constant(variable: Variable) -> bool:

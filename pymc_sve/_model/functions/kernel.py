@@ -33,12 +33,19 @@ KernelFunction: TypeAlias = Callable[[Variable], Variable]
 _PROBED_TIMES = np.geomspace(0.013, 1300, 16)
 _PRIOR_DRAWS, _MOST_UNMATCHED = 200, 0.05
 _DETAIL = 20
+_NOT_ELEMENTWISE = (
+    "The kernel function must give one value for each entry of a vector t, and treat each on its "
+    "own. All else in it is a scalar, or with prior a column such as H[:, None]."
+)
 
 
 def kernel_at(kernel: KernelFunction, times: Variable) -> Variable:
     """Any leading axes are series."""
     values = as_tensor(traced(kernel, times, "kernel"), "The kernel function's result")
-    return pt.cast(values, "float64") + pt.zeros_like(times)
+    try:
+        return pt.cast(values, "float64") + pt.zeros_like(times)
+    except GRAPH_ERRORS:
+        raise ValueError(_NOT_ELEMENTWISE) from None
 
 
 def check_kernel(kernel: KernelFunction, steps: int, steps_per_period: int, averaged: bool) -> None:
@@ -49,18 +56,14 @@ def check_kernel(kernel: KernelFunction, steps: int, steps_per_period: int, aver
 
     close, usual = projection(steps, averaged, _DETAIL), projection(steps, averaged)
     some = slice(1, len(close.times) // 2, 2)
+    graphs = [graph(close.times), graph(close.times[some])]
     try:
-        values, others = typical_values([graph(close.times), graph(close.times[some])])
+        values, others = typical_values(graphs)
         is_elementwise = np.allclose(values[..., some], others, rtol=1e-6, atol=0, equal_nan=True)
-    except GRAPH_ERRORS as error:
-        if "kernel function" in str(error):
-            raise
+    except GRAPH_ERRORS:
         is_elementwise = False
     if not is_elementwise:
-        raise ValueError(
-            "The kernel function must give one value for each entry of a vector t, and treat each "
-            "on its own. All else in it is a scalar, or with prior a column such as H[:, None]."
-        )
+        raise ValueError(_NOT_ELEMENTWISE)
     _check_finite(values, close.times / steps_per_period, averaged)
     mismatch = close.fit(values)[1].max()
     if not mismatch <= TOLERANCE:

@@ -7,12 +7,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
-from pytensor.graph.traversal import ancestors
 from pytensor.link.numba.dispatch.basic import (
     default_hash_key_from_props,
     register_funcify_and_cache_key,
 )
-from pytensor.tensor.random.type import RandomType
 
 from ..._numerics.grid import Grid
 from ..._numerics.parameters import Tabulated
@@ -22,6 +20,7 @@ from ..._numerics.state import Path
 from ..._storage.record import INCREMENTS
 from ..._support.checks import warn
 from ..._support.pymc_internals import running_call
+from ..functions.graphs import is_drawn
 from ..parts.domains import in_domain
 from ..problem import Problem, check_rows
 
@@ -69,7 +68,7 @@ class VolterraPath(PathOp):
 
     def prepare_node(self, node: Apply, *others: Any, **more: Any) -> None:
         """PyTensor calls this as it compiles, which is when the graph shows what it is for."""
-        node.tag.is_drawn = any(isinstance(v.type, RandomType) for v in ancestors(node.inputs[:1]))
+        node.tag.is_drawn = is_drawn(node.inputs[0])
         if node.tag.is_drawn and running_call("sample_posterior_predictive") is not None:
             warn(
                 "The trace has no sve_increments, or they are to be drawn again, so these "
@@ -95,7 +94,7 @@ class VolterraPath(PathOp):
             cell[0] = value
 
 
-def _evaluate(props: tuple[Any, ...], is_drawn: bool, inputs: Any) -> tuple[np.ndarray, ...]:
+def _evaluate(props: tuple[Any, ...], drawn: bool, inputs: Any) -> tuple[np.ndarray, ...]:
     grid, dynamics, domains = props[0], props[1], dict(props[2])
     values = iter(inputs[1:])
     parameters = {name: x if x.ndim else float(x) for name, x in zip(domains, values, strict=False)}
@@ -109,7 +108,7 @@ def _evaluate(props: tuple[Any, ...], is_drawn: bool, inputs: Any) -> tuple[np.n
     else:
         V, leverage, variance = (np.full(grid.periods, np.inf) for _ in range(3))
         path = Path(V, leverage, variance, np.full(len(grid.decays), np.inf))
-    if is_drawn and np.isinf(path.V[-1]):
+    if drawn and np.isinf(path.V[-1]):
         warn(
             "Some drawn paths explode, so their V and their data are not finite. Their lam, or "
             "their own drift, is too large for this level's steps, or a parameter is outside its "
@@ -128,16 +127,16 @@ _OUTPUTS = numba.types.UniTuple(numba.float64[::1], 4)
 @register_funcify_and_cache_key(VolterraPath)
 def _funcify(op: VolterraPath, node: Apply, **kwargs: Any) -> Any:
     op.prepare_node(node)
-    props, is_drawn = op._props(), node.tag.is_drawn
+    props, drawn = op._props(), node.tag.is_drawn
 
     # Going through Python costs microseconds, and keeps the numerics out of PyTensor's cache,
     # where they would be compiled again for every graph and outlive an upgrade.
     @numba.njit
     def volterra_path(*inputs: Any) -> Any:
         with numba.objmode(outputs=_OUTPUTS):
-            outputs = _evaluate(props, is_drawn, inputs)
+            outputs = _evaluate(props, drawn, inputs)
         return outputs
 
     if op.functions:  # The user's have no key that is the same in every process.
         return volterra_path, None
-    return volterra_path, default_hash_key_from_props(op, version=_CACHE_VERSION, drawn=is_drawn)
+    return volterra_path, default_hash_key_from_props(op, version=_CACHE_VERSION, drawn=drawn)

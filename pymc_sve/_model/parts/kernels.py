@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
@@ -203,11 +204,17 @@ class _OwnPart(KernelPart):
         times, shares = first_step_quadrature()
         return periods * abs(kernel_at(self.function, pt.as_tensor(periods * times))).dot(shares)
 
+    @cached_property
+    def _gain_and_order(self) -> tuple[Variable, Variable]:
+        first = self._integral(1)
+        order = pt.clip(pt.log(self._integral(8) / first) / np.log(8), 0.501, 1.5)
+        return first * pt.gamma(order + 1), order
+
     def gain(self, priors: Priors) -> Any:
-        return self._integral(1) * pt.gamma(self.order(priors) + 1)
+        return self._gain_and_order[0]
 
     def order(self, priors: Priors) -> Any:
-        return pt.clip(pt.log(self._integral(8) / self._integral(1)) / np.log(8), 0.501, 1.5)
+        return self._gain_and_order[1]
 
 
 def kernel_part(kernel: Any) -> KernelPart:

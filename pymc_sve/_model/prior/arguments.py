@@ -10,7 +10,7 @@ from pytensor.graph.basic import Variable
 
 from ..._numerics.grid import Grid
 from ..._support.checks import whole_number
-from ..functions.equation import check_shape
+from ..functions.equation import broadcasts, check_shape
 from ..functions.graphs import as_tensor, typical_values
 from ..parts.domains import fixed_value
 from ..parts.kernels import Kernel, kernel_part
@@ -51,8 +51,7 @@ def by_series(value: Any, leading: tuple[int, ...], name: str = "start") -> Vari
     tensor = pt.cast(as_tensor(value, name), "float64")
     (example,) = typical_values([tensor])
     shape = example.shape[:-1] if example.shape[len(leading) :] == (1,) else example.shape
-    lengths = zip(shape[::-1], leading[::-1], strict=False)
-    if len(shape) > len(leading) or any(given not in (1, wanted) for given, wanted in lengths):
+    if not broadcasts(shape, leading):
         raise ValueError(
             f"{name} has the shape {example.shape}. Give a scalar"
             + (f", or a value for each series, of the shape {leading}." if leading else ".")
@@ -62,7 +61,7 @@ def by_series(value: Any, leading: tuple[int, ...], name: str = "start") -> Vari
     return pt.broadcast_to(tensor.reshape(shape), leading).reshape((math.prod(leading),))
 
 
-def kernel_weights(kernel: Kernel, grid: Grid, leading: tuple[int, ...], name: str) -> Variable:
+def series_weights(kernel: Kernel, grid: Grid, leading: tuple[int, ...], name: str) -> Variable:
     """Of shape (series, modes), and NaN where the kernel's parameters are not allowed.
 
     A parameter that is None gets its default prior, named after the path.

@@ -12,14 +12,13 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import node_rewriter
-from pytensor.graph.traversal import ancestors
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
-from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.rewriting.basic import register_canonicalize
 
 from ..._numerics.schemes import adjoint
 from ..._support.checks import warn
 from ..._support.pymc_internals import running_call
+from ..functions.graphs import is_drawn
 from ..functions.native import ScalarFunction
 
 _RESIZED = (
@@ -76,9 +75,9 @@ class VolterraSolution(_NumbaOp):
 
     def prepare_node(self, node: Apply, *others: Any, **more: Any) -> None:
         """PyTensor calls this as it compiles, which is when the graph shows what it is for."""
-        is_drawn = any(isinstance(v.type, RandomType) for v in ancestors(node.inputs[3:4]))
-        node.tag.warns = is_drawn and not self.hides_explosions
-        if is_drawn and self.origin and running_call("sample_posterior_predictive") is not None:
+        drawn = is_drawn(node.inputs[3])
+        node.tag.warns = drawn and not self.hides_explosions
+        if drawn and self.origin and running_call("sample_posterior_predictive") is not None:
             name = self.origin.name
             warn(
                 f"The trace has no {name}_noise, or it is to be drawn again because something in "

@@ -22,7 +22,7 @@ class Guess(NamedTuple):
     precision: Variable  # zero where there is none
 
 
-class Path:
+class Discretised:
     """One equation on one grid, for series of the shape `leading`, which it treats as one axis.
 
     Without a `guess`, a step's standardised increment is the noise itself. With one, the noise is

@@ -14,9 +14,9 @@ from ..._support.checks import whole_number
 from ..functions.equation import Term, Terms
 from ..graph.build import model_to_add_to
 from ..parts.kernels import Kernel, kernel_part, make_grid
-from ..prior.arguments import by_series, checked_guess, kernel_weights, path_shape
+from ..prior.arguments import by_series, checked_guess, path_shape, series_weights
 from ..prior.ops import VolterraSolution
-from ..prior.path import Path
+from ..prior.path import Discretised
 
 
 class _Origin(NamedTuple):
@@ -95,8 +95,10 @@ class VolterraEquation:
         lengths = path_shape(model, name, shape, dims)
         leading, grid = lengths[:-1], make_grid(lengths[-1], level, self.kernel, averaged=True)
         terms, start = Terms.of(self.drift, self.diffusion, lengths), by_series(self.start, leading)
-        path = Path(terms, grid, grid.decays, leading, checked_guess(guess, guess_sd, lengths, at))
-        weights = kernel_weights(self.kernel, grid, leading, name)
+        path = Discretised(
+            terms, grid, grid.decays, leading, checked_guess(guess, guess_sd, lengths, at)
+        )
+        weights = series_weights(self.kernel, grid, leading, name)
         solution = path.add(f"{name}_noise", start, weights, pt.zeros(weights.type.shape), dims)
         solution[0].owner.op.origin = origin = _Origin(self._identity, name, leading, grid, at)
         return _add_states(name, solution[0], origin, dims)
@@ -139,9 +141,9 @@ class VolterraEquation:
                 )
         terms = Terms.of(ahead["drift"], ahead["diffusion"], lengths)
         whole = make_grid(past.periods + periods, past.level, self.kernel, averaged=True)
-        weights = kernel_weights(self.kernel, whole, leading, origin.name)
+        weights = series_weights(self.kernel, whole, leading, origin.name)
         memory = pt.dot(z, whole.decays ** np.arange(past.steps)[::-1, None])
-        path = Path(terms, Grid(periods, past.level, past.kernel), whole.decays, leading)
+        path = Discretised(terms, Grid(periods, past.level, past.kernel), whole.decays, leading)
         solution = path.add(f"{name}_noise", start, weights, memory, dims)
         return _add_states(name, solution[0], origin, dims)
 
