@@ -7,7 +7,6 @@ from ._analysis.evidence import log_evidence as log_evidence
 from ._analysis.filter_health import filter_health as filter_health
 from ._analysis.filtered import filtered as filtered
 from ._analysis.forecast import forecast as forecast
-from ._analysis.forecast import tail_risk as tail_risk
 from ._analysis.plots.checks import plot_chains as plot_chains
 from ._analysis.plots.checks import plot_checks as plot_checks
 from ._analysis.plots.checks import plot_filter_health as plot_filter_health
@@ -19,6 +18,7 @@ from ._analysis.plots.smile import plot_smile as plot_smile
 from ._analysis.predictive import predictive_checks as predictive_checks
 from ._analysis.pricing import forward_variance as forward_variance
 from ._analysis.pricing import implied_volatility as implied_volatility
+from ._analysis.risk import tail_risk as tail_risk
 from ._model.parts.kernels import PowerKernel as PowerKernel
 from ._model.parts.kernels import RoughKernel as RoughKernel
 from ._model.public.equation import VolterraEquation as VolterraEquation

@@ -11,7 +11,7 @@ CALLS = {
     "sve.forecast(trace, 10**12)": "horizon must be at most 2,097,112",
     "sve.backtest(trace, [0.1], horizon=range(1, 10**12))": "at most the 40 fitted",
     "sve.backtest(trace, [0.1], particles=10**6)": "Use fewer particles",
-    "sve.backtest(trace, list(simulated_returns(9000, 2)), draws=10**9)": "400 draws would need",
+    "sve.backtest(trace, [0.1], draws=10**9, particles=10**4)": "400 draws of 10,000",
     "sve.filtered(trace, particles=10**12)": "Use fewer particles",
     "sve.filter_health(trace, particles=10**8)": "Use fewer particles",
     "sve.log_evidence(trace, draws=10**7)": "Use fewer draws",

@@ -1,26 +1,22 @@
 """The fitted periods as they looked at the time, and residuals to judge the model by."""
 
-from functools import partial
-from typing import Any, Self
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 from scipy.special import ndtri
 
-from .._model.parts.measurements import Values
-from .._model.problem import Problem
-from .._numerics.cloud import Population, pick
-from .._numerics.filter.run import Filter
-from .._numerics.parameters import Parameters
+from .._model.parts.measurements import Measurement, Values
+from .._numerics.cloud import pick
 from .._numerics.state import Path
 from .._support.checks import Seed, whole_number
 from .fit import Fit
-from .online import OnlineAnalysis, check_sizes
-from .scores import Scores, check_alive, check_errors, pool
+from .online import Follower
+from .scores import check_alive, check_errors, pool
 
-_BLOCKS, _BLOCKS_IN_A_TAIL, _TAIL = 12, 256, 0.03
-_PILOT = 48  # of those blocks' particles
+_PILOT_BLOCKS, _BLOCKS, _BLOCKS_IN_A_TAIL, _TAIL = 3, 9, 256, 0.03
 _KEPT = 64  # of each draw's particles, for the band
 
 
@@ -47,28 +43,30 @@ def filtered(
     draws, particles = whole_number("draws", draws, 1), whole_number("particles", particles, 1)
     fit = Fit(idata, model, random_seed)
     problem, rows = fit.structure.problem, fit.spread(draws)
-    check_sizes(problem, len(rows), particles, len(problem.data) * (4 * _KEPT + 64))
-    filter_, index = problem.make_filter(), problem.series.index
-    runs = [
-        _FilteredDraw(problem, fit.structure.setting(values), rng).follow(filter_, particles)
-        for values, rng in zip(rows, fit.rng.spawn(len(rows)), strict=True)
-    ]
-    check_alive([run.scores for run in runs], index, "the data")
+    settings = [fit.structure.setting(values) for values in rows]
+    follower, index = Follower(problem, settings, particles, 0, fit.rng), problem.series.index
+    predicted, scores, present = [], [], []
+    for period, value in enumerate(problem.series):
+        predicted.append(_predicted(follower, problem.measurement, value, fit.rng))
+        main = follower.score_of_main_series() if problem.measurement.companions else None
+        joint = follower.advance()
+        check_alive(follower.living, index, period, "the data")
+        scores.append(main or joint)
+        present.append(_present(follower, fit.rng))
     observed = problem.series.notna().to_numpy()
-    log_density, errors, total_error = pool([run.scores for run in runs], observed, particles)
+    log_density, errors, total_error = pool(scores, observed, particles)
     check_errors(index, errors, total_error)
-    volatility, state, predicted = np.nanmean([run.means for run in runs], axis=0)
-    lower, upper = np.nanquantile(np.hstack([run.kept for run in runs]), [0.05, 0.95], axis=1)
+    volatility, state, lower, upper = np.transpose(present)
+    variance, *tails = np.transpose(predicted)
     residual = np.full(len(index), np.nan)
-    tails = np.nanmean([run.tails[:, observed] for run in runs], axis=0)
-    residual[observed] = _normal_scores(tails, fit.rng)
+    residual[observed] = _normal_scores(np.array(tails)[:, observed], fit.rng)
     variables = {
         **{name: series.to_numpy() for name, series in problem.data.items()},
         "volatility": volatility,
         "volatility_lower": lower,
         "volatility_upper": upper,
         "V": state,
-        "predicted_volatility": np.sqrt(predicted),
+        "predicted_volatility": np.sqrt(variance),
         "log_density": log_density,
         "log_density_mcse": errors,
         "residual": residual,
@@ -84,44 +82,34 @@ def _normal_scores(tails: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return np.sign(above - below) * ndtri(np.minimum(below, above).clip(min=1e-300))
 
 
-class _FilteredDraw(OnlineAnalysis):
-    """What one draw of the parameters makes of each period, before and after it is seen."""
+def _present(follower: Follower, rng: np.random.Generator) -> np.ndarray:
+    """The means of the volatility and of V, and the band of the first."""
+    clouds = list(follower.present())
+    means = np.mean([values @ weights for values, weights in clouds], axis=0)
+    kept = [values[0, pick(weights, _KEPT, rng)] for values, weights in clouds]
+    return np.append(means, np.quantile(kept, [0.05, 0.95]))
 
-    scores: Scores
 
-    def __init__(self, problem: Problem, setting: Parameters, rng: np.random.Generator) -> None:
-        super().__init__(problem, setting, rng)
-        self._tails_of = partial(problem.measurement.tails, rng=rng)
-        self._data = self._problem.series.to_numpy()
-        # Of the volatility, V and the predicted variance.
-        self.means = np.full((3, len(self._data)), np.nan)
-        self.tails = np.full((3, len(self._data)), np.nan)
-        self.kept = np.full((len(self._data), _KEPT), np.nan, dtype=np.float32)
+def _predicted(
+    follower: Follower, measurement: Measurement, value: float, rng: np.random.Generator
+) -> np.ndarray:
+    """The coming period's variance; and the chances of less than, just, and more than its value."""
 
-    def follow(self, filter_: Filter, particles: int) -> Self:
-        online = self._run(filter_, particles, first=-1)
-        self.scores = Scores(online.main_log_densities, online.main_ess)
-        return self
+    def coming(blocks: int) -> Iterator[tuple[Path, Values]]:
+        for draw in follower.living:
+            path, p = follower.ahead(draw, blocks)
+            if len((path := path.alive()).V):
+                yield path, p
 
-    def _record(self, period: int, population: Population) -> None:
-        if period >= 0:
-            now, weights = self._present(period, population)
-            self.means[:2, period] = now @ weights / weights.sum()
-            self.kept[period] = now[0, pick(weights, _KEPT, self._rng)]
-        if period + 1 < len(self._data):
-            self._predict(period + 1, population)
+    def tails(paths: Iterable[tuple[Path, Values]]) -> np.ndarray:
+        found = [measurement.tails(path, p, value, rng) for path, p in paths]
+        return np.mean(found, axis=0) if found else np.full(3, np.nan)
 
-    def _predict(self, period: int, population: Population) -> None:
-        path, p = self._next(period, population, _BLOCKS)
-        if len(path.V) <= _PILOT:
-            return
-        self.means[2, period] = path.variance.mean()
-        if not np.isnan(value := self._data[period]):
-            # A tail needs more particles. Those that decide so would bias it, and are set aside.
-            below, tied, above = self._tails_of(path.part(slice(_PILOT)), p, value)
-            if min(below, above) + tied < _TAIL:
-                path, p = self._next(period, population, _BLOCKS_IN_A_TAIL)
-            self.tails[:, period] = self._tails_of(path.part(slice(_PILOT, None)), p, value)
-
-    def _next(self, period: int, population: Population, blocks: int) -> tuple[Path, Values]:
-        return self._as_seen(self._ahead(population, blocks, period, 1).part(0).alive(), period)
+    paths = list(coming(_BLOCKS))
+    variance = np.mean([path.variance.mean() for path, _ in paths] or np.nan)
+    if np.isnan(value):
+        return np.append(variance, tails([]))
+    # A tail needs more particles. Those that decide so would bias it, and are set aside.
+    below, tied, above = tails(coming(_PILOT_BLOCKS))
+    is_in_a_tail = min(below, above) + tied < _TAIL
+    return np.append(variance, tails(coming(_BLOCKS_IN_A_TAIL) if is_in_a_tail else paths))

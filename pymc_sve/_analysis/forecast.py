@@ -1,6 +1,6 @@
 """Forecasts, and the risk measures that follow from them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -14,10 +14,9 @@ from .._data.series import has_zone, repeats_an_hour
 from .._model.parts.kernels import MOST_STEPS
 from .._model.problem import Problem
 from .._multilevel.terms import flatten
-from .._storage.record import MEMORY, returns_in
-from .._support.checks import Seed, probabilities, warn, whole_number
+from .._storage.record import MEMORY
+from .._support.checks import Seed, warn, whole_number
 from .._support.memory import check_memory
-from .._support.results import FORECAST, expect
 from .fit import Fit
 from .future import check_kernel_matches, with_future
 from .past import attach_past
@@ -106,28 +105,3 @@ def _dates(
     if has_zone(dates) and has_zone(times):
         dates = dates.tz_convert("UTC" if repeats_an_hour(times) else times.tz)
     return dates.tz_localize(None)
-
-
-def tail_risk(
-    forecasts: xr.Dataset, probability: float | Sequence[float] = (0.01, 0.05)
-) -> xr.Dataset:
-    """`value_at_risk` and `expected_shortfall` of the total log return up to each horizon.
-
-    Both are losses, so positive, and `probability` is the chance of a loss beyond the first.
-    """
-    expect(FORECAST, forecasts)
-    if (returns := returns_in(forecasts)) is None:
-        raise TypeError("This forecast has no returns. Pass one from a model of returns.")
-    levels = probabilities("probability", probability)
-    if levels.max() > 0.5:
-        raise ValueError(f"probability is the tail's: for 99% VaR give 0.01, not {levels.max()}.")
-    # Without the dates, so that the result stays a table of numbers.
-    returns = returns.drop_vars("date", errors="ignore").drop_attrs()
-    losses = -returns.cumsum("horizon", skipna=False)
-    if (count := losses.sizes["chain"] * losses.sizes["draw"]) * levels.min() < 10:
-        warn(f"{count} draws say little about a tail of {levels.min():g}. Sample more draws.")
-    cutoff = losses.quantile(1 - levels, ("chain", "draw"))
-    cutoff = cutoff.rename(quantile="probability").assign_coords(probability=levels)
-    shortfall = losses.where(losses >= cutoff).mean(("chain", "draw")).transpose(*cutoff.dims)
-    risk = xr.Dataset({"value_at_risk": cutoff, "expected_shortfall": shortfall})
-    return risk.squeeze("probability") if np.isscalar(probability) else risk

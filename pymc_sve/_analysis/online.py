@@ -1,49 +1,80 @@
-"""Watching the filter period by period, for one draw of the parameters."""
+"""Following the data period by period, for draws of the parameters that count equally."""
+
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from .._model.parts.measurements import Values
 from .._model.problem import Problem
-from .._numerics.cloud import Population
-from .._numerics.filter.online import WINDOW, OnlineFilter
-from .._numerics.filter.run import Filter
+from .._numerics.cloud import Ensemble
+from .._numerics.filter.online import OnlineFilter
 from .._numerics.parameters import Parameters
-from .._numerics.schemes.paths import step_ahead
 from .._numerics.state import Path, path_of
 from .._support.memory import check_memory
+from .replicates import paths_ahead
+from .scores import Scores
 
 
-def check_sizes(problem: Problem, draws: int, particles: int, bytes_kept: int) -> None:
-    """Before following the data for so many draws, each of which keeps so much."""
-    problem.check_particles(particles, clouds=WINDOW)
-    # Pooling the draws copies what they keep, twice.
-    check_memory(3 * draws * bytes_kept, f"{draws:,} draws", "Use fewer draws.")
+class Follower:
+    """It stands just before `period`. `problem` may run past the fitted data.
+
+    A period's predictions draw their random numbers before it is seen, so no later datum has any
+    effect on them.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Sequence[Parameters],
+        particles: int,
+        period: int,
+        rng: np.random.Generator,
+    ) -> None:
+        problem.check_particles(particles)
+        # The states before a period and after it, and those of a shock that is filtered again.
+        size = 3 * 8 * len(settings) * particles * problem.grid.state_rows
+        what = f"{len(settings):,} draws of {particles:,} particles"
+        check_memory(size, what, "Use fewer particles, or fewer draws.")
+        self._problem, self._settings, self._rng = problem, settings, rng
+        self._schemes = [problem.scheme(setting) for setting in settings]
+        entropy = int(rng.integers(2**63))
+        self._filter = OnlineFilter(problem.make_filter(), settings, particles, entropy)
+        self._progress = self._filter.up_to(period)
+
+    @property
+    def living(self) -> list[int]:
+        return self._progress.now.living
+
+    def ahead(self, draw: int, blocks: int, periods: int = 1) -> tuple[Path, Values]:
+        """Paths by (particle, period) as the data would see them, and those periods' parameters."""
+        now = self._progress.now
+        states = now.population(draw).draw(blocks, self._rng)
+        rows = np.minimum(now.period + np.arange(periods), len(self._problem.data) - 1)
+        parts = (self._schemes[draw], self._settings[draw], self._problem.regressors)
+        return paths_ahead(*parts, states, rows, self._rng)
+
+    def score_of_main_series(self) -> Scores:
+        """In the coming period, without its other series."""
+        return _scores(self._progress.now, self._filter.given_main_series(self._progress))
+
+    def advance(self) -> Scores:
+        before, self._progress = self._progress.now, self._filter.advance(self._progress)
+        return _scores(before, self._progress.now)
+
+    def present(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each living draw: its particles' volatility and V, and their shares of its weight."""
+        now = self._progress.now
+        for draw in now.living:
+            weights = now.weights[draw].reshape(-1)
+            path = path_of(now.states[draw]).part(weights > 0)
+            seen, _ = self._problem.regressors.applied_in(
+                [now.period - 1], path, self._settings[draw]
+            )
+            yield np.array([seen.variance**0.5, seen.V]), weights[weights > 0] / weights.sum()
 
 
-class OnlineAnalysis:
-    """A subclass says what to `_record`. `problem` may run past the fitted data."""
-
-    def __init__(self, problem: Problem, setting: Parameters, rng: np.random.Generator) -> None:
-        self._problem, self._setting, self._rng = problem, setting, rng
-        self._scheme = problem.scheme(self._setting)
-
-    def _record(self, period: int, population: Population) -> None:
-        raise NotImplementedError
-
-    def _run(self, filter_: Filter, particles: int, first: int) -> OnlineFilter:
-        online = OnlineFilter(filter_, self._setting, particles, self._rng, first, self._record)
-        online.run()
-        return online
-
-    def _as_seen(self, path: Path, period: int) -> tuple[Path, Values]:
-        return self._problem.regressors.applied_in(period, path, self._setting)
-
-    def _present(self, period: int, population: Population) -> tuple[np.ndarray, np.ndarray]:
-        """The volatility and V of the particles that have weight, and their weights."""
-        weighted = population.weights > 0
-        now, _ = self._as_seen(path_of(population.states).part(weighted), period)
-        return np.array([now.variance**0.5, now.V]), population.weights[weighted]
-
-    def _ahead(self, population: Population, blocks: int, first: int, periods: int) -> Path:
-        states = population.draw(blocks, self._rng)
-        return step_ahead(self._scheme, states, periods, self._rng, first)
+def _scores(before: Ensemble, after: Ensemble) -> Scores:
+    gains = np.full(len(after.ess), -np.inf)
+    living = after.living
+    gains[living] = after.log_likelihoods[living] - before.log_likelihoods[living]
+    return Scores(gains, after.ess)

@@ -6,9 +6,12 @@ import numpy as np
 import xarray as xr
 
 from .._model.graph.structure import Structure
+from .._model.parts.measurements import Values
 from .._model.parts.regressors import Regressors
-from .._numerics.parameters import in_periods
-from .._numerics.schemes.paths import solve
+from .._numerics.parameters import Parameters, in_periods
+from .._numerics.schemes import Scheme
+from .._numerics.schemes.paths import solve, step_ahead
+from .._numerics.state import EXPLODED, Path
 from .._storage.record import MEMORY, read_side
 from .._support.results import require
 from .fit import each_draw
@@ -64,3 +67,23 @@ def _refined(periods: int, motions: int, generators: list[np.random.Generator]) 
         halves = np.stack([increments / 2 + bridge, increments / 2 - bridge], axis=1)
         increments = halves.reshape(-1, motions)
     return increments
+
+
+def paths_ahead(
+    scheme: Scheme,
+    p: Parameters,
+    regressors: Regressors,
+    states: np.ndarray,
+    periods: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[Path, Values]:
+    """Paths from these states as the data see them, by (particle, period), and the parameters.
+
+    `periods` are the rows of whatever differs by period. V is infinite once a path has exploded.
+    """
+    V, leverage, variance, memory = step_ahead(scheme, states, len(periods), rng, int(periods[0]))
+    with np.errstate(all="ignore"):
+        if not (alive := np.abs(V) + variance < EXPLODED).all():
+            exploded = ~np.logical_and.accumulate(alive)
+            V[exploded] = leverage[exploded] = variance[exploded] = np.inf
+        return regressors.applied_in(periods, Path(V.T, leverage.T, variance.T, memory), p)

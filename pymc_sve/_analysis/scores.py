@@ -14,33 +14,33 @@ _LARGE_ERROR, _LARGE_MEAN_ERROR = 0.5, 0.01
 
 
 class Scores(NamedTuple):
+    """Of one period, by draw."""
+
     log_densities: np.ndarray
     ess: np.ndarray
 
 
-def check_alive(runs: list[Scores], index: pd.Index, name: str) -> None:
-    """Runs in which every particle has died predict nothing."""
-    alive = np.sum([np.isfinite(run.log_densities) for run in runs], axis=0)
-    if not alive[-1]:
+def check_alive(living: list[int], index: pd.Index, position: int, name: str) -> None:
+    """Draws whose particles have all died predict nothing."""
+    if not living:
         raise ValueError(
-            f"Every particle has died by {label(index, int(alive.argmin()))} of {name}. "
+            f"Every particle has died by {label(index, max(position, 0))} of {name}. "
             "Check the data there, or fit at a higher level."
         )
 
 
 def pool(
-    runs: list[Scores], observed: np.ndarray, particles: int
+    scores: list[Scores], observed: np.ndarray, particles: int
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Each period's log density over all draws, its standard error, and that of their total.
 
-    The runs are independent, so the jackknife covers both draws and particles. It has nothing to go
-    by in a single run, so the error is at least what the unevenness of the weights implies.
+    The draws are independent, so the jackknife covers both them and the particles. With a single
+    draw it has nothing to go by, so the error is at least what the uneven weights imply.
     """
-    count = len(runs)
-    logs = np.array([run.log_densities for run in runs])[:, observed]
+    logs, ess = np.transpose(scores, (1, 2, 0))[..., observed]
+    count, ess = len(logs), ess.clip(min=1)
     pooled = logsumexp(logs, axis=0) - np.log(count)
     shares = np.exp(logs - pooled) / count
-    ess = np.array([run.ess for run in runs])[:, observed].clip(min=1)
     variances = np.sum(shares**2 * (1 / ess - 1 / particles).clip(min=0), axis=0)
     total = variances.sum()
     if count > 1:

@@ -86,11 +86,11 @@ class Problem:
     def slowed(self, parameters: Parameters, factor: float) -> dict[str, float]:
         return self.dynamics.slowed(parameters, factor, self.kernel_exponent(parameters))
 
-    def check_particles(self, particles: int, clouds: int = 2) -> None:
-        """Refuse more than memory holds, with so many clouds of them kept at once."""
+    def check_particles(self, particles: int) -> None:
+        """Refuse more than memory holds."""
         rows = STATE + (2 if self.coupling else 1) * self.grid.state_rows
         # Two runs are held at once, each with an ancestor of 4 bytes for every period.
-        each = 8 * rows * clouds + 8 * len(self.data)
+        each = 2 * (8 * rows + 4 * len(self.data))
         check_memory(particles * each, f"{particles:,} particles", "Use fewer particles.")
 
     def make_filter(self) -> Filter:

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .simd.jit import inlined
-from .simd.lanes import WIDTH
-from .state import MODES, by_particle
+from .simd.jit import compiled, inlined
+from .simd.lanes import WIDTH, aligned_zeros
+from .state import MODES
 
 UNCOUPLED, MAX_COUPLING, MIXTURE_COUPLING = range(3)
 
@@ -46,14 +46,60 @@ class Population(NamedTuple):
     """The weighted particles of an uncoupled filter between two periods."""
 
     states: np.ndarray  # (blocks, rows from STATE on, WIDTH)
-    weights: np.ndarray  # by particle
+    weights: np.ndarray  # (blocks, WIDTH)
 
-    @classmethod
-    def of(cls, cloud: np.ndarray) -> "Population":
-        logs = by_particle(cloud, LOG_WEIGHT)
-        return cls(cloud[:, STATE:].copy(), np.exp(logs - logs.max()))
+    def fill(self, cloud: np.ndarray, count: int, uniform: float) -> None:
+        """Put so many equally weighted states into a cloud's last rows, and clear the others."""
+        compiled(_fill)(self.states, self.weights, count, uniform, cloud)
 
     def draw(self, blocks: int, rng: np.random.Generator) -> np.ndarray:
-        """So many blocks of equally weighted states. They are shuffled, so any part will do."""
-        block, lane = np.divmod(rng.permutation(pick(self.weights, blocks * WIDTH, rng)), WIDTH)
-        return self.states[block, :, lane].reshape(blocks, WIDTH, -1).transpose(0, 2, 1).copy()
+        states = aligned_zeros(blocks, self.states.shape[1])
+        self.fill(states, blocks * WIDTH, rng.random())
+        return states
+
+
+def _fill(
+    states: np.ndarray, weights: np.ndarray, count: int, uniform: float, cloud: np.ndarray
+) -> None:
+    """By systematic sampling. The lanes that pad the last block repeat the last state."""
+    mass, last = 0.0, 0
+    for particle in range(weights.size):
+        weight = weights[particle // WIDTH, particle % WIDTH]
+        if weight > 0:
+            mass, last = mass + weight, particle
+    first, source, reached = cloud.shape[1] - states.shape[1], 0, weights[0, 0]
+    for index in range(len(cloud)):
+        for row in range(first):
+            for lane in range(WIDTH):
+                cloud[index, row, lane] = 0.0
+        for lane in range(WIDTH):
+            spot = (min(index * WIDTH + lane, count - 1) + uniform) * (mass / count)
+            while reached <= spot and source < last:
+                source += 1
+                reached += weights[source // WIDTH, source % WIDTH]
+            block, place = np.uint64(source // WIDTH), np.uint64(source % WIDTH)
+            for row in range(states.shape[1]):
+                cloud[index, np.uint64(first + row), lane] = states[block, row, place]
+
+
+class Ensemble(NamedTuple):
+    """A population for each of several parameter values, just before a period."""
+
+    period: int
+    states: np.ndarray  # (draws, blocks, rows, WIDTH), in single or double precision
+    weights: np.ndarray  # (draws, blocks, WIDTH)
+    log_likelihoods: np.ndarray  # up to here; minus infinity once a draw's particles have all died
+    ess: np.ndarray  # the fewest effective particles on the way from the last ensemble
+
+    @property
+    def living(self) -> list[int]:
+        return np.flatnonzero(self.log_likelihoods > -np.inf).tolist()
+
+    def population(self, draw: int) -> Population:
+        return Population(self.states[draw], self.weights[draw])
+
+    def thinned(self, blocks: int, rng: np.random.Generator) -> "Ensemble":
+        states = np.zeros((len(self.states), blocks, *self.states.shape[2:]), self.states.dtype)
+        for draw in self.living:
+            self.population(draw).fill(states[draw], blocks * WIDTH, rng.random())
+        return self._replace(states=states, weights=np.ones((len(states), blocks, WIDTH)))

@@ -20,13 +20,15 @@ class Tabulated:
 
 def in_periods(p: Parameters, periods: Any) -> Parameters:
     """With the chosen periods alone, wherever a value differs by period. It takes graphs too."""
-
-    def chosen(value: Any) -> Any:
-        if isinstance(value, Tabulated):
-            return replace(value, rows=value.rows[periods]) if value.function.by_period else value
-        return value[periods] if getattr(value, "ndim", 0) else value
-
-    return {name: chosen(value) for name, value in p.items()}
+    chosen = dict(p)
+    for name, value in p.items():
+        if type(value) is float:
+            continue
+        if isinstance(value, Tabulated) and value.function.by_period:
+            chosen[name] = replace(value, rows=value.rows[periods])
+        elif getattr(value, "ndim", 0):
+            chosen[name] = value[periods]
+    return chosen
 
 
 def rounded(p: Parameters) -> Parameters:

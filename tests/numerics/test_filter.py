@@ -1,6 +1,3 @@
-import signal
-import threading
-
 import numba
 import numpy as np
 import oracle
@@ -126,28 +123,6 @@ def test_an_error_in_the_users_function_reaches_the_caller():
     filter_, setting = own_filter(lambda V: pm.Normal.dist(assert_op(V, pt.all(V < 1))), np.ones(3))
     with pytest.raises(RuntimeError, match="observation function raised"):
         filter_.run(setting, 16, np.random.default_rng(0))
-
-
-def test_an_error_in_a_callback_reaches_the_caller():
-    filter_, setting = make_filter(OBSERVATIONS, STATE_SPACE, PowerKernel(), 1)
-    with pytest.raises(ZeroDivisionError):
-        filter_.run(setting, 10, np.random.default_rng(0), watcher=lambda *_: 1 // 0)
-
-
-def test_a_signal_during_compiled_code_ends_the_run(request):
-    # A shell has its background jobs ignore this signal.
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
-    # Nearly all the time is spent between callbacks, so that is where the signal arrives.
-    filter_, setting = make_filter(np.ones(100), STATE_SPACE, PowerKernel(), 8)
-    options = {"watcher": lambda *_: None}
-    rng = np.random.default_rng(0)
-    filter_.run(setting, 1, rng, **options)
-    for _ in range(10):
-        with pytest.raises(KeyboardInterrupt):
-            threading.Timer(0.01, signal.raise_signal, [signal.SIGINT]).start()
-            for _ in range(100):
-                assert np.isfinite(filter_.run(setting, 256, rng, **options).log_likelihood)
 
 
 @pytest.mark.parametrize("proposal", ["bootstrap", "guided"])

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._analysis.forecast import tail_risk
+from ..._analysis.risk import tail_risk
 from ..._analysis.verdicts import Verdict, judge_breaches, judge_predictive, judge_residuals
 from ..._data.series import moment
 from ..._sampler.checks.convergence import falls_short

@@ -163,13 +163,13 @@ class Regressors:
         return path, {**p, "r": p["r"] + sum(mean)} if mean else p
 
     def applied_in(
-        self, period: int, states: Path, p: Mapping[str, Any]
+        self, periods: Any, states: Path, p: Mapping[str, Any]
     ) -> tuple[Path, Mapping[str, Any]]:
-        """The same for many states of one period."""
-        p = in_periods(p, slice(period, period + 1))
+        """The same for many states of these periods. Several periods are the last axis."""
+        p = in_periods(p, periods)
         if not any(table.columns for table in self.tables):
             return states, p
-        mean, variance = (replace(t, values=t.values[period : period + 1]) for t in self.tables)
+        mean, variance = (replace(t, values=t.values[periods]) for t in self.tables)
         return Regressors((mean, variance)).applied(states, p)
 
     def continued(self, given: tuple[Any, Any], fitted: pd.Index, times: Times) -> "Regressors":

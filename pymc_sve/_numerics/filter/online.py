@@ -1,150 +1,157 @@
-"""Filtering with no look-ahead, and yet accurately through shocks.
+"""Filtering period by period for many draws of the parameters, and accurately through shocks.
 
 A shock is explained by paths that had been rising for some periods, and the filter has kept none
 of those. So when a period leaves few particles effective, the periods up to it are filtered again,
 with a twist trained on them alone. Nothing depends on later data.
+
+A period's random numbers follow from its own number, so it does not matter when its data arrive.
 """
 
-from collections import deque
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ..cloud import Population
-from ..parameters import Parameters
+from ..cloud import Ensemble, Population
+from ..parameters import Parameters, Tabulated
 from ..proposals.twists import UNTRAINED
 from ..schemes import discretise
 from ..schemes.paths import starting_states
 from ..simd.lanes import WIDTH
 from .run import Filter
-from .sweep import Record
+from .sweep import System
 from .training import train_twist
 
-_SHOCK_SHARE = 0.02  # of the particles, still effective
-_ENOUGH_SHARE = 0.1
-WINDOW = 40  # periods, whose particles are kept
-_MOST_PASSES = 12
+# Shares of the particles that are still effective: after a shock, and once it is explained.
+_SHOCK_SHARE, _ENOUGH_SHARE = 0.02, 0.1
+# Few particles overstate that share, so there a shock is told by their number, up to a share.
+_SHOCK_COUNT, _LARGEST_SHOCK_SHARE = 16, 0.125
+_CHECKPOINT_EVERY = 25  # periods
+REACH = 2 * _CHECKPOINT_EVERY  # the most periods that are filtered again
+_THINNING = 8  # of a checkpoint's particles
+_PASSES_IN_ALL, _MOST_PASSES = 128, 12  # of training: over the draws, and for one
 # A shock before these periods is not filtered again, since its error has faded by their end.
-_RUN_UP = 60  # periods before the first report
-
-Report: TypeAlias = Callable[[int, Population], None]
+_RUN_UP = 100
 
 
-class _Checkpoint(NamedTuple):
-    """The particles before a period, and the log likelihood up to there."""
+class Progress(NamedTuple):
+    """The present particles, and fewer from two earlier times. A shock goes back to the older."""
 
-    period: int
-    population: Population | None
-    log_likelihood: float
-
-
-class _Estimate(NamedTuple):
-    after: _Checkpoint
-    ess: float  # the fewest effective particles on the way
-
-
-class _Shock(Exception):
-    pass
+    now: Ensemble
+    newer: Ensemble
+    older: Ensemble
 
 
 class OnlineFilter:
-    """`run` fills `log_densities`, each period's given those before, and the `ess` behind them.
-
-    Of several series, `main_log_densities` and `main_ess` are those of the first alone, given all
-    of them in earlier periods. They are filled after `first`.
-
-    `report` sees the particles after each period from `first` on; period -1 is the start. Once all
-    have died, it sees no more, and the densities are minus infinity.
-    """
+    """`filter_` has the data from the period `offset` on, and so have the `settings`."""
 
     def __init__(
         self,
         filter_: Filter,
-        setting: Parameters,
+        settings: Sequence[Parameters],
         particles: int,
-        rng: np.random.Generator,
-        first: int,
-        report: Report,
+        entropy: int,
+        offset: int = 0,
     ) -> None:
-        self._filter, self._setting, self._particles, self._rng = filter_, setting, particles, rng
-        self._first, self._report = first, report
-        self._checkpoints = deque([_Checkpoint(0, None, 0.0)], WINDOW)
-        self.log_densities = np.full(len(filter_.observations), -np.inf)
-        self.ess = np.zeros(len(filter_.observations))
-        self._has_companions = filter_.observations.ndim > 1
-        self.main_log_densities, self.main_ess = (
-            array.copy() if self._has_companions else array
-            for array in (self.log_densities, self.ess)
+        self._particles, self._entropy = particles, entropy
+        self._systems: dict[int, System] = {}
+        self.read(filter_, settings, offset)
+
+    def read(self, filter_: Filter, settings: Sequence[Parameters], offset: int) -> None:
+        """Turn to other periods of the same series."""
+        self._filter, self._settings, self._offset = filter_, settings, offset
+        self._has_fixed_schemes = not any(
+            isinstance(x, Tabulated) and x.function.by_period for x in settings[0].values()
         )
 
-    def run(self) -> None:
-        if self._first < 0:
-            scheme = discretise(self._filter.grid, self._filter.dynamics, self._setting)
-            self._publish(self._checkpoints[0], Population(starting_states(scheme), np.ones(WIDTH)))
-        while self._checkpoints[-1].period < len(self.ess):
-            try:
-                return self._advance(self._checkpoints[-1])
-            except _Shock as shock:
-                self._accept(self._refiltered(shock.args[0], main_alone=False))
+    def up_to(self, period: int, precision: type = np.float64) -> Progress:
+        """From time zero to just before this period."""
+        grid, dynamics, draws = self._filter.grid, self._filter.dynamics, len(self._settings)
+        states = [starting_states(discretise(grid, dynamics, p)) for p in self._settings]
+        weights, zeros = np.ones((draws, 1, WIDTH)), np.zeros(draws)
+        now = Ensemble(0, np.array(states, precision), weights, zeros, zeros)
+        rng = np.random.default_rng(self._entropy)
+        if period > _RUN_UP:
+            part = self._part(0, period - _RUN_UP)
+            now = part.advance(now, self._settings, self._particles, rng)
+        progress = Progress(now, *[self._thinned(now, rng)] * 2)
+        while progress.now.period < period:
+            progress = self.advance(progress)
+        return progress
 
-    def _advance(self, start: _Checkpoint) -> None:
-        total = start.log_likelihood
+    def advance(self, progress: Progress) -> Progress:
+        """Take in the next period."""
+        now, newer, older = progress
+        rng = np.random.default_rng([self._entropy, now.period, 1])
+        now = self._next(progress, rng, main_alone=False)
+        if now.period - newer.period < _CHECKPOINT_EVERY:
+            return Progress(now, newer, older)
+        return Progress(now, self._thinned(now, rng), newer)
 
-        def watch(step: int, cloud: np.ndarray, record: Record) -> None:
-            nonlocal total
-            period, total = start.period + step, total + record.increments[step]
-            if period >= self._first - _RUN_UP - WINDOW:
-                estimate = _Estimate(
-                    _Checkpoint(period + 1, Population.of(cloud), total), record.ess[step]
-                )
-                if (
-                    period >= self._first - _RUN_UP
-                    and estimate.ess < _SHOCK_SHARE * self._particles
-                ):
-                    raise _Shock(estimate)
-                self._accept(estimate)
+    def given_main_series(self, progress: Progress) -> Ensemble:
+        """As after the next period, had only its first series been observed."""
+        rng = np.random.default_rng([self._entropy, progress.now.period, 2])
+        return self._next(progress, rng, main_alone=True)
 
-        part = self._filter.part(start.period, len(self.ess), start.population)
-        part.run(self._setting, self._particles, self._rng, watcher=watch)
-
-    def _accept(self, estimate: _Estimate) -> None:
-        before, after = self._checkpoints[-1], estimate.after
-        period = after.period - 1
-        self.log_densities[period] = after.log_likelihood - before.log_likelihood
-        self.ess[period] = estimate.ess
-        self._checkpoints.append(after)
-        if period >= self._first and after.population is not None:
-            self._publish(after, after.population)
-
-    def _publish(self, checkpoint: _Checkpoint, population: Population) -> None:
-        self._report(checkpoint.period - 1, population)
-        if self._has_companions and checkpoint.period < len(self.ess):
-            self._score_main_series(checkpoint)
-
-    def _part(self, start: _Checkpoint, stop: int, main_alone: bool) -> Filter:
-        part = self._filter.part(start.period, stop, start.population)
+    def _part(self, start: int, stop: int, main_alone: bool = False) -> Filter:
+        part = self._filter.part(start - self._offset, stop - self._offset)
         return part.ending_on_main_series() if main_alone else part
 
-    def _score_main_series(self, before: _Checkpoint) -> None:
-        period = before.period
-        run = self._part(before, period + 1, True).run(self._setting, self._particles, self._rng)
-        after = _Checkpoint(period + 1, None, before.log_likelihood + run.log_likelihood)
-        estimate = _Estimate(after, run.record.ess[0])
-        if estimate.ess < _SHOCK_SHARE * self._particles:
-            estimate = self._refiltered(estimate, main_alone=True)
-        self.main_log_densities[period] = estimate.after.log_likelihood - before.log_likelihood
-        self.main_ess[period] = estimate.ess
+    def _thinned(self, ensemble: Ensemble, rng: np.random.Generator) -> Ensemble:
+        return ensemble.thinned(max(self._particles // (_THINNING * WIDTH), 1), rng)
 
-    def _refiltered(self, best: _Estimate, main_alone: bool) -> _Estimate:
-        start, stop, coefficients = self._checkpoints[0], best.after.period, UNTRAINED
-        part = self._part(start, stop, main_alone)
-        for _ in range(_MOST_PASSES):
-            coefficients = train_twist(part, [self._setting], coefficients, self._rng)
-            run = part.run(self._setting, self._particles, self._rng, coefficients=coefficients)
-            if (ess := run.record.ess.min()) > best.ess:
-                total = start.log_likelihood + run.log_likelihood
-                best = _Estimate(_Checkpoint(stop, Population.of(run.cloud), total), ess)
-            if ess > _ENOUGH_SHARE * self._particles:
+    def _next(self, progress: Progress, rng: np.random.Generator, main_alone: bool) -> Ensemble:
+        now, _, older = progress
+        settings, particles = self._settings, self._particles
+        part = self._part(now.period, now.period + 1, main_alone)
+        earlier = self._systems if self._has_fixed_schemes else None
+        after = part.advance(now, settings, particles, rng, earlier=earlier)
+        if not self._is_shock(after.ess[now.living]):
+            return after
+        part = self._part(older.period, after.period, main_alone)
+        # A draw that has died stays dead.
+        logs = np.where(now.log_likelihoods > -np.inf, older.log_likelihoods, -np.inf)
+        older = older._replace(log_likelihoods=logs)
+        twists = self._twists(part, older, rng)
+        return part.advance(older, settings, particles, rng, coefficients=twists)
+
+    def _is_shock(self, ess: np.ndarray) -> bool:
+        """All draws decide together. One that chose by its own luck would bias its estimate."""
+        if not len(ess) or not self._filter.twist.training().passes:
+            return False
+        few = min(_SHOCK_COUNT, _LARGEST_SHOCK_SHARE * self._particles)
+        return bool(np.median(ess) < max(_SHOCK_SHARE * self._particles, few))
+
+    def _twists(
+        self, part: Filter, origin: Ensemble, rng: np.random.Generator
+    ) -> dict[int, np.ndarray]:
+        """By draw. Each starts from the one before, which is often good enough."""
+        twists: dict[int, np.ndarray] = {}
+        coefficients, passes = UNTRAINED, _MOST_PASSES
+        for draw in origin.living:
+            start, setting = origin.population(draw), self._settings[draw]
+            coefficients = twists[draw] = self._trained(
+                part, start, setting, coefficients, passes, rng
+            )
+            passes = int(np.clip(_PASSES_IN_ALL // len(self._settings), 1, _MOST_PASSES))
+        return twists
+
+    def _trained(
+        self,
+        part: Filter,
+        origin: Population,
+        setting: Parameters,
+        coefficients: np.ndarray,
+        passes: int,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        best, most = coefficients, 0.0
+        for done in range(passes + 1):
+            if done:
+                coefficients = train_twist(part, [setting], coefficients, rng, origin)
+            run = part.run(setting, self._particles, rng, coefficients=coefficients, origin=origin)
+            if (ess := run.record.ess.min()) > most:
+                best, most = coefficients, ess
+            if ess > max(_ENOUGH_SHARE * self._particles, _SHOCK_COUNT):
                 break
         return best

@@ -1,14 +1,14 @@
 """The particle filter as Python sees it: set up once for a series, run for any parameters."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..cloud import STATE, Population, pick
+from ..cloud import STATE, Ensemble, Population, pick
 from ..dynamics import Dynamics
 from ..grid import Grid
 from ..measurements import Measurement
@@ -19,7 +19,7 @@ from ..proposals.bootstrap import BootstrapProposal
 from ..proposals.guided.implicit import ImplicitProposal
 from ..proposals.guided.proposal import GuidedProposal
 from ..schemes import discretise
-from ..simd.jit import address_of, compiled
+from ..simd.jit import compiled
 from ..simd.lanes import WIDTH, aligned_zeros
 from .coupling import COUPLINGS, Coupling
 from .regressors import Regression
@@ -29,10 +29,17 @@ from .sweep import Record, System, retrace, sweep
 # A guided filter takes the first of these that suits its model.
 _PROPOSALS = (GuidedProposal, ImplicitProposal, BootstrapProposal)
 
-# Sees the period, the weighted cloud, and the record so far.
-Watcher: TypeAlias = Callable[[int, np.ndarray, Record], None]
-
 _NO_ROWS = np.zeros(0, dtype=np.int64)
+
+
+class _Room(NamedTuple):
+    """What a sweep works in, since compiled code allocates nothing."""
+
+    cloud: np.ndarray
+    noise: np.ndarray
+    weights: np.ndarray
+    scratch: np.ndarray
+    record: Record
 
 
 @dataclass(frozen=True)
@@ -80,7 +87,6 @@ class Filter:
         self.measurement = measurement
         self.coupling = coupling
         self._regression = regression
-        self._origin: Population | None = None
         self._periods: slice | None = None
         self._grids = [grid, grid.coarser()] if coupling else [grid]
         self._rows = STATE + sum(grid.state_rows for grid in self._grids)
@@ -94,10 +100,10 @@ class Filter:
         """The class of the guided filter's `Twist`."""
         return self.proposal.twist
 
-    def part(self, start: int, stop: int, origin: Population | None) -> "Filter":
-        """The filter of these periods alone, from the particles before them. It gives no paths."""
+    def part(self, start: int, stop: int) -> "Filter":
+        """For these periods alone. It goes on from earlier particles, and gives no paths."""
         part = copy(self)
-        part._periods, part._origin = slice(start, stop), origin
+        part._periods = slice(start, stop)
         part.observations = self.observations[part._periods]
         part._regression = self._regression and self._regression.part(part._periods)
         return part
@@ -119,39 +125,101 @@ class Filter:
         coefficients: np.ndarray | None = None,
         is_training: bool = False,
         rows: np.ndarray | None = None,
-        watcher: Watcher | None = None,
+        origin: Population | None = None,
         key: np.uint64 | None = None,
     ) -> FilterRun:
         """`coefficients` are the twist's; with None, nothing looks ahead to later periods.
 
         A training run records the rows of the cloud that the twist asks for, and any other run
-        these `rows`. An earlier run's `key` repeats its noise.
+        these `rows`. A `part` needs the particles before it as its `origin`. An earlier run's `key`
+        repeats its noise.
         """
-        parameters = setting if self._periods is None else in_periods(setting, self._periods)
-        schemes = [discretise(grid, self.dynamics, parameters) for grid in self._grids]
-        periods, blocks = len(self.observations), math.ceil(particles / WIDTH)
-        rows = _NO_ROWS if rows is None else rows
         if is_training:
             rows = np.array(self.twist.training().recorded)
+        proposal = self.proposal if guided else self._bootstrap
+        strides = lattice_strides(particles) if guided else INDEPENDENT
+        key = draw_key(rng) if key is None else key
+        system = self._system(setting, key, strides, proposal, coefficients, is_training)
+        cloud, noise, weights, scratch, record = self._room(particles, rows)
+        if origin is not None:
+            origin.fill(cloud, particles, rng.random())
+        estimate = self._compiled(sweep, system)(system, cloud, noise, weights, scratch, record)
+        return FilterRun(estimate, record, cloud, weights.reshape(-1), system, proposal)
+
+    def advance(
+        self,
+        before: Ensemble,
+        settings: Sequence[Parameters],
+        particles: int,
+        rng: np.random.Generator,
+        *,
+        coefficients: Mapping[int, np.ndarray] | None = None,
+        earlier: dict[int, System] | None = None,
+    ) -> Ensemble:
+        """Move each draw's population through this `part`, under any twist of its own.
+
+        Without twists, `earlier` may keep by draw what the next part need not work out again.
+        """
+        cloud, noise, weights, scratch, record = self._room(particles)
+        draws, strides = len(settings), lattice_strides(particles)
+        after = Ensemble(
+            before.period + len(self.observations),
+            np.zeros((draws, len(cloud), *before.states.shape[2:]), before.states.dtype),
+            np.zeros((draws, *weights.shape)),
+            before.log_likelihoods.copy(),
+            np.zeros(draws),
+        )
+        keys, uniforms = rng.integers(2**64, size=draws, dtype=np.uint64), rng.random(draws)
+        earlier = {} if earlier is None else earlier
+        with np.errstate(over="ignore"):  # Exploded states do not fit single precision.
+            for draw in before.living:
+                twist = coefficients[draw] if coefficients else None
+                system = earlier[draw] = self._system(
+                    settings[draw],
+                    keys[draw],
+                    strides,
+                    self.proposal,
+                    twist,
+                    like=earlier.get(draw),
+                )
+                before.population(draw).fill(cloud, particles, uniforms[draw])
+                estimate = self._compiled(sweep, system)(
+                    system, cloud, noise, after.weights[draw], scratch, record
+                )
+                after.log_likelihoods[draw] += estimate
+                if estimate > -np.inf:
+                    after.states[draw], after.ess[draw] = cloud[:, STATE:], min(record.ess)
+        return after
+
+    def _system(
+        self,
+        setting: Parameters,
+        key: np.uint64,
+        strides: np.ndarray,
+        proposal: Proposal,
+        coefficients: np.ndarray | None,
+        is_training: bool = False,
+        like: System | None = None,
+    ) -> System:
+        """An earlier one of the same setting, `like`, lends its schemes and its proposal."""
+        is_part, periods = self._periods is not None, len(self.observations)
+        p = in_periods(setting, self._periods) if is_part else setting
         observations, offsets = self.observations, np.zeros(periods)
         if self._regression:
-            observations, offsets = self._regression.removed_from(observations, parameters)
-        measurement = self.measurement.of(observations, parameters)
-        proposal = self.proposal if guided else self._bootstrap
-        system = System(
-            periods=periods,
-            measurement=measurement,
-            offsets=offsets,
-            coupling=COUPLINGS.index(self.coupling),
-            fine=schemes[0],
-            coarse=schemes[-1],
-            proposal=proposal.for_run(
-                schemes[0], measurement, parameters, coefficients, is_training
-            ),
-            key=draw_key(rng) if key is None else key,
-            strides=lattice_strides(particles) if guided else INDEPENDENT,
-            resumed=self._origin is not None,
-        )
+            observations, offsets = self._regression.removed_from(observations, p)
+        measurement = self.measurement.of(observations, p)
+        if like is None:
+            schemes = [discretise(grid, self.dynamics, p) for grid in self._grids]
+            guide = proposal.for_run(schemes[0], measurement, p, coefficients, is_training)
+            parts = (schemes[0], schemes[-1], guide)
+        else:
+            parts = (like.fine, like.coarse, like.proposal)
+        coupling = COUPLINGS.index(self.coupling)
+        return System(periods, measurement, offsets, coupling, *parts, key, strides, is_part)
+
+    def _room(self, particles: int, rows: np.ndarray | None = None) -> _Room:
+        periods, blocks = len(self.observations), math.ceil(particles / WIDTH)
+        rows = _NO_ROWS if rows is None else rows
         record = Record(
             increments=np.full(periods, -np.inf),
             ess=np.zeros(periods),
@@ -160,15 +228,8 @@ class Filter:
             rows=rows,
             clouds=np.empty((periods, len(rows), blocks * WIDTH), dtype=np.float32),
         )
-        cloud, weights = aligned_zeros(blocks, self._rows), np.empty((blocks, WIDTH))
-        if self._origin is not None:
-            cloud[:, STATE:] = self._origin.draw(blocks, rng)
-        watch = None if watcher is None else lambda period: watcher(period, cloud, record)
-        noise, scratch = aligned_zeros(self._normals), make_scratch(particles)
-        estimate = self._compiled(sweep, system)(
-            system, cloud, noise, weights, scratch, record, address_of(watch)
-        )
-        return FilterRun(estimate, record, cloud, weights.reshape(-1), system, proposal)
+        cloud, noise = aligned_zeros(blocks, self._rows), aligned_zeros(self._normals)
+        return _Room(cloud, noise, np.empty((blocks, WIDTH)), make_scratch(particles), record)
 
     def draw_increments(self, run: FilterRun, rng: np.random.Generator) -> np.ndarray:
         """The Brownian increments of one particle, chosen by its final weight."""

@@ -23,7 +23,7 @@ from ..noise import fill_normals, uniform
 from ..proposals import anticipate, log_ratio, prepare, propagate
 from ..schemes import Scheme, advance
 from ..simd.elementary import clip, exp, maximum
-from ..simd.jit import call_back, inlined
+from ..simd.jit import inlined
 from ..simd.lanes import WIDTH, Lanes, broadcast, fma, largest, load, store, total, where
 from ..state import MODES, X, is_alive
 from .coupling import coarsen, coupled_density, start_shares
@@ -152,13 +152,8 @@ def sweep(
     weights: np.ndarray,
     scratch: np.ndarray,
     record: Record,
-    watch_hook: int,
 ) -> float:
-    """Filter the observations and give the log likelihood estimate.
-
-    `weights` ends as the particles' final weights. `watch_hook` is zero, or the address of a
-    Python function for `call_back`, which sees the cloud before resampling.
-    """
+    """Give the log likelihood estimate, and leave the particles' final `weights`."""
     count = record.ancestors.shape[1]
     periods = system.periods
     prepare(system.proposal, system)
@@ -188,8 +183,6 @@ def sweep(
         estimate += record.increments[period]
         record.ess[period] = mass * mass / total(squares)
         _record_rows(record, period, cloud, noise)
-        if watch_hook:
-            call_back(watch_hook, period)
         if record.ess[period] < _RESAMPLE_BELOW * count and period < periods - 1:
             # The normals take the key's positions from zero up, and these take the negative ones.
             offset, ancestors = uniform(system.key, -1 - period), record.ancestors[period]

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..cloud import Population
 from ..parameters import Parameters
 from ..proposals.twists import TrainingRuns
 from ..simd.lanes import WIDTH
@@ -17,13 +18,14 @@ def train_twist(
     settings: Sequence[Parameters],
     coefficients: np.ndarray,
     rng: np.random.Generator,
+    origin: Population | None = None,
 ) -> np.ndarray:
     """Improve on `coefficients`, which may be `UNTRAINED`, to suit all of these settings."""
     training = filter_.twist.training()
     affordable = _MOST_RECORDED // (len(filter_.observations) * (len(training.recorded) + 1))
     particles = min(training.particles, affordable) // len(settings) // WIDTH * WIDTH
     for _ in range(training.passes if particles else 0):
-        runs = _record(filter_, settings, particles, coefficients, rng)
+        runs = _record(filter_, settings, particles, coefficients, rng, origin)
         if runs.resampled.size:
             coefficients = filter_.twist.refitted(coefficients, runs, len(settings) > 1)
     return coefficients
@@ -35,6 +37,7 @@ def _record(
     particles: int,
     coefficients: np.ndarray,
     rng: np.random.Generator,
+    origin: Population | None,
 ) -> TrainingRuns:
     """Run the filter once for each setting, and keep the runs that reach the end."""
     periods, rows = len(filter_.observations), len(filter_.twist.training().recorded)
@@ -44,7 +47,7 @@ def _record(
     kept = 0
     for setting in settings:
         record = filter_.run(
-            setting, particles, rng, coefficients=coefficients, is_training=True
+            setting, particles, rng, coefficients=coefficients, is_training=True, origin=origin
         ).record
         if np.all(record.increments > -1e4):
             columns = slice(kept * particles, (kept + 1) * particles)

@@ -14,14 +14,14 @@ _REPORTED_ROWS = V + 1  # of a state: LEVERAGE, VARIANCE and V
 def starting_states(
     scheme: Scheme, blocks: int = 1, memory: np.ndarray | None = None
 ) -> np.ndarray:
-    """Blocks of equal states: at time zero, or after a past that left the modes `memory`."""
-    state = np.zeros(MODES + len(scheme.decays))
-    state[X:MODES] = scheme.dynamics.start
+    """Blocks of states at time zero, or after the modes `memory`: one row, or one for each."""
+    states = aligned_zeros(blocks, MODES + len(scheme.decays))
+    states[:, X:MODES] = scheme.dynamics.start
     if memory is not None:
-        state[MODES:] = memory
-        state[X:MODES] += scheme.weights @ memory
-    states = aligned_zeros(blocks, len(state))
-    states[:] = state[:, None]
+        is_shared = memory.ndim == 1
+        modes = memory[:, None] if is_shared else memory.reshape(blocks, WIDTH, -1).mT
+        states[:, MODES:] = modes
+        states[:, X:MODES] += scheme.weights @ modes
     return states
 
 

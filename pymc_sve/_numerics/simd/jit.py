@@ -1,4 +1,4 @@
-"""How the numerics are compiled, and how compiled code calls back into Python."""
+"""How the numerics are compiled."""
 
 import hashlib
 from collections.abc import Callable
@@ -9,9 +9,8 @@ from types import FunctionType
 from typing import Any
 
 import numba
-from numba.core import cgutils
 from numba.core.caching import FunctionCache
-from numba.extending import intrinsic, overload
+from numba.extending import overload
 
 # Compiled code allocates nothing, so it needs no reference counts. There is no fastmath: NaN must
 # stay NaN, and a replayed path must round exactly as it did in the filter.
@@ -98,30 +97,3 @@ def compiled(function: Any, *parts: Any) -> Any:
         with suppress(RuntimeError):  # No folder is writable.
             dispatcher._cache = _ForgivingCache(named)
     return dispatcher
-
-
-def address_of(function: Callable[[int], None] | None) -> int:
-    """For `call_back`; zero for None. The caller must keep the function alive.
-
-    An address, unlike the function itself, keeps the compiled caller cacheable.
-    """
-    return 0 if function is None else id(function)
-
-
-@intrinsic
-def call_back(_: Any, address: Any, period: Any) -> Any:
-    """Call a Python function. What it raises leaves the compiled caller too, Ctrl-C included."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        python = context.get_python_api(builder)
-        lock = python.gil_ensure()
-        argument = python.long_from_longlong(arguments[1])
-        function = builder.inttoptr(arguments[0], python.pyobj)
-        result = python.call_function_objargs(function, [argument])
-        python.decref(argument)
-        python.decref(result)
-        python.gil_release(lock)
-        with cgutils.if_unlikely(builder, cgutils.is_null(builder, result)):
-            context.call_conv.return_exc(builder)
-
-    return numba.none(numba.int64, numba.int64), generate

@@ -38,9 +38,9 @@ class Channel:
     def log_densities(self, path: Path, p: Values, observed: Variable) -> Variable:
         return pm.logp(self.distribution(path, p), observed, warn_rvs=False)
 
-    def noise(self, count: int, p: Values, rng: np.random.Generator) -> np.ndarray:
+    def noise(self, shape: tuple[int, ...], p: Values, rng: np.random.Generator) -> np.ndarray:
         """Draws with mean zero and variance one."""
-        return rng.standard_normal(count)
+        return rng.standard_normal(shape)
 
     def noise_below(self, x: np.ndarray, p: Values) -> np.ndarray:
         """The distribution function of `noise`, which is symmetric."""
@@ -49,7 +49,7 @@ class Channel:
     def draw(self, path: Path, p: Values, rng: np.random.Generator) -> np.ndarray:
         with np.errstate(invalid="ignore"):
             mean, deviation = self.moments(path, p)
-            data = mean + deviation * self.noise(len(path.V), p, rng)
+            data = mean + deviation * self.noise(path.V.shape, p, rng)
         return np.where(np.isfinite(path.V), data, np.nan)
 
     def expectations(self, path: Path, p: Values) -> dict[str, np.ndarray]:

@@ -38,9 +38,9 @@ class Own(Measurement):
         return p[OBSERVATION].function.log_densities(path.V, observed, p[OBSERVATION].rows)
 
     def draw(self, path: Path, p: Values, rng: np.random.Generator) -> np.ndarray:
-        law, alive, data = p[OBSERVATION], np.isfinite(path.V), np.full(len(path.V), np.nan)
+        law, alive, data = p[OBSERVATION], np.isfinite(path.V), np.full(path.V.shape, np.nan)
         if len(law.rows) > 1:
-            law = in_periods(p, alive)[OBSERVATION]
+            law = in_periods(p, np.nonzero(alive)[-1])[OBSERVATION]
         data[alive] = law.function.draw(path.V[alive], law.rows, rng)
         return data
 

@@ -82,9 +82,9 @@ class StudentReturns(NormalReturns):
         df = pt.clip(p["df"], above(2), returns.LARGEST_DF)
         return pm.StudentT.dist(df, mu=mean, sigma=deviation * pt.sqrt((df - 2) / df))
 
-    def noise(self, count: int, p: Values, rng: np.random.Generator) -> np.ndarray:
+    def noise(self, shape: tuple[int, ...], p: Values, rng: np.random.Generator) -> np.ndarray:
         df = min(p["df"], returns.LARGEST_DF)
-        return rng.standard_t(df, count) * np.sqrt((df - 2) / df)
+        return rng.standard_t(df, shape) * np.sqrt((df - 2) / df)
 
     def noise_below(self, x: np.ndarray, p: Values) -> np.ndarray:
         df = min(p["df"], returns.LARGEST_DF)
