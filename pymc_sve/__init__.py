@@ -17,6 +17,7 @@ __all__ = [
     "ParticleMetropolis",
     "PowerKernel",
     "RoughKernel",
+    "Tracker",
     "VolterraEquation",
     "backtest",
     "combine_levels",

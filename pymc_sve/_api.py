@@ -33,5 +33,6 @@ from ._multilevel.posterior import MultilevelPosterior as MultilevelPosterior
 from ._multilevel.posterior import combine_levels as combine_levels
 from ._sampler import hooks
 from ._sampler.method import ParticleMetropolis as ParticleMetropolis
+from ._tracking.tracker import Tracker as Tracker
 
 hooks.install()

@@ -10,7 +10,7 @@ import xarray as xr
 from .._support.checks import Seed, probabilities, whole_number, whole_numbers
 from .continuation import continued
 from .fit import Fit
-from .future import check_kernel_matches, with_future
+from .future import check_kernel_matches
 from .online import Follower
 from .predictions import Predictions
 from .scores import check_alive, check_errors, pool
@@ -66,7 +66,7 @@ def backtest(
     horizons = _horizons(horizon, len(fitted.data))
     regressors = (mean_regressors, variance_regressors)
     problem, new, times = continued(fitted, new_data, realized, regressors)
-    structure = with_future(fit, future, len(new), times)
+    structure = fit.with_future(future, len(new), times)
     settings = [structure.setting(values) for values in fit.spread(draws, structure.free_names)]
     check_kernel_matches(problem, settings)
     first, reach = len(fitted.data), int(horizons.max(initial=1))

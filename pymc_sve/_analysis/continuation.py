@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
 from .._data.alignment import is_labelled
-from .._data.follows import check_follows
+from .._data.follows import check_follows, check_no_days_skipped, check_return_sizes
 from .._data.regressor_rows import Times
 from .._data.series import has_zone, moment, repeats_an_hour, without_zone
 from .._data.spacing import check_spacing
@@ -24,6 +24,22 @@ def continued(
     problem: Problem, new_data: Any, realized: Any, regressors: tuple[Any, Any]
 ) -> tuple[Problem, pd.DataFrame, Times]:
     """The problem of the old and the new data together, the new data, and their periods."""
+    whole, new, times = appended(problem, new_data, realized, regressors)
+    check_size(len(whole.data), problem.grid.level)
+    # The kernel is fitted to the longest grid, so that no result depends on how many data follow.
+    # Only a power is sure to be matched over so many steps.
+    most = MOST_STEPS >> problem.grid.level if problem.grid.kernel.is_power else len(whole.data)
+    return replace(whole, grid=replace(problem.grid, periods=most)), new, times
+
+
+def appended(
+    problem: Problem,
+    new_data: Any,
+    realized: Any,
+    regressors: tuple[Any, Any],
+    is_tracked: bool = False,
+) -> tuple[Problem, pd.DataFrame, Times]:
+    """The same, on the old grid. A tracker takes a few periods at a time, and keeps them."""
     measurement, labelled = problem.measurement, is_labelled(new_data)
     if realized is not None and not measurement.companions:
         raise ValueError("The model was fitted without a measure. Leave realized out.")
@@ -32,24 +48,34 @@ def continued(
             "The model was fitted with a measure, and the new periods are taken to have none, so "
             "their predictions lose by it. Pass theirs as realized=..."
         )
-    zoned = gather(measurement, new_data, [realized] * len(measurement.companions), "new_data")
+    companions = [realized] * len(measurement.companions)
+    zoned = gather(measurement, new_data, companions, "new_data", may_be_unobserved=is_tracked)
     new = without_zone(zoned, utc=repeats_an_hour(problem.times))
     _check_new_data(problem, zoned[problem.data_name], new[problem.data_name], labelled)
-    if realized is not None:
+    if is_tracked:
+        _check_tracked(problem, zoned[problem.data_name])
+    if realized is not None and new.iloc[:, 1:].notna().any(axis=None):
         measurement.check_companions(new, problem.defaulted)
         for channel in measurement.companions:
             channel.check_continuation(problem.data[channel.data_name], new[channel.data_name])
     times = Times(zoned.index, labelled)
     outside = problem.regressors.continued(regressors, problem.times, times)
-    whole = pd.concat([problem.data, new], ignore_index=True)
-    check_size(len(whole), problem.grid.level)
+    whole = pd.DataFrame(np.vstack([problem.data.to_numpy(), new.to_numpy()]), columns=new.columns)
     if not labelled:
         new.index = whole.index[-len(new) :]
-    # The kernel is fitted to the longest grid, so that no result depends on how many data follow.
-    # Only a power is sure to be matched over so many steps.
-    most = MOST_STEPS >> problem.grid.level if problem.grid.kernel.is_power else len(whole)
-    longest = replace(problem.grid, periods=most)
-    return replace(problem, data=whole, regressors=outside, grid=longest), new, times
+    return replace(problem, data=whole, regressors=outside), new, times
+
+
+def _check_tracked(problem: Problem, new: pd.Series) -> None:
+    """What would spoil one backtest would spoil all of a tracker's later days."""
+    if isinstance(problem.times, pd.DatetimeIndex):
+        if not isinstance(new.index, pd.DatetimeIndex):
+            raise ValueError(
+                "The tracker has dates, and new_data has none, so a repeated or skipped period "
+                "could not be told. Pass a Series with dates, such as returns.iloc[-1:]."
+            )
+        check_no_days_skipped(problem.times, new.index, "new_data")
+    check_return_sizes(problem.series.to_numpy(), new)
 
 
 def _check_new_data(problem: Problem, zoned: pd.Series, new: pd.Series, labelled: bool) -> None:

@@ -1,5 +1,6 @@
 """A fit in the terms of a risk desk: percent a year, and days."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -12,14 +13,14 @@ from .._data.calendar import DAYS_A_YEAR
 from .._model.parts.year import VARIANCE, Conversions, Figures, Year
 from .._model.problem import Problem
 from .._multilevel.telescope import Telescope
-from .._multilevel.terms import Term
+from .._multilevel.terms import Term, flatten
 from .._numerics.parameters import Parameters
 from .._numerics.schemes.affine import LONG_RUN
 from .._numerics.state import Path
 from .._storage.record import read_side
 from .._support.threads import one_thread
 from .annual import Annual, typical_size
-from .fit import Fit, each_draw, posterior_terms
+from .fit import Carried, each_draw, latest_draws, posterior_terms
 
 _QUANTILES = {"median": 0.5, "5%": 0.05, "95%": 0.95}
 _PROBABILITIES = np.array(list(_QUANTILES.values()))
@@ -41,7 +42,7 @@ def describe(
     gap from the long-run state is expected to be gone, and `half_life_days`; the parameters, as
     they would be for decimal returns with time in years; `periods_per_year`; and `level`. A vector
     `r` is given by its mean. A kernel of your own has no annual form, so the parameters that pass
-    through it are left as they were fitted.
+    through it are left as they were fitted. `idata` may be a `Tracker`.
 
     The square-root model's `kappa` is an inflow. Its parameters in Heston's convention are the rows
     `reversion_speed`, `reversion_mean` and `vol_of_vol`. They are Heston's own only with the
@@ -55,7 +56,8 @@ def describe(
     units : "auto", "decimal" or "percent"
         Those of the returns. "auto" goes by their size, and the first row says what it took.
     """
-    terms, fit = posterior_terms(idata), Fit(idata, model, random_seed=0)
+    terms = [] if isinstance(idata, Carried) else posterior_terms(idata)
+    fit = latest_draws(idata, model, random_seed=0)
     fit.require(["volatility"])
     structure, problem = fit.structure, fit.structure.problem
     if not problem.measurement.is_returns:
@@ -63,7 +65,7 @@ def describe(
     annual = Annual.of(problem.series.index, typical_size(problem.series), periods_per_year, units)
 
     def figures(draws: xr.Dataset) -> xr.DataArray:
-        level = read_side(draws)[0]
+        level = read_side(draws)[0] if terms else problem.grid.level
         endless = replace(problem, grid=replace(problem.grid, periods=LONG_RUN, level=level))
         rows, last = [], None
         for values in each_draw(draws, [*structure.free_names, "volatility"]):
@@ -81,13 +83,19 @@ def describe(
         shape = (draws.sizes["chain"], draws.sizes["draw"], -1)
         return xr.DataArray(np.reshape(rows, shape), dims=("chain", "draw", "figure"))
 
+    def quantiles_of(function: Callable[[xr.Dataset], xr.DataArray]) -> np.ndarray:
+        if terms:
+            return Telescope(terms, function).quantiles(_PROBABILITIES)
+        values = flatten(function(fit.draws))[0]
+        return np.quantile(values, _PROBABILITIES, axis=0, method="inverted_cdf")
+
     unit = {"volatility_now": f"% a year, from {annual.units} returns"}
     # A state that does not revert has no long run.
     with np.errstate(all="ignore"), one_thread():
-        quantiles = Telescope(terms, figures).quantiles(_PROBABILITIES)
+        quantiles = quantiles_of(figures)
     table = pd.DataFrame(quantiles.T, list(unit), list(_QUANTILES)).assign(unit=unit)
     if problem.dynamics.has_spot_variance and "V" in fit.draws:
-        spot = Telescope(terms, lambda draws: draws["V"].isel(time=-1)).quantiles(_PROBABILITIES)
+        spot = quantiles_of(lambda draws: draws["V"].isel(time=-1))
         table.loc["variance_now"] = [
             *(annual.to_percent / 100) ** 2 * spot[:, 0],
             f"{VARIANCE}; Heston's v0",
@@ -95,7 +103,7 @@ def describe(
     table.loc["periods_per_year"] = [*[annual.clock.periods_per_year] * 3, annual.clock.source]
     steps = problem.grid.steps_per_period
     table.loc["level"] = [*[problem.grid.level] * 3, f"{steps} step(s) in a period"]
-    if problem.dynamics.can_be_negative and "V" in fit.draws:
+    if problem.dynamics.can_be_negative and "V" in fit.draws and terms:
         table.loc["negative_share"] = _negative_share(terms)
     return table
 

@@ -1,24 +1,30 @@
 """A result of sampling, matched with the model that it came from."""
 
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Mapping
 from functools import lru_cache
 from threading import get_ident
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
+from .._data.regressor_rows import Times
 from .._model.graph.structure import Structure
 from .._model.graph.target import Target
+from .._model.problem import Problem
 from .._multilevel.posterior import MultilevelPosterior
 from .._multilevel.terms import Term
+from .._numerics.parameters import Parameters
 from .._storage.record import describe_side, read_record, read_side
 from .._support.checks import Seed
 from .._support.compat import Trace, group
 from .._support.results import require
+from .future import check_past_stays, with_future
 
 RESAMPLED_DRAWS = 4000
+BAND = (0.025, 0.5, 0.975)
 
 
 def posterior_terms(result: Trace | MultilevelPosterior) -> list[Term]:
@@ -37,11 +43,60 @@ def _refuse_coupled(trace: Trace) -> None:
         )
 
 
-class Fit:
-    """`result` is a trace, a multilevel result, or the Dataset that `expectation` gives a function.
+class Settings(Protocol):
+    """Turns a draw into the filter's parameters. A model's `Structure` is one."""
 
-    `draws` are equally weighted posterior draws, and `structure` is the model at their level.
-    """
+    @property
+    def problem(self) -> Problem: ...
+    @property
+    def free_names(self) -> list[str]: ...
+    def setting(self, values: Mapping[str, Any]) -> Parameters: ...
+
+
+class Draws(ABC):
+    """Equally weighted posterior `draws`, with the `structure` of the model at their level."""
+
+    draws: xr.Dataset
+    structure: Settings
+    rng: np.random.Generator
+
+    def require(self, names: list[str]) -> None:
+        require(self.draws, names)
+
+    def spread(self, count: int, names: list[str] | None = None) -> list[dict[str, np.ndarray]]:
+        """Up to `count` draws, evenly spread, by default of what the filter needs."""
+        total = self.draws.sizes["chain"] * self.draws.sizes["draw"]
+        chosen = np.linspace(0, total - 1, min(count, total)).astype(int)
+        names = self.structure.free_names if names is None else names
+        return list(each_draw(self.draws, names, chosen))
+
+    @abstractmethod
+    def with_future(self, future: Any, count: int) -> Settings:
+        """The structure over so many more periods."""
+
+    @abstractmethod
+    def past_bands(self, name: str, periods: slice) -> np.ndarray | None:
+        """A variable's `BAND` by (quantile, period), if it is known."""
+
+
+class Carried(ABC):
+    """A fit that has been carried past its data."""
+
+    @abstractmethod
+    def _latest_draws(self, rng: np.random.Generator) -> Draws: ...
+
+
+def latest_draws(result: Any, model: pm.Model | None, random_seed: Seed) -> Draws:
+    """For an analysis that starts from the end of the data, and so can take a tracker."""
+    if isinstance(result, Carried):
+        return result._latest_draws(np.random.default_rng(random_seed))
+    return Fit(result, model, random_seed)
+
+
+class Fit(Draws):
+    """`result` is a trace, a multilevel result, or the Dataset that `expectation` passes on."""
+
+    structure: Structure
 
     def __init__(self, result: Any, model: pm.Model | None, random_seed: Seed) -> None:
         self.rng = np.random.default_rng(random_seed)
@@ -68,13 +123,19 @@ class Fit:
             )
         self.require(structure.free_names)
 
-    def require(self, names: list[str]) -> None:
-        require(self.draws, names)
+    def with_future(self, future: Any, count: int, times: Times | None = None) -> Structure:
+        """The periods are a backtest's if they have `times`."""
+        extended = with_future(self.structure, future, count, times)
+        if extended is not self.structure:
+            self.require(extended.free_names)
+            names = list({*extended.free_names, *self.structure.free_names})
+            check_past_stays(self.structure, extended, self.spread(2, names))
+        return extended
 
-    def spread(self, count: int, names: list[str] | None = None) -> list[dict[str, np.ndarray]]:
-        """Up to `count` draws, evenly spread, by default of what the filter needs."""
-        rows = list(each_draw(self.draws, self.structure.free_names if names is None else names))
-        return [rows[i] for i in np.linspace(0, len(rows) - 1, min(count, len(rows))).astype(int)]
+    def past_bands(self, name: str, periods: slice) -> np.ndarray | None:
+        if name not in self.draws:
+            return None
+        return self.draws[name].isel(time=periods).quantile(BAND, ("chain", "draw")).to_numpy()
 
 
 @lru_cache(maxsize=4)
@@ -85,11 +146,14 @@ def _target(model: pm.Model, level: int, key: tuple[int, int]) -> Target:
     return Target(structure)
 
 
-def each_draw(draws: xr.Dataset, names: list[str]) -> Iterator[dict[str, np.ndarray]]:
-    """The named variables' values, chain after chain."""
+def each_draw(
+    draws: xr.Dataset, names: list[str], chosen: Iterable[int] | None = None
+) -> Iterator[dict[str, np.ndarray]]:
+    """The named variables' values, chain after chain, in all draws or in the chosen ones."""
     arrays = {name: draws[name].transpose("chain", "draw", ...).to_numpy() for name in names}
-    for index in np.ndindex(draws.sizes["chain"], draws.sizes["draw"]):
-        yield {name: array[index] for name, array in arrays.items()}
+    chains, length = draws.sizes["chain"], draws.sizes["draw"]
+    for number in range(chains * length) if chosen is None else chosen:
+        yield {name: array[divmod(number, length)] for name, array in arrays.items()}
 
 
 def _posterior_draws(trace: Trace) -> xr.Dataset:

@@ -1,5 +1,6 @@
 """Forecasts, and the risk measures that follow from them."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -17,16 +18,17 @@ from .._multilevel.terms import flatten
 from .._storage.record import MEMORY
 from .._support.checks import Seed, warn, whole_number
 from .._support.memory import check_memory
-from .fit import Fit
-from .future import check_kernel_matches, with_future
+from .fit import Fit, latest_draws
+from .future import check_kernel_matches
 from .past import attach_past
-from .replicates import replicate
+from .replicates import many_paths, replicate
 
 
 def forecast(
     idata: Any,
     horizon: int,
     *,
+    paths: int | None = None,
     mean_regressors: Any = None,
     variance_regressors: Any = None,
     future: Mapping[str, Any] | None = None,
@@ -35,7 +37,9 @@ def forecast(
 ) -> xr.Dataset:
     """Continue every posterior draw, with its whole memory, for `horizon` periods.
 
-    `idata` is a trace, a multilevel result, or the Dataset that its `expectation` passes on.
+    `idata` is a trace, a `Tracker`, a multilevel result, or what its `expectation` passes on.
+    Each draw gets one path, or as many as it takes to make at least so many `paths` in all.
+
     The result has `returns` (or `observations`), any `realized`, `volatility` and `V` over (chain,
     draw, horizon). A model with regressors needs their values: a row for each period ahead, or a
     dated table, from which the rows that continue the fitted data are taken.
@@ -47,50 +51,55 @@ def forecast(
     continues the data's pattern, which does not foresee holidays.
     """
     horizon = whole_number("horizon", horizon, 1)
-    fit = Fit(idata, model, random_seed)
-    result = _continued(fit, horizon, (mean_regressors, variance_regressors), future)
-    if not isinstance(idata, xr.Dataset):  # One side's draws have weights, and are never plotted.
-        attach_past(result, fit.structure.problem, fit.draws)
-    return result
-
-
-def repeated_forecast(fit: Fit, horizon: int, repeats: int) -> xr.Dataset:
-    """With so many paths for each posterior draw, for a model without regressors."""
-    result = xr.concat([_continued(fit, horizon, (None, None)) for _ in range(repeats)], "draw")
-    attach_past(result, fit.structure.problem, fit.draws)
-    return result
-
-
-def _continued(fit: Fit, horizon: int, tables: tuple[Any, Any], future: Any = None) -> xr.Dataset:
-    entropy = int(fit.rng.integers(2**63))
-    problem = fit.structure.problem
-    check_forecast_size(problem, horizon, fit.draws.sizes["chain"] * fit.draws.sizes["draw"])
+    paths = None if paths is None else whole_number("paths", paths, 1)
+    if (
+        (is_side := isinstance(idata, xr.Dataset))
+        and paths is not None
+        and "sve_level" in idata.attrs
+    ):
+        raise ValueError("Inside expectation each draw needs just one path. Leave paths out.")
+    fit = latest_draws(idata, model, random_seed)
+    problem, sizes = fit.structure.problem, fit.draws.sizes
+    repeats = math.ceil((paths or 1) / (sizes["chain"] * sizes["draw"]))
+    check_forecast_size(problem, horizon, sizes["chain"] * sizes["draw"] * repeats)
+    tables = (mean_regressors, variance_regressors)
     regressors, given_dates = problem.regressors.ahead(tables, problem.times, horizon)
-    dates = _dates(problem, given_dates, horizon)
-    structure = with_future(fit, future, horizon)
-    longer = replace(problem, grid=replace(problem.grid, periods=len(problem.data) + horizon))
-    check_kernel_matches(longer, map(structure.setting, fit.spread(20, structure.free_names)))
-    arrays = replicate(structure, fit.draws, entropy, horizon, regressors)
+    dates, structure = _dates(problem, given_dates, horizon), fit.with_future(future, horizon)
+    grid = replace(problem.grid, periods=problem.grid.periods + horizon)
+    check_kernel_matches(
+        replace(problem, grid=grid), map(structure.setting, fit.spread(20, structure.free_names))
+    )
+    fit.require([MEMORY])
+    if paths is None and isinstance(fit, Fit):
+        arrays = replicate(structure, fit.draws, int(fit.rng.integers(2**63)), horizon, regressors)
+    else:
+        arrays = many_paths(structure, fit.draws, repeats, horizon, regressors, fit.rng)
     # One side of a coupled draw may have exploded before the data end; it has no weight.
-    started = np.isfinite(flatten(fit.draws[MEMORY])).all(axis=-1)
+    started = np.isfinite(flatten(fit.draws[MEMORY])).all(axis=-1).repeat(repeats, axis=1)
     if exploded := int(np.sum(np.isnan(arrays["V"][..., -1]) & started)):
         warn(
             f"{exploded} forecast paths explode, and are NaN from there on. Use a shorter horizon, "
             "or fit at a higher level."
         )
     coords = {name: fit.draws.get_index(name) for name in ("chain", "draw")}
+    coords |= {"draw": np.arange(sizes["draw"] * repeats)} if repeats > 1 else {}
     variables = {name: (("chain", "draw", "horizon"), array) for name, array in arrays.items()}
     result = xr.Dataset(variables, coords | {"horizon": np.arange(1, horizon + 1)})
-    return result if dates is None else result.assign_coords(date=("horizon", dates))
+    result = result if dates is None else result.assign_coords(date=("horizon", dates))
+    if not is_side:  # One side's draws have weights, and are never plotted.
+        attach_past(result, fit)
+    return result
 
 
 def check_forecast_size(problem: Problem, horizon: int, paths: int, copies: float = 1.2) -> None:
     """`copies` allows for the work that is done on the result."""
-    most = (MOST_STEPS >> problem.grid.level) - len(problem.data)
+    most = (MOST_STEPS >> problem.grid.level) - problem.grid.periods
     whole_number(f"At level {problem.grid.level}, horizon", horizon, 1, most)
     size = 8 * copies * paths * horizon * (problem.data.shape[1] + 2)
     check_memory(
-        size, f"{paths:,} paths of {horizon:,} periods", "Use a shorter horizon, or fewer draws."
+        size,
+        f"{paths:,} paths of {horizon:,} periods",
+        "Use a shorter horizon, or fewer draws or paths.",
     )
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
@@ -20,25 +21,17 @@ from .._model.functions.graphs import (
 from .._model.graph.structure import Structure
 from .._model.problem import Problem
 from .._numerics.parameters import Parameters, Tabulated
-from .fit import Fit
 
 
-def with_future(fit: Fit, future: Any, count: int, times: Times | None = None) -> Structure:
-    """The fit's structure over `count` more periods, which are a backtest's if they have `times`.
+def with_future(structure: Structure, future: Any, count: int, times: Times | None) -> Structure:
+    """Over `count` more periods, which are a backtest's if they have `times`.
 
     The later values are joined to the fitted ones, so that lags and trends go on as they should.
     """
-    structure, future = fit.structure, {} if future is None else future
-    if not isinstance(future, Mapping):
-        raise TypeError('future must be a dict by name, such as {"x": later_values}.')
-    if not structure.by_period and not future:
+    named = _by_period(structure) if structure.by_period else {}
+    future, total = as_future(future, list(named)), structure.periods + count
+    if not structure.by_period:
         return structure
-    named, total = _by_period(structure), structure.periods + count
-    if unknown := [name for name in future if name not in named]:
-        known = f"Those that do are {list(named)}." if named else "Leave it out."
-        raise ValueError(
-            f"future names {unknown}, which do not enter this model by period. {known}"
-        )
     longer = {}
     for name, given in future.items():
         variable, example = named[name]
@@ -53,10 +46,34 @@ def with_future(fit: Fit, future: Any, count: int, times: Times | None = None) -
         is_covered = False
     if not is_covered:
         raise ValueError(_lacking([name for name in named if name not in future], count))
-    extended = structure.over(total, dict(zip(structure.by_period, graphs, strict=True)))
-    fit.require(extended.free_names)
-    _check_past_stays(fit, extended)
-    return extended
+    return structure.over(total, dict(zip(structure.by_period, graphs, strict=True)))
+
+
+def as_future(future: Any, names: list[str]) -> Mapping[str, Any]:
+    """`names` are of what differs by period."""
+    future = {} if future is None else future
+    if not isinstance(future, Mapping):
+        raise TypeError('future must be a dict by name, such as {"x": later_values}.')
+    if unknown := [name for name in future if name not in names]:
+        known = f"Those that do are {names}." if names else "Leave it out."
+        raise ValueError(
+            f"future names {unknown}, which do not enter this model by period. {known}"
+        )
+    return future
+
+
+def later_rows(
+    given: Any, old: pd.Index, count: int, times: Times | None, argument: str
+) -> np.ndarray:
+    """One number for all the later periods, or a row for each."""
+    if np.ndim(given) == 0 and not isinstance(given, str | None):
+        if not np.isfinite(given):
+            raise ValueError(f"{argument} must be finite, not {given}.")
+        return np.asarray(given)
+    frame = as_frame(given, argument)
+    if times is None:
+        return rows_after(frame, old, count, argument).to_numpy()
+    return times.rows_following(frame, is_labelled(given), old, argument).to_numpy()
 
 
 def _by_period(structure: Structure) -> dict[str, tuple[Variable, np.ndarray]]:
@@ -80,15 +97,9 @@ def _later(
         with structure.model:
             check_registered([given], argument)
         later = given
-    elif np.ndim(given) == 0 and not isinstance(given, str | None):
-        later = pt.as_tensor(given)
     else:
-        frame, old = as_frame(given, argument), structure.problem.times
-        if times is None:
-            frame = rows_after(frame, old, count, argument)
-        else:
-            frame = times.rows_following(frame, is_labelled(given), old, argument)
-        later = pt.as_tensor((frame.squeeze(axis=1) if fitted.ndim == 1 else frame).to_numpy())
+        rows = later_rows(given, structure.problem.times, count, times, argument)
+        later = pt.as_tensor(rows[:, 0] if rows.shape[1:] == (1,) and fitted.ndim == 1 else rows)
     (example,) = typical_values([later])
     if example.shape not in ((), shape) or not np.isfinite(example).all():
         raise ValueError(
@@ -121,9 +132,11 @@ def _lacking(names: list[str], count: int) -> str:
     )
 
 
-def _check_past_stays(fit: Fit, extended: Structure) -> None:
-    for values in fit.spread(2, list({*extended.free_names, *fit.structure.free_names})):
-        before, after = fit.structure.setting(values), extended.setting(values)
+def check_past_stays(
+    structure: Structure, extended: Structure, draws: Iterable[Mapping[str, Any]]
+) -> None:
+    for values in draws:
+        before, after = structure.setting(values), extended.setting(values)
         for name in extended.by_period:
             old, new = (
                 x.rows if isinstance(x, Tabulated) else x for x in (before[name], after[name])

@@ -6,7 +6,6 @@ import numpy as np
 
 from .._model.parts.measurements import Values
 from .._model.problem import Problem
-from .._numerics.cloud import Ensemble
 from .._numerics.filter.online import OnlineFilter
 from .._numerics.parameters import Parameters
 from .._numerics.state import Path, path_of
@@ -55,11 +54,12 @@ class Follower:
 
     def score_of_main_series(self) -> Scores:
         """In the coming period, without its other series."""
-        return _scores(self._progress.now, self._filter.given_main_series(self._progress))
+        after = self._filter.given_main_series(self._progress)
+        return Scores(after.gains(self._progress.now), after.ess)
 
     def advance(self) -> Scores:
         before, self._progress = self._progress.now, self._filter.advance(self._progress)
-        return _scores(before, self._progress.now)
+        return Scores(self._progress.now.gains(before), self._progress.now.ess)
 
     def present(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For each living draw: its particles' volatility and V, and their shares of its weight."""
@@ -71,10 +71,3 @@ class Follower:
                 [now.period - 1], path, self._settings[draw]
             )
             yield np.array([seen.variance**0.5, seen.V]), weights[weights > 0] / weights.sum()
-
-
-def _scores(before: Ensemble, after: Ensemble) -> Scores:
-    gains = np.full(len(after.ess), -np.inf)
-    living = after.living
-    gains[living] = after.log_likelihoods[living] - before.log_likelihoods[living]
-    return Scores(gains, after.ess)

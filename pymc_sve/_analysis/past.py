@@ -11,14 +11,15 @@ import pandas as pd
 import xarray as xr
 
 from .._data.calendar import UnknownClock, clock_of
-from .._model.problem import Problem
 from .annual import typical_size
+from .fit import Draws
 
 _SHORTEST, _LONGEST, _HORIZONS = 40, 500, 3
-_QUANTILES = {"past_lower": 0.025, "past": 0.5, "past_upper": 0.975}
+_QUANTILES = ("past_lower", "past", "past_upper")
 
 
-def attach_past(forecasts: xr.Dataset, problem: Problem, draws: xr.Dataset) -> None:
+def attach_past(forecasts: xr.Dataset, fit: Draws) -> None:
+    problem = fit.structure.problem
     recent = slice(-int(np.clip(_HORIZONS * forecasts.sizes["horizon"], _SHORTEST, _LONGEST)), None)
     index = problem.series.index
     common: dict[str, Any] = {"typical_size": typical_size(problem.series)}
@@ -30,11 +31,8 @@ def attach_past(forecasts: xr.Dataset, problem: Problem, draws: xr.Dataset) -> N
         variable.attrs |= common | {"first_value": variable.values.flat[0]}
         if name in problem.data:
             variable.attrs["past"] = problem.data[name].to_numpy()[recent]
-        elif name in draws:
-            bands = (
-                draws[name].isel(time=recent).quantile([*_QUANTILES.values()], ("chain", "draw"))
-            )
-            variable.attrs |= dict(zip(_QUANTILES, bands.values, strict=True))
+        elif (bands := fit.past_bands(str(name), recent)) is not None:
+            variable.attrs |= dict(zip(_QUANTILES, bands, strict=True))
 
 
 def attached_past(variable: xr.DataArray) -> dict[str, Any]:

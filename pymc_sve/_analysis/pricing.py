@@ -20,7 +20,7 @@ from .._support.checks import Seed, warn, whole_number, whole_numbers
 from .._support.memory import check_memory
 from .._support.threads import one_thread
 from .annual import Annual, typical_size
-from .fit import Fit
+from .fit import Draws, latest_draws
 from .future import check_kernel_matches
 
 _MEANING = "Implied by the history of returns alone, with no premium for risk: not market prices."
@@ -34,7 +34,7 @@ _MOST_EXPLODED = 1e-3
 class _Futures:
     """Variance paths from the end of a fit, each of which goes on from its draw's whole memory."""
 
-    def __init__(self, fit: Fit, horizons: np.ndarray, periods_per_year: Any, units: Any) -> None:
+    def __init__(self, fit: Draws, horizons: np.ndarray, periods_per_year: Any, units: Any) -> None:
         problem, self._fit, self._horizons = fit.structure.problem, fit, horizons
         if not problem.measurement.is_returns:
             raise TypeError("Prices need a model of returns. For this one, use forecast.")
@@ -143,7 +143,7 @@ def forward_variance(
     every = np.arange(1, wanted[-1] + 1)
     # One period's variance is the gap between two sums.
     horizons = every if np.isscalar(horizon) else np.setdiff1d([wanted - 1, wanted], 0)
-    futures = _Futures(Fit(idata, model, random_seed=0), horizons, periods_per_year, units)
+    futures = _Futures(latest_draws(idata, model, random_seed=0), horizons, periods_per_year, units)
     paths = min(2 * _PATHS, max(2**24 // len(horizons), 2**12))
 
     def rates(sums: Sums) -> tuple[np.ndarray, np.ndarray]:
@@ -187,7 +187,7 @@ def implied_volatility(
     `describe`.
     """
     horizons, shares = _checked_horizons(horizon), _checked_strikes(strikes)
-    paths, fit = whole_number("paths", paths, 1000), Fit(idata, model, random_seed)
+    paths, fit = whole_number("paths", paths, 1000), latest_draws(idata, model, random_seed)
     check_memory(24 * paths * len(shares), f"{paths:,} paths", "Use fewer paths or strikes.")
     futures = _Futures(fit, horizons, periods_per_year, units)
     sums, root_years = futures.sums(paths // WIDTH, paths), np.sqrt(futures.years)[:, None]

@@ -1,24 +1,29 @@
 """Simulating from each posterior draw, onwards from the data's end or afresh from time zero."""
 
+import math
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import xarray as xr
 
-from .._model.graph.structure import Structure
 from .._model.parts.measurements import Values
 from .._model.parts.regressors import Regressors
+from .._model.problem import Problem
+from .._multilevel.terms import flatten
 from .._numerics.parameters import Parameters, in_periods
 from .._numerics.schemes import Scheme
-from .._numerics.schemes.paths import solve, step_ahead
+from .._numerics.schemes.paths import solve, starting_states, step_ahead
+from .._numerics.simd.lanes import WIDTH
 from .._numerics.state import EXPLODED, Path
 from .._storage.record import MEMORY, read_side
-from .._support.results import require
-from .fit import each_draw
+from .fit import Settings, each_draw
+
+_PATHS_AT_ONCE = 2**12
 
 
 def replicate(
-    structure: Structure,
+    structure: Settings,
     draws: xr.Dataset,
     entropy: int,
     horizon: int | None = None,
@@ -36,12 +41,8 @@ def replicate(
     periods = horizon or grid.periods
     memories = [None] * (shape[0] * shape[1])
     if horizon and regressors:
-        require(draws, [MEMORY])
-        memory = draws[MEMORY].transpose("chain", "draw", ...).to_numpy().reshape(len(memories), -1)
-        longer = replace(grid, periods=grid.periods + horizon)
-        with np.errstate(invalid="ignore"):
-            memory = grid.kernel.extended(memory, grid.steps, longer.steps)
-        problem, memories = replace(problem, grid=longer, regressors=regressors), list(memory)
+        problem, memory = _carried_on(problem, draws, horizon, regressors)
+        memories = list(memory)
 
     seeds = np.random.SeedSequence([entropy, trace_level]).spawn(level + 2)
     noise, *brownian = map(np.random.default_rng, seeds)
@@ -52,11 +53,61 @@ def replicate(
         with np.errstate(invalid="ignore"):
             path = solve(problem.scheme(parameters), increments, memories[row])
         path, known = problem.regressors.applied(path, parameters)
-        drawn = problem.measurement.sample(path, known, noise)
-        drawn |= {"V": path.V, "volatility": np.sqrt(path.variance)}
-        for name, array in arrays.items():
-            array[row] = np.where(np.isfinite(path.V), drawn[name], np.nan)
+        for name, drawn in _observed(problem, path, known, noise).items():
+            arrays[name][row] = drawn
     return {name: array.reshape(*shape, periods) for name, array in arrays.items()}
+
+
+def many_paths(
+    structure: Settings,
+    draws: xr.Dataset,
+    repeats: int,
+    horizon: int,
+    regressors: Regressors,
+    rng: np.random.Generator,
+) -> dict[str, np.ndarray]:
+    """As `replicate` with a horizon, but with so many paths in a row for each draw."""
+    problem, memory = _carried_on(structure.problem, draws, horizon, regressors)
+    total, names = len(memory) * repeats, structure.free_names
+    # Draws in a row that have the same parameters go through compiled code together.
+    is_new = np.arange(len(memory)) == 0
+    for name in names:
+        is_new[1:] |= np.diff(flatten(draws[name]).reshape(len(memory), -1), axis=0).any(axis=1)
+    starts = np.union1d(np.flatnonzero(is_new) * repeats, np.arange(0, total, _PATHS_AT_ONCE))
+    arrays = {n: np.empty((total, horizon)) for n in (*problem.data, "V", "volatility")}
+    for (start, stop), values in zip(
+        pairwise([*starts, total]), each_draw(draws, names, starts // repeats), strict=True
+    ):
+        p = in_periods(structure.setting(values), slice(-horizon, None))
+        scheme, blocks = problem.scheme(p), math.ceil((stop - start) / WIDTH)
+        behind = np.arange(start, start + blocks * WIDTH).clip(max=stop - 1) // repeats
+        states = starting_states(scheme, blocks, memory[behind])
+        path, known = paths_ahead(scheme, p, regressors, states, np.arange(horizon), rng)
+        for name, drawn in _observed(problem, path.part(slice(stop - start)), known, rng).items():
+            arrays[name][start:stop] = drawn
+    return {name: x.reshape(draws.sizes["chain"], -1, horizon) for name, x in arrays.items()}
+
+
+def _carried_on(
+    problem: Problem, draws: xr.Dataset, horizon: int, regressors: Regressors
+) -> tuple[Problem, np.ndarray]:
+    """On a grid that covers the horizon, with each draw's memory in the modes of that grid."""
+    grid, memory = problem.grid, flatten(draws[MEMORY])
+    longer = replace(grid, periods=grid.periods + horizon)
+    with np.errstate(invalid="ignore"):
+        memory = grid.kernel.extended(
+            memory.reshape(-1, memory.shape[-1]), grid.steps, longer.steps
+        )
+    return replace(problem, grid=longer, regressors=regressors), memory
+
+
+def _observed(
+    problem: Problem, path: Path, p: Values, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    drawn = problem.measurement.sample(path, p, rng)
+    drawn |= {"V": path.V, "volatility": np.sqrt(path.variance)}
+    alive = np.isfinite(path.V)
+    return drawn if alive.all() else {n: np.where(alive, x, np.nan) for n, x in drawn.items()}
 
 
 def _refined(periods: int, motions: int, generators: list[np.random.Generator]) -> np.ndarray:

@@ -57,13 +57,13 @@ def positions(times: pd.Index, other: pd.Index | int, name: str) -> np.ndarray:
     found = theirs.get_indexer(ours)
     if (found < 0).all():
         raise ValueError(
-            f"{name} shares no date with the returns: it has {_span(other)}, and they have "
-            f"{_span(times)}. Check the dates, and any times of day."
+            f"{name} shares no date with the returns: it has {span(other)}, and they have "
+            f"{span(times)}. Check the dates, and any times of day."
         )
     return found
 
 
-def _span(index: pd.Index) -> str:
+def span(index: pd.Index) -> str:
     return f"{moment(index[0])} to {moment(index[-1])}"
 
 
@@ -73,10 +73,7 @@ def joined(times: pd.Index, series: pd.Series, name: str, labelled: bool) -> pd.
         positions(times, series.index, name)
         times = _widened(times, series.dropna().index, name)
     found = positions(times, series.index if labelled else len(series), name)
-    aligned = pd.Series(np.where(found < 0, np.nan, series.to_numpy()[found]), times)
-    if aligned.isna().all():
-        raise ValueError(f"{name} is NaN in all of {_span(times)}. Check its dates.")
-    return aligned
+    return pd.Series(np.where(found < 0, np.nan, series.to_numpy()[found]), times)
 
 
 def _widened(times: pd.Index, other: pd.Index, name: str) -> pd.Index:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from .._support.checks import warn
 from .schedule import DAY, HOUR, dates_after, usual_gap
-from .series import has_zone, repeats_an_hour
+from .series import has_zone, label, moment, repeats_an_hour
 from .spacing import Spacing, every, longest_holiday, span_in_words
 
 # Extra sessions may add so much to the dates that the pattern foresees. Weekends add 40%.
@@ -15,12 +15,17 @@ _MOST_EXTRA = 1.1
 _SPARSER, _FEWEST_TO_JUDGE = 1.75, 4
 _JUDGED_BEYOND = 500  # rows past those that are used, since a few say little of their spacing
 _LATEST_BEFORE = 4 * DAY  # a long weekend
+_NOON = np.timedelta64(12, "h")  # Days are counted from here, since stamps move with the clocks.
+_PERIODS_A_CLOSURE = 500
+# Of returns, over their median size. Percent and decimals differ a hundredfold.
+_TINY, _VAST, _IMPOSSIBLE = 0.06, 25.0, 2000.0
+_TINY_RUN, _RECENT = 3, 20
 
 
 def check_follows(old: pd.DatetimeIndex, new: pd.DatetimeIndex, name: str) -> str | None:
     """Why `new` cannot be the periods after `old`. What may be only a holiday is warned of."""
     old, new = _on_one_clock(old, new)
-    if len(old) < 3:
+    if len(old) < 3 or _repeats_a_recent_week(old.to_numpy(), new.to_numpy()):
         return None
     period, gap = usual_gap(old), new[0] - old[-1]
     late = f"{name} starts {span_in_words(gap.total_seconds())} after the fitted data end"
@@ -62,6 +67,15 @@ def _on_one_clock(old: pd.DatetimeIndex, new: pd.DatetimeIndex) -> tuple[pd.Date
     return old.tz_localize(None), new.tz_localize(None)
 
 
+def _repeats_a_recent_week(old: np.ndarray, new: np.ndarray) -> bool:
+    """The usual case of a few new dates. It is told far sooner than the pattern is worked out."""
+    for lag in np.array([1, 2, 3], "m8[W]"):
+        first = np.searchsorted(old, old[-1] - lag)
+        if np.array_equal(old[first : first + len(new) + 1] + lag, np.append(old[-1], new)):
+            return True
+    return False
+
+
 def _is_denser(old: pd.DatetimeIndex, new: pd.DatetimeIndex) -> bool:
     due = dates_after(old, math.ceil(len(new) / _MOST_EXTRA))
     # Over days, a clock may change.
@@ -80,3 +94,45 @@ def _skips_periods(old: pd.DatetimeIndex, first: pd.Timestamp) -> bool:
         return True
     longest = pd.Timedelta(seconds=spacing.gaps[~spacing.is_hole].max())
     return first - old[-1] > longest + max(period / 2, 2 * DAY)
+
+
+def check_no_days_skipped(old: pd.DatetimeIndex, new: pd.DatetimeIndex, name: str) -> None:
+    """Of daily data: warn if more open days are missing in a row than ever were before."""
+    days = np.append(*(x.to_numpy() for x in _on_one_clock(old, new)))
+    days = (days - (days[len(old) - 1] - days[len(old) - 1].astype("M8[D]")) + _NOON).astype(
+        "M8[D]"
+    )
+    if len(old) < 3 or np.median(np.diff(days[: len(old)])) != np.timedelta64(1, "D"):
+        return
+    weekdays = (days[: len(old)].astype(int) + 3) % 7
+    is_open = np.bincount(weekdays, minlength=7) > len(old) / 20
+    skipped = np.busday_count(days[:-1] + 1, days[1:], is_open)
+    usual, later = skipped[: len(old) - 1], skipped[len(old) - 1 :]
+    # A closure or two in the past make no longer gap usual.
+    if later.max() > np.sort(usual)[-1 - len(usual) // _PERIODS_A_CLOSURE]:
+        warn(
+            f"{name} skips {later.max()} open day(s) before {moment(new[later.argmax()])}. Unless "
+            "the market was shut, pass a row for each, with NaN if its return is unknown."
+        )
+
+
+def check_return_sizes(old: np.ndarray, new: pd.Series) -> None:
+    """One return cannot show its units for sure, so it is judged with those just before it."""
+    earlier, later = (np.abs(x[np.abs(x) > 0]) for x in (old, new.to_numpy()))
+    if len(earlier) < _TINY_RUN or not len(later):
+        return
+    typical = max(np.median(earlier), np.median(earlier[-_RECENT:]))
+    if (ratio := later.max() / typical) > _VAST:
+        message = (
+            f"The return of {label(new.index, int(new.abs().argmax()))} is {ratio:,.0f} times the "
+            "typical size."
+        )
+        if ratio > _IMPOSSIBLE:
+            raise ValueError(f"{message} Pass log returns, in the units of the fitted ones.")
+        warn(f"{message} Check that it is no split, and that its units are the fitted ones.")
+    latest = np.append(earlier, later)[-max(len(later), _TINY_RUN) :]
+    if latest.max() < _TINY * min(np.median(earlier), np.median(earlier[-_RECENT:])):
+        warn(
+            f"The last {len(latest)} returns are all under {_TINY:.0%} of the typical size. Check "
+            "that their units are the fitted ones."
+        )

@@ -129,6 +129,8 @@ def _break_in(old: pd.Index, new: pd.Index, count: int, argument: str) -> str | 
 
 def check_units(fitted: np.ndarray, later: np.ndarray, name: str) -> None:
     """Of one column. Its coefficient holds only for values like those that it was fitted to."""
+    if not np.ptp(fitted):  # A rare dummy may not be among the values that a tracker keeps.
+        return
     sizes, later_sizes = (
         np.abs(x[np.abs(x) > 1e-9 * np.abs(fitted).max()]) for x in (fitted, later)
     )

@@ -27,7 +27,9 @@ def label(index: pd.Index, position: int) -> str:
     return f"label {index[position]} (position {position})"
 
 
-def as_series(data: Any, name: str, sort_dates: bool = False) -> pd.Series:
+def as_series(
+    data: Any, name: str, sort_dates: bool = False, may_be_unobserved: bool = False
+) -> pd.Series:
     """Floats, NaN where unobserved, on an increasing index of dates or numbers."""
     if isinstance(data, xr.DataArray) and data.ndim == 1:
         data = data.to_series()
@@ -53,7 +55,7 @@ def as_series(data: Any, name: str, sort_dates: bool = False) -> pd.Series:
             f"{name} is infinite at {label(index, int(np.isinf(values).argmax()))}. A price of "
             "zero does this; correct the value, or set it to NaN to leave it unobserved."
         )
-    if np.isnan(values).all():
+    if np.isnan(values).all() and not may_be_unobserved:
         raise ValueError(f"{name} is all NaN, so there is nothing to fit. Check how it was read.")
     series = pd.Series(values, index=index)
     if sort_dates and isinstance(index, pd.DatetimeIndex):
@@ -157,7 +159,9 @@ def has_many_zeros(returns: pd.Series) -> bool:
 def check_returns(returns: pd.Series, has_heavy_tails: bool) -> None:
     """Refuse prices, and warn of what is probably a fault in the data."""
     values = returns.dropna().to_numpy()
-    if len(values) >= 3 and values.min() > 0:
+    if len(values) < 3:
+        return
+    if values.min() > 0:
         steadiness = values.mean() / max(np.abs(np.diff(values)).mean(), 1e-300)
         if len(values) >= 30 or steadiness > (5 if len(values) >= 8 else 20):
             raise ValueError(

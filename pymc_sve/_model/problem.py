@@ -1,7 +1,7 @@
 """What defines a likelihood, apart from the values of its parameters."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -30,17 +30,18 @@ class Problem:
     regressors: Regressors
     times: pd.Index  # the data's index, with any time zone that it came with
     grid: Grid
-    coupling: Coupling
     dynamics: Dynamics
     measurement: Measurement
     domains: Domains  # of every parameter: the dynamics', measurement's, kernel's and regressors'
-    functions: Mapping[str, Function]  # the user's own, which are parameters too
-    priors: str  # "paper" or "wide" ...
-    defaulted: frozenset[str]  # ... and the parameters that have them, the kernel's aside
+    defaulted: frozenset[str]  # the parameters that have default priors, the kernel's aside
     unit: float  # a typical size of V
-    data_fingerprint: int
-    data_digest: float
-    kernel_fingerprint: int
+    # A tracker's problem, which is never sampled, needs none of the rest.
+    coupling: Coupling = None
+    functions: Mapping[str, Function] = field(default_factory=dict)  # the user's; also parameters
+    priors: str = "wide"  # or "paper"
+    data_fingerprint: int = 0
+    data_digest: float = 0.0
+    kernel_fingerprint: int = 0
 
     @cached_property
     def series(self) -> pd.Series:

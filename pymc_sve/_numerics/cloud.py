@@ -95,6 +95,12 @@ class Ensemble(NamedTuple):
     def living(self) -> list[int]:
         return np.flatnonzero(self.log_likelihoods > -np.inf).tolist()
 
+    def gains(self, before: "Ensemble") -> np.ndarray:
+        """Each draw's log likelihood of the periods in between."""
+        gains, living = np.full(len(self.ess), -np.inf), self.living
+        gains[living] = self.log_likelihoods[living] - before.log_likelihoods[living]
+        return gains
+
     def population(self, draw: int) -> Population:
         return Population(self.states[draw], self.weights[draw])
 

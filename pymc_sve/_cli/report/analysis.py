@@ -1,6 +1,5 @@
 """What `pymc-sve report` computes."""
 
-import math
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
@@ -16,8 +15,6 @@ import xarray as xr
 
 from ... import _api as sve
 from ..._analysis.evidence import Evidence
-from ..._analysis.fit import Fit
-from ..._analysis.forecast import repeated_forecast
 from ..._data.calendar import Clock
 from ..._model.graph.build import VolterraVariables
 from ..._multilevel.executors import local_pool
@@ -29,8 +26,7 @@ from ..sampling import check_sizes, cores_of, diagnostics, quieten_pymc, sample
 from .pictures import Picture, pictures_of
 
 LEVEL, CHECKED_BAND = 1, 0.99
-_PATHS = 8000  # of the forecast, so that a 1% tail rests on 80
-_MOST_REPEATS = 8
+_PATHS = 50_000  # of the forecast, so that a 1% tail rests on 500
 _LARGE_DRIFT = 0.5  # in standard deviations of the return over the horizon
 _LONG = 1500  # periods
 # The second runs only if the first has not converged. Flags replace both.
@@ -81,9 +77,7 @@ def analyse(data: Data, clock: Clock, options: Namespace, notes: Notes) -> Resul
         common: dict[str, Any] = {"model": model, "random_seed": rng}
         per_year = clock.periods_per_year
         described = sve.describe(trace, periods_per_year=per_year, units="decimal", model=model)
-        sizes = group(trace, "posterior").sizes
-        repeats = min(math.ceil(_PATHS / (sizes["chain"] * sizes["draw"])), _MOST_REPEATS)
-        forecasts = repeated_forecast(Fit(trace, model, rng), options.horizon, repeats)
+        forecasts = sve.forecast(trace, options.horizon, paths=_PATHS, **common)
         check_drift(forecasts)
 
         _tell(3, "Checking the fit")

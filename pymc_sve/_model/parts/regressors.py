@@ -26,7 +26,7 @@ _COLLINEAR = 1e-4  # the share of a column's standard deviation that the others 
 
 
 @dataclass(frozen=True, eq=False)
-class _Table:
+class Table:
     """One argument's columns, about their means over the fitted periods."""
 
     role: str  # "mean" or "variance"
@@ -46,7 +46,7 @@ class _Table:
         return Design(tuple(names), self.values)
 
     @classmethod
-    def of(cls, role: str, data: Any, times: Times) -> "_Table":
+    def of(cls, role: str, data: Any, times: Times) -> "Table":
         if data is None:
             return cls(role, (), np.zeros(0), np.zeros(0), np.zeros((len(times.index), 0)))
         frame = times.rows(data, f"{role}_regressors")
@@ -97,7 +97,7 @@ class _Table:
             )
         return frame[list(self.columns)]
 
-    def over(self, frame: pd.DataFrame | None, periods: int) -> "_Table":
+    def over(self, frame: pd.DataFrame | None, periods: int) -> "Table":
         """Over later periods."""
         if frame is None:
             return replace(self, values=np.zeros((periods, 0)))
@@ -112,11 +112,11 @@ class _Table:
 class Regressors:
     """Each column has a coefficient, named as in `mean_monday` or `variance_vix`."""
 
-    tables: tuple[_Table, _Table]
+    tables: tuple[Table, Table]
 
     @classmethod
     def of(cls, mean: Any, variance: Any, times: Times) -> "Regressors":
-        return cls((_Table.of("mean", mean, times), _Table.of("variance", variance, times)))
+        return cls((Table.of("mean", mean, times), Table.of("variance", variance, times)))
 
     def arguments(self, coefficients: Any) -> dict[str, Any]:
         """Each coefficient's, from the user's `coefficients`. A column's name will do too."""
@@ -169,8 +169,11 @@ class Regressors:
         p = in_periods(p, periods)
         if not any(table.columns for table in self.tables):
             return states, p
+        return self.part(periods).applied(states, p)
+
+    def part(self, periods: Any) -> "Regressors":
         mean, variance = (replace(t, values=t.values[periods]) for t in self.tables)
-        return Regressors((mean, variance)).applied(states, p)
+        return Regressors((mean, variance))
 
     def continued(self, given: tuple[Any, Any], fitted: pd.Index, times: Times) -> "Regressors":
         """Over the `fitted` periods, and then these later ones."""

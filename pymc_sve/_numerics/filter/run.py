@@ -19,7 +19,7 @@ from ..proposals.bootstrap import BootstrapProposal
 from ..proposals.guided.implicit import ImplicitProposal
 from ..proposals.guided.proposal import GuidedProposal
 from ..schemes import discretise
-from ..simd.jit import compiled
+from ..simd.jit import bound_to, compiled
 from ..simd.lanes import WIDTH, aligned_zeros
 from .coupling import COUPLINGS, Coupling
 from .regressors import Regression
@@ -170,25 +170,21 @@ class Filter:
             np.zeros(draws),
         )
         keys, uniforms = rng.integers(2**64, size=draws, dtype=np.uint64), rng.random(draws)
-        earlier = {} if earlier is None else earlier
+        earlier, run = {} if earlier is None else earlier, None
         with np.errstate(over="ignore"):  # Exploded states do not fit single precision.
             for draw in before.living:
-                twist = coefficients[draw] if coefficients else None
-                system = earlier[draw] = self._system(
-                    settings[draw],
-                    keys[draw],
-                    strides,
-                    self.proposal,
-                    twist,
-                    like=earlier.get(draw),
+                twist, like = coefficients[draw] if coefficients else None, earlier.get(draw)
+                system = self._system(
+                    settings[draw], keys[draw], strides, self.proposal, twist, like=like
                 )
                 before.population(draw).fill(cloud, particles, uniforms[draw])
-                estimate = self._compiled(sweep, system)(
-                    system, cloud, noise, after.weights[draw], scratch, record
-                )
+                arguments = (system, cloud, noise, after.weights[draw], scratch, record)
+                if run is None or coefficients:
+                    run = bound_to(self._compiled(sweep, system), *arguments)
+                estimate, earlier[draw] = run(*arguments), system
                 after.log_likelihoods[draw] += estimate
                 if estimate > -np.inf:
-                    after.states[draw], after.ess[draw] = cloud[:, STATE:], min(record.ess)
+                    after.states[draw], after.ess[draw] = cloud[:, STATE:], min(record.ess.tolist())
         return after
 
     def _system(
@@ -214,8 +210,8 @@ class Filter:
             parts = (schemes[0], schemes[-1], guide)
         else:
             parts = (like.fine, like.coarse, like.proposal)
-        coupling = COUPLINGS.index(self.coupling)
-        return System(periods, measurement, offsets, coupling, *parts, key, strides, is_part)
+        coupling, flags = COUPLINGS.index(self.coupling), (is_part, like is not None)
+        return System(periods, measurement, offsets, coupling, *parts, key, strides, *flags)
 
     def _room(self, particles: int, rows: np.ndarray | None = None) -> _Room:
         periods, blocks = len(self.observations), math.ceil(particles / WIDTH)

@@ -47,6 +47,7 @@ class System(NamedTuple):
     key: np.uint64  # of all its random numbers
     strides: np.ndarray  # see noise.lattice_strides; none for independent particles
     resumed: bool  # the cloud comes with its states, and zeros in the other rows
+    prepared: bool  # the proposal has served an earlier sweep
 
 
 class Record(NamedTuple):
@@ -156,7 +157,8 @@ def sweep(
     """Give the log likelihood estimate, and leave the particles' final `weights`."""
     count = record.ancestors.shape[1]
     periods = system.periods
-    prepare(system.proposal, system)
+    if not system.prepared:
+        prepare(system.proposal, system)
     for index in range(len(cloud)):
         if not system.resumed:
             _start(system, cloud[index])

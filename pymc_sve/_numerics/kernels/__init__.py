@@ -15,7 +15,6 @@ class Kernel(ABC):
     """A family of kernels. It must be hashable, since weights are cached by it."""
 
     parameters: ClassVar[tuple[str, ...]]  # the names of those that its weights depend on
-    is_power: ClassVar[bool] = True  # of the lag; then a change of clock only rescales it
 
     @abstractmethod
     def decays(self, steps: int) -> np.ndarray:
@@ -36,6 +35,11 @@ class Kernel(ABC):
     def mismatch(self, p: Parameters, steps: int, steps_per_period: int) -> float:
         """The weights' error, over the most that is allowed. Zero if they always match."""
         return 0.0
+
+    @property
+    def is_power(self) -> bool:
+        """Of the lag. Then a change of clock only rescales it."""
+        return True
 
     @property
     @abstractmethod

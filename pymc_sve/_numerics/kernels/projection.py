@@ -95,7 +95,6 @@ class Projected(Kernel):
     """The user's K(t), which comes among the parameters as a function of times and a row."""
 
     parameters: ClassVar[tuple[str, ...]] = (KERNEL,)
-    is_power: ClassVar[bool] = False
     averaged: bool
 
     def decays(self, steps: int) -> np.ndarray:
@@ -123,6 +122,10 @@ class Projected(Kernel):
             first, second = _values(p, times)
             exponent = float(np.nan_to_num(np.log10(second / first), posinf=0.0, neginf=0.0))
         return first / times[0] ** exponent, exponent
+
+    @property
+    def is_power(self) -> bool:
+        return False
 
     @property
     def is_smooth(self) -> bool:

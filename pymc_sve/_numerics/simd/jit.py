@@ -97,3 +97,11 @@ def compiled(function: Any, *parts: Any) -> Any:
         with suppress(RuntimeError):  # No folder is writable.
             dispatcher._cache = _ForgivingCache(named)
     return dispatcher
+
+
+def bound_to(dispatcher: Any, *arguments: Any) -> Any:
+    """A `compiled` function for arguments of just these types, which it no longer checks.
+
+    Checking a deep tuple takes as long as moving a hundred particles.
+    """
+    return dispatcher.compile(tuple(map(numba.typeof, arguments)))

@@ -1,0 +1,143 @@
+"""A tracker's state as plain numbers and text. This is a stored format: see docs/formats.md."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from datetime import timezone
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._data.series import has_zone, without_zone
+from .._model.parts.domains import FINITE
+from .._model.parts.dynamics.heston import Heston
+from .._model.parts.dynamics.log import Log
+from .._model.parts.dynamics.square_root import SquareRoot
+from .._model.parts.measurements.realized import NormalRealized, StudentRealized
+from .._model.parts.measurements.returns import NormalReturns, StudentReturns
+from .._model.parts.regressors import Regressors, Table
+from .._model.problem import Problem
+from .._numerics.cloud import Ensemble
+from .._numerics.filter.online import Progress
+from .._numerics.grid import Grid
+from .._numerics.kernels.frozen import Frozen
+from .._numerics.kernels.power import Fractional, Power
+from .._numerics.kernels.projection import Projected
+from .._storage.archive import Archive
+from .recent import Recent
+
+_DYNAMICS = {"square-root": SquareRoot, "log": Log, "rough-heston": Heston}
+_MEASUREMENTS = {
+    "normal": NormalReturns,
+    "t": StudentReturns,
+    "normal with a measure": NormalRealized,
+    "t with a measure": StudentRealized,
+}
+_KERNELS = {"power": Power, "rough": Fractional, "own": Projected}
+_TABLE_ARRAYS = ("centres", "deviations", "values")
+
+
+class State(NamedTuple):
+    recent: Recent
+    progress: Progress
+    fitted: np.ndarray  # each draw's log likelihood at the end of the fit
+    bands: np.ndarray  # of the volatility, by recent period
+    particles: int
+    entropy: int
+
+
+def encoded(state: State) -> Archive:
+    recent, problem = state.recent, state.recent.problem
+    family: Any = recent.kernel.family
+    zone, times = _without_zone(problem.times)
+    header = {
+        "dynamics": _name_of(problem.dynamics, _DYNAMICS),
+        "measurement": _name_of(problem.measurement, _MEASUREMENTS),
+        "kernel": _name_of(family, _KERNELS),
+        "kernel_options": {name: bool(x) for name, x in asdict(family).items()},
+        "kernel_steps": recent.kernel.steps,
+        "level": problem.grid.level,
+        "periods": [ensemble.period for ensemble in state.progress],
+        "parameters": list(problem.domains),
+        "defaulted": sorted(problem.defaulted),
+        "variables": list(recent.values),
+        "mean_names": recent.mean_names,
+        "regressors": {t.role: [_plain(c) for c in t.columns] for t in problem.regressors.tables},
+        "unit": float(problem.unit),
+        "zone": zone,
+        "particles": state.particles,
+        "entropy": state.entropy,
+    }
+    arrays = {"times": times, "data": problem.data.to_numpy()}
+    arrays |= {"fitted": state.fitted, "bands": state.bands}
+    arrays |= {} if recent.means is None else {"means": recent.means}
+    arrays |= {f"variable_{i}": x for i, x in enumerate(recent.values.values())}
+    for table in problem.regressors.tables:
+        arrays |= {f"{table.role}_{name}": getattr(table, name) for name in _TABLE_ARRAYS}
+    for time, ensemble in state.progress._asdict().items():
+        arrays |= {f"{time}_{name}": getattr(ensemble, name) for name in Ensemble._fields[1:]}
+    return Archive(header, arrays)
+
+
+def decoded(archive: Archive) -> State:
+    header, arrays = archive
+    ensembles = [
+        Ensemble(period, *(arrays[f"{time}_{name}"] for name in Ensemble._fields[1:]))
+        for time, period in zip(Progress._fields, header["periods"], strict=True)
+    ]
+    values = {name: arrays[f"variable_{i}"] for i, name in enumerate(header["variables"])}
+    recent = Recent(_problem(*archive), values, arrays.get("means"), tuple(header["mean_names"]))
+    numbers = (arrays["fitted"], arrays["bands"], header["particles"], header["entropy"])
+    return State(recent, Progress(*ensembles), *numbers)
+
+
+def _problem(header: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Problem:
+    times, zone = pd.Index(arrays["times"]), header["zone"]
+    if zone is not None:
+        zone = zone if isinstance(zone, str) else timezone(pd.Timedelta(seconds=zone))
+        times = times.tz_localize("UTC").tz_convert(zone)
+    measurement = _MEASUREMENTS[header["measurement"]]()
+    names = [channel.data_name for channel in measurement.channels]
+    mean, variance = (
+        Table(role, _labels(columns), *(arrays[f"{role}_{name}"] for name in _TABLE_ARRAYS))
+        for role, columns in header["regressors"].items()
+    )
+    family = _KERNELS[header["kernel"]](**header["kernel_options"])
+    return Problem(
+        data=without_zone(pd.DataFrame(arrays["data"], times, names)),
+        regressors=Regressors((mean, variance)),
+        times=times,
+        grid=Grid(header["periods"][0], header["level"], Frozen(family, header["kernel_steps"])),
+        dynamics=_DYNAMICS[header["dynamics"]](),  # type: ignore[abstract]
+        measurement=measurement,
+        domains=dict.fromkeys(header["parameters"], FINITE),  # The draws need no checking.
+        defaulted=frozenset(header["defaulted"]),
+        unit=header["unit"],
+    )
+
+
+def _name_of(part: Any, kinds: Mapping[str, type]) -> str:
+    return next(name for name, kind in kinds.items() if type(part) is kind)
+
+
+def _without_zone(times: pd.Index) -> tuple[str | float | None, np.ndarray]:
+    """The zone's name, or its latest offset in seconds if pandas cannot read that; and UTC."""
+    if not has_zone(times):
+        return None, times.to_numpy(getattr(times.dtype, "numpy_dtype", None))
+    zone: str | float = str(times.tz)
+    try:
+        times[:1].tz_convert(zone)
+    except (KeyError, ValueError):
+        zone = times[-1].utcoffset().total_seconds()
+    return zone, times.tz_convert(None).to_numpy()
+
+
+def _plain(label: Any) -> Any:
+    if isinstance(label, tuple):
+        return [_plain(part) for part in label]
+    label = label.item() if isinstance(label, np.generic) else label
+    return label if isinstance(label, str | int | float) else str(label)
+
+
+def _labels(plain: list[Any]) -> tuple[Any, ...]:
+    return tuple(_labels(x) if isinstance(x, list) else x for x in plain)
