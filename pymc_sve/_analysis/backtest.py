@@ -107,6 +107,19 @@ def backtest(
     return result.squeeze("horizon") if np.isscalar(horizon) else result
 
 
+def in_sample(fit: Fit, levels: np.ndarray, draws: int = 32, particles: int = 256) -> xr.Dataset:
+    """The limits and breaches of the fitted periods, whose data the parameters have seen."""
+    problem, settings = fit.structure.problem, list(map(fit.structure.setting, fit.spread(draws)))
+    follower = Follower(problem, settings, particles, 0, fit.rng)
+    predictions = Predictions(problem, 0, np.zeros(0, dtype=int), levels, fit.rng)
+    for period in range(len(problem.data)):
+        predictions.add(period, follower)
+        follower.advance()
+        check_alive(follower.living, problem.series.index, period, "the data")
+    variables = {problem.data_name: ("time", problem.series.to_numpy()), **predictions.judged()}
+    return xr.Dataset(variables, {"time": problem.series.index, "probability": levels})
+
+
 def _horizons(horizon: Any, fitted: int) -> np.ndarray:
     if horizon is None:
         return np.zeros(0, dtype=int)

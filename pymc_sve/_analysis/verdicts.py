@@ -7,7 +7,6 @@ import xarray as xr
 from scipy import stats
 
 from .._support.results import FILTERED, expect
-from .breaches import breach_tests
 
 _LAGS = 20
 _LEVEL = 0.01
@@ -76,17 +75,20 @@ def judge_residuals(result: xr.Dataset) -> list[Verdict]:
     ]
 
 
-def judge_breaches(result: xr.Dataset) -> list[Verdict]:
-    """Of the one-step value at risk within the data of `filtered`."""
-    residuals, verdicts = residuals_of(result), []
-    for level in (0.01, 0.05):
-        breach = residuals.to_numpy() < stats.norm.ppf(level)
-        joint = breach_tests(breach, residuals.notna().to_numpy(), level)[-1]
-        counts = (
-            f"{breach.sum()} breaches, {level * residuals.count():.1f} expected; Christoffersen"
-        )
-        verdicts.append(_tested(f"{level:.0%} value at risk", counts, joint))
+def judge_breaches(tested: xr.Dataset) -> list[Verdict]:
+    """Of a backtest's one-step value at risk."""
+    verdicts, periods = [], int(tested["returns"].count())
+    for level in tested["probability"].values:
+        one = tested.sel(probability=level)
+        counts = f"{int(one['breach'].sum())} breaches, {level * periods:.1f} expected"
+        name, p = f"{100 * level:g}% value at risk", float(one["joint_p_value"])
+        verdicts.append(_tested(name, f"{counts}; Christoffersen", p))
     return verdicts
+
+
+def judge_shortfall(tested: xr.Dataset, level: float) -> Verdict:
+    p = float(tested["shortfall_p_value"].sel(probability=level))
+    return _tested(f"{100 - 100 * level:g}% expected shortfall", "Du-Escanciano", p)
 
 
 def _tested(name: str, test: str, p: float) -> Verdict:

@@ -11,6 +11,8 @@ from typing import Any, NoReturn
 from .. import __version__
 
 READER_OPTIONS = ("column", "date_format", "decimal", "encoding", "sheet", "symbol", "repeated")
+_TWO_ATTEMPTS = "a short run, then if need be a long one"
+_LONGEST_WINDOW = 5000  # A tracker keeps no more.
 
 
 class _Parser(argparse.ArgumentParser):
@@ -45,6 +47,15 @@ def _positive(text: str) -> float:
     raise argparse.ArgumentTypeError(f"must be a positive number, not {text!r}")
 
 
+def _tail(text: str) -> float:
+    with suppress(ValueError):
+        if 0.001 <= float(text) <= 0.25:
+            return float(text)
+    raise argparse.ArgumentTypeError(
+        f"must be a tail's chance from 0.001 to 0.25, such as 0.01 for 99% VaR, not {text!r}"
+    )
+
+
 def parser() -> argparse.ArgumentParser:
     whole = _Parser(prog="pymc-sve", description="Bayesian volatility models with memory.")
     whole.add_argument("--version", action="version", version=f"pymc-sve {__version__}")
@@ -62,7 +73,9 @@ def parser() -> argparse.ArgumentParser:
     _add_data(report).add_argument(
         "--no-ranges", action="store_true", help="fit the closes alone, whatever else the file has"
     )
-    _add_sampling(report, "", "a short run, then if need be a long one")
+    _add_risk(report, "the chance of a loss beyond the charted limit; the table gains it too")
+    _add_sampling(report, "", _TWO_ATTEMPTS)
+    _add_track(commands)
 
     fit = commands.add_parser(
         "fit",
@@ -82,15 +95,73 @@ def parser() -> argparse.ArgumentParser:
     return whole
 
 
+def _add_track(commands: Any) -> None:
+    track = commands.add_parser(
+        "track",
+        help="take in the latest closes of many series, and write a table of their risk",
+        description="Fit each series the first time, take in its new rows after that, and refit it "
+        "when that is due. Write one row for each: volatility, value at risk, expected shortfall, "
+        "and whether the last loss broke its limit.",
+        allow_abbrev=False,
+    )
+    track.add_argument(
+        "prices",
+        type=Path,
+        nargs="+",
+        metavar="FILE",
+        help="dates and prices of one series, or of one for each column or symbol",
+    )
+    track.add_argument(
+        "--state", type=Path, required=True, metavar="DIR", help="the folder that keeps the fits"
+    )
+    track.add_argument("--out", type=Path, required=True, metavar="FILE", help="the CSV table")
+    track.add_argument(
+        "--weights",
+        help="add a portfolio: shares such as AAPL=0.6,KO=0.4, or a file of names and shares",
+    )
+    track.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    _add_risk(track, "the chance of a loss beyond the value at risk")
+    _add_reader(track).add_argument(
+        "--window",
+        type=_at_least(20),
+        default=1000,
+        metavar="N",
+        help="the most returns that a fit uses (default: 1000)",
+    )
+    _add_sampling(track, "", _TWO_ATTEMPTS, seed=0, at_once="series")
+
+
+def _add_risk(command: argparse.ArgumentParser, meaning: str) -> None:
+    risk = command.add_argument_group("risk")
+    risk.add_argument(
+        "--probability", type=_tail, default=0.01, metavar="P", help=f"{meaning} (default: 0.01)"
+    )
+    risk.add_argument(
+        "--zero-mean", action="store_true", help="fix the mean return at zero, and not estimate it"
+    )
+
+
 def _add_data(command: argparse.ArgumentParser) -> Any:
     """Gives the group of flags that choose a measure."""
     command.add_argument("prices", type=Path, help="a CSV file or workbook of dates and prices")
     command.add_argument(
         "--horizon", type=_at_least(1), default=10, help="periods to forecast (default: 10)"
     )
+    data = _add_reader(command)
+    data.add_argument("--start", type=_date, metavar="DATE", help="the first return's date")
+    data.add_argument("--symbol", help="the security to read from a file that stacks several")
+    measure = data.add_mutually_exclusive_group()
+    measure.add_argument(
+        "--realized",
+        metavar="COLUMN",
+        help="also fit this column: each period's variance of decimal log returns",
+    )
+    return measure
+
+
+def _add_reader(command: argparse.ArgumentParser) -> Any:
     data = command.add_argument_group("data")
     data.add_argument("--column", help="the prices' heading, or their position from 0")
-    data.add_argument("--start", type=_date, metavar="DATE", help="the first return's date")
     data.add_argument("--end", type=_date, metavar="DATE", help="the last return's date")
     data.add_argument("--date-format", help="for ambiguous dates, such as %%d/%%m/%%Y")
     data.add_argument(
@@ -98,7 +169,6 @@ def _add_data(command: argparse.ArgumentParser) -> Any:
     )
     data.add_argument("--encoding", help="the file's code page")
     data.add_argument("--sheet", help="the name of a workbook's sheet, or of a file in a zip")
-    data.add_argument("--symbol", help="the security to read from a file that stacks several")
     data.add_argument(
         "--repeated",
         choices=["first", "last", "volume"],
@@ -116,13 +186,7 @@ def _add_data(command: argparse.ArgumentParser) -> Any:
         metavar="N",
         help="for annual figures (default: found from the dates)",
     )
-    measure = data.add_mutually_exclusive_group()
-    measure.add_argument(
-        "--realized",
-        metavar="COLUMN",
-        help="also fit this column: each period's variance of decimal log returns",
-    )
-    return measure
+    return data
 
 
 def _add_model(fit: argparse.ArgumentParser) -> None:
@@ -163,9 +227,20 @@ def _add_model(fit: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_sampling(command: argparse.ArgumentParser, unless: str, length: str) -> None:
+def _add_sampling(
+    command: argparse.ArgumentParser,
+    unless: str,
+    length: str,
+    seed: int | None = None,
+    at_once: str = "chains",
+) -> None:
     sampling = command.add_argument_group("sampling")
-    sampling.add_argument("--seed", type=_at_least(0), help="default: a new one, which is shown")
+    sampling.add_argument(
+        "--seed",
+        type=_at_least(0),
+        default=seed,
+        help=f"default: {'a new one, which is shown' if seed is None else seed}",
+    )
     sampling.add_argument("--chains", type=_at_least(2), default=2, help="default: 2")
     sampling.add_argument(
         "--draws", type=_at_least(10), help=f"for each chain{unless} (default: {length})"
@@ -177,7 +252,7 @@ def _add_sampling(command: argparse.ArgumentParser, unless: str, length: str) ->
         "--particles", type=_at_least(1), help=f"in the filter{unless} (default: chosen in warm-up)"
     )
     sampling.add_argument(
-        "--cores", type=_at_least(1), help="chains run at once (default: one on every core)"
+        "--cores", type=_at_least(1), help=f"{at_once} run at once (default: one on every core)"
     )
 
 
@@ -191,6 +266,10 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         options.argv += ["--seed", str(options.seed)]
     if options.command == "fit":
         _settle_model(options, whole)
+    if options.command == "track" and options.window > _LONGEST_WINDOW:
+        whole.error(f"--window must be at most {_LONGEST_WINDOW}")
+    if options.command == "track" and options.scheduler and options.cores:
+        whole.error("the cluster decides how many series run at once; leave --cores out")
     return options
 
 

@@ -21,7 +21,7 @@ from .._support.checks import warn
 from .arguments import READER_OPTIONS
 from .messages import Notes, one_line
 
-_FEWEST_RETURNS = 10
+FEWEST_RETURNS = 10
 
 
 @dataclass(frozen=True)
@@ -78,27 +78,31 @@ def read(options: Namespace, ranges: bool) -> Data:
     prices, measure = _with_ranges(options) if ranges else _with_any_column(options)
     print(f"Read {len(prices)} prices from {prices.name!r}, {span(prices)}.")
     returns = log_returns(prices).loc[options.start : options.end]
-    idle = _idle_periods(returns, options.zeros)
-    if len(idle):
-        excess = (1 - len(idle) / len(returns)) ** -0.5 - 1
-        warn(
-            f"The price did not change in {len(idle)} of the {len(returns)} periods, the first on "
-            f"{moment(idle[0])}. They are left out, as if the market was closed. If it was open, "
-            f"a period's volatility is overstated by about {excess:.0%}; --zeros keep fits them."
-        )
+    idle = idle_periods(returns, options.zeros)
+    warn_of_idle(idle, len(returns))
     returns = returns.drop(idle)
     measure = None if measure is None else measure.drop(idle, errors="ignore")
-    if len(returns) < _FEWEST_RETURNS:
+    if len(returns) < FEWEST_RETURNS:
         raise ValueError(
-            f"{len(returns)} returns are too few to fit; at least {_FEWEST_RETURNS} are needed. "
+            f"{len(returns)} returns are too few to fit; at least {FEWEST_RETURNS} are needed. "
             f"The prices run from {span(prices)}; check --start and --end."
         )
     return Data(prices, returns, measure, ranges)
 
 
-def _idle_periods(returns: pd.Series, zeros: str | None) -> pd.Index:
-    """Runs of them make the likelihood unbounded, and the chains then stick."""
-    is_dropping = zeros == "drop" or (zeros is None and has_many_zeros(returns))
+def warn_of_idle(idle: pd.Index, periods: int) -> None:
+    if len(idle):
+        excess = (1 - len(idle) / periods) ** -0.5 - 1
+        warn(
+            f"The price did not change in {len(idle)} of the {periods} periods, the first on "
+            f"{moment(idle[0])}. They are left out, as if the market was closed. If it was open, "
+            f"a period's volatility is overstated by about {excess:.0%}; --zeros keep fits them."
+        )
+
+
+def idle_periods(returns: pd.Series, zeros: str | None, judged: int = 0) -> pd.Index:
+    """Runs of them make the likelihood unbounded. So many of the last periods decide, or all."""
+    is_dropping = zeros == "drop" or (zeros is None and has_many_zeros(returns.iloc[-judged:]))
     # A price that never changes has an error of its own.
     return returns.index[(returns == 0) & (is_dropping and returns.any())]
 
@@ -131,7 +135,7 @@ def _with_ranges(options: Namespace) -> tuple[pd.Series, Any]:
     first = max(len(bars) - len(bars.loc[options.start :]) - 1, 0)
     used = bars.iloc[first:].loc[: options.end]
     if len(used) > 1:
-        used = used.drop(_idle_periods(log_returns(used["close"]), options.zeros))
+        used = used.drop(idle_periods(log_returns(used["close"]), options.zeros))
     return bars["close"], range_variance(used) if len(used) > 1 else None
 
 

@@ -23,7 +23,7 @@ def check_folder(folder: Path, overwrite: bool, source: Path) -> None:
     """Make sure that the results of `fit` can be written."""
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"{folder} is a file. Give a folder as --out.")
-    _prepare(folder, "Give another folder as --out.")
+    prepare_folder(folder, "Give another folder as --out.")
     earlier = _results_in(folder)
     if any(file.exists() and (file.is_dir() or file.samefile(source)) for file in earlier):
         raise ValueError(
@@ -37,7 +37,7 @@ def check_page(page: Path, overwrite: bool, source: Path) -> None:
     if page.exists() and (not page.is_file() or page.samefile(source)):
         raise ValueError(f"{page} is a folder, a device or the prices themselves. {remedy}")
     _check_replaceable(_existing([page]), overwrite)
-    _prepare(page.parent, remedy)
+    prepare_folder(page.parent, remedy)
 
 
 @contextmanager
@@ -87,7 +87,7 @@ def _check_replaceable(earlier: list[Path], overwrite: bool) -> None:
         raise ValueError(f"{earlier[0]} already exists. Give another --out, or add --overwrite.")
 
 
-def _prepare(folder: Path, remedy: str) -> None:
+def prepare_folder(folder: Path, remedy: str) -> None:
     """Make the folder, and remove what killed runs left in it."""
     folder.mkdir(parents=True, exist_ok=True)
     if not os.access(folder, os.W_OK | os.X_OK):

@@ -146,7 +146,8 @@ def _annual(data: Data, options: Namespace) -> dict[str, Any]:
 
 
 def _report_forecast(forecasts: xr.Dataset, annual: dict[str, Any], folder: Path) -> None:
-    risk = sve.tail_risk(forecasts, 0.05).drop_vars("probability").to_pandas().add_suffix("_5%")
+    risk = sve.tail_risk(forecasts, 0.05)[["value_at_risk", "expected_shortfall"]]
+    risk = risk.drop_vars("probability").to_pandas().add_suffix("_5%")
     table = risk.assign(volatility=forecasts["volatility"].median(("chain", "draw")))
     if "date" in forecasts.coords:
         table["date"] = forecasts["date"].to_series()

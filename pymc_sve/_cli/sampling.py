@@ -1,12 +1,15 @@
-"""Sampling as the flags ask, and judging the chains."""
+"""Sampling as the flags ask, and judging the result."""
 
 import logging
+import sys
 from argparse import Namespace
+from typing import NamedTuple
 
 import loky
 import numpy as np
 import pandas as pd
 import pymc as pm
+import xarray as xr
 
 from .._analysis.forecast import check_forecast_size
 from .._model.graph.structure import Structure
@@ -16,8 +19,12 @@ from .._sampler.method import ParticleMetropolis
 from .._support.checks import warn
 from .._support.compat import Trace, group
 from .._support.processes import forking_may_crash
+from .messages import Notes
 
 _DRAWS = 1000
+# The second runs only if the first has not converged. Flags replace both.
+_ATTEMPTS = ({"draws": 600, "tune": 400}, {"draws": 2000, "tune": 1000})
+_LARGE_DRIFT = 0.5  # in standard deviations of the return over the horizon
 _FORECAST_COPIES = 3  # Its losses and its plots are made from copies.
 
 
@@ -62,3 +69,46 @@ def diagnostics(trace: Trace, model: pm.Model) -> pd.DataFrame:
     if warning := check_convergence(trace, table, easier_model(Structure(model).problem)).warning:
         warn(warning)
     return table
+
+
+class Sampled(NamedTuple):
+    trace: Trace
+    convergence: pd.DataFrame
+    is_converged: bool
+
+
+def converged(
+    model: pm.Model,
+    var_names: list[str],
+    options: Namespace,
+    notes: Notes,
+    rng: np.random.Generator,
+    is_quiet: bool = False,
+) -> Sampled:
+    """The last attempt, with only that attempt's warnings."""
+    is_chosen, earlier = {options.draws, options.tune} != {None}, len(notes.texts)
+    for number, sizes in enumerate([{}] if is_chosen else _ATTEMPTS):
+        if number and not is_quiet:
+            print("The chains have not converged yet. Sampling again, for longer.", flush=True)
+        del notes.texts[earlier:]
+        attempt = Namespace(**vars(options) | sizes)
+        with model:
+            trace = sample(var_names, attempt, rng, not is_quiet and sys.stdout.isatty())
+        with Notes(quiet=True) as judged:
+            table = diagnostics(trace, model)
+        if not judged.texts:
+            break
+    for text in judged.texts:
+        warn(text)
+    return Sampled(trace, table, not judged.texts)
+
+
+def check_drift(forecasts: xr.Dataset) -> None:
+    total = forecasts["returns"].sum("horizon", skipna=False)
+    low, median, high = np.nanquantile(total, [0.16, 0.5, 0.84])
+    if abs(median) > _LARGE_DRIFT * (high - low) / 2:
+        warn(
+            f"The forecast continues the data's trend, a change of {np.expm1(median):+.1%} over "
+            f"the horizon, which makes its losses much {'smaller' if median > 0 else 'larger'}. A "
+            "past trend is a poor guide; fit a longer series, or use --zero-mean."
+        )

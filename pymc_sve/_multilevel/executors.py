@@ -61,8 +61,8 @@ class _OnDask(Executor):
                 has_workers = bool(self._client.nthreads())
                 if had_workers and not has_workers:
                     warn(
-                        "The Dask cluster has no workers, so sample_multilevel is waiting for one. "
-                        "Start some, as with cluster.scale(2), or leave executor out."
+                        "The Dask cluster has no workers, so the work is waiting for one. Start "
+                        "some, as with cluster.scale(2), or run without the cluster."
                     )
                 had_workers = has_workers
 

@@ -1,6 +1,5 @@
 """A task: one stretch of one chain at one level. Its seed fixes its result anywhere."""
 
-import threading
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,15 +16,13 @@ from .._numerics.filter.coupling import Coupling
 from .._sampler.chain import State
 from .._storage.identity import Identity, fingerprint
 from .._storage.plan import KINDS, WEIGHTED, Request
-from .._support.threads import one_thread
+from .._support.threads import alone
 from .chains import ChainSampler, tuned_afresh
 from .weighted import WeightedSampler
 
 Build: TypeAlias = Callable[[int, Coupling], pm.Model]
 
 COLD_WARMUP = 500  # draws, for a chain that starts from nothing
-# PyTensor's compiler and Python's warning filters are not safe in threads.
-_ONE_AT_A_TIME = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -83,7 +80,7 @@ def run_task(run_id: str, build: bytes, identity: Identity, entropy: int, task: 
     (level, kind), stretch, tune, draws, _ = task.request
     key = (level, KINDS.index(kind), stretch, task.chain)
     rng = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=tuple(map(int, key))))
-    with _ONE_AT_A_TIME, one_thread(), warnings.catch_warnings(record=True) as caught:
+    with alone(), warnings.catch_warnings(record=True) as caught:
         # The caller has built the model too, and has seen what that warns of.
         warnings.simplefilter("ignore")
         sampler = _sampler(run_id, build, level, task.coupling, kind == WEIGHTED)

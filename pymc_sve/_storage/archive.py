@@ -4,7 +4,7 @@ import io
 import json
 import zipfile
 import zlib
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,6 +13,10 @@ import numpy as np
 TRACKER_FORMAT = 1
 _HEADER, _KIND = "header", "pymc_sve tracker"
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, NotImplementedError)
+
+
+class DamagedFile(ValueError):
+    pass
 
 
 class Archive(NamedTuple):
@@ -28,20 +32,19 @@ class Archive(NamedTuple):
         return buffer.getvalue()
 
 
-def read_archive(source: Path | bytes, name: str, only: Collection[str] | None = None) -> Archive:
+def read_archive(source: Path | bytes, name: str) -> Archive:
     """Messages call it `name`. Each array has a checksum, so damage cannot pass unseen."""
     with source.open("rb") if isinstance(source, Path) else io.BytesIO(source) as file:
         try:
             with zipfile.ZipFile(file) as members:
                 names = [member.removesuffix(".npy") for member in members.namelist()]
-                wanted = [x for x in names if only is None or x in (_HEADER, *only)]
-                arrays = {x: _array(members.read(f"{x}.npy")) for x in wanted}
+                arrays = {x: _array(members.read(f"{x}.npy")) for x in names}
             header = json.loads(arrays.pop(_HEADER).tobytes())
             kind, version = header.pop("kind"), int(header.pop("format"))
         except (*_DAMAGE, OSError, RuntimeError, TypeError, AttributeError):
             kind = None
     if kind != _KIND:
-        raise ValueError(
+        raise DamagedFile(
             f"{name} is damaged, or is not a file that Tracker.save wrote. Restore it from a copy, "
             "or make a new tracker from a fit."
         )

@@ -39,8 +39,7 @@ _TABLE_ARRAYS = ("centres", "deviations", "values")
 
 class State(NamedTuple):
     recent: Recent
-    progress: Progress
-    fitted: np.ndarray  # each draw's log likelihood at the end of the fit
+    progress: Progress  # whose likelihoods are of the data since the fit
     bands: np.ndarray  # of the volatility, by recent period
     particles: int
     entropy: int
@@ -68,8 +67,7 @@ def encoded(state: State) -> Archive:
         "particles": state.particles,
         "entropy": state.entropy,
     }
-    arrays = {"times": times, "data": problem.data.to_numpy()}
-    arrays |= {"fitted": state.fitted, "bands": state.bands}
+    arrays = {"times": times, "data": problem.data.to_numpy(), "bands": state.bands}
     arrays |= {} if recent.means is None else {"means": recent.means}
     arrays |= {f"variable_{i}": x for i, x in enumerate(recent.values.values())}
     for table in problem.regressors.tables:
@@ -87,7 +85,7 @@ def decoded(archive: Archive) -> State:
     ]
     values = {name: arrays[f"variable_{i}"] for i, name in enumerate(header["variables"])}
     recent = Recent(_problem(*archive), values, arrays.get("means"), tuple(header["mean_names"]))
-    numbers = (arrays["fitted"], arrays["bands"], header["particles"], header["entropy"])
+    numbers = (arrays["bands"], header["particles"], header["entropy"])
     return State(recent, Progress(*ensembles), *numbers)
 
 

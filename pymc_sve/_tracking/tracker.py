@@ -53,12 +53,11 @@ class Tracker(Carried):
             particles = WIDTH * min(affordable, _BLOCKS * _DRAWS // draws, 4 * _BLOCKS)
             entropy = int(fit.rng.integers(2**63))
             online = OnlineFilter(_filter_of(recent), recent.settings, particles, entropy)
-            progress = online.up_to(len(problem.data), np.float32)
+            progress = online.counted_from_here(online.up_to(len(problem.data), np.float32))
         check_alive(progress.now.living, problem.series.index, len(problem.data) - 1, "the data")
         bands = fit.past_bands("volatility", slice(-KEPT, None))
         bands = np.full((min(len(problem.data), KEPT), 3), np.nan) if bands is None else bands.T
-        fitted = progress.now.log_likelihoods
-        self._state = State(recent.trimmed(), progress, fitted, bands, particles, entropy)
+        self._state = State(recent.trimmed(), progress, bands, particles, entropy)
         self._online: OnlineFilter | None = online
 
     def update(
@@ -81,13 +80,13 @@ class Tracker(Carried):
         recent = state.recent.continued(new_data, realized, regressors, future)
         online, index = self._reading(recent), recent.problem.series.index
         first, progress, rows, bands = len(state.recent.problem.data), state.progress, [], []
-        weights = _weights(progress.now, state.fitted)
+        weights = _weights(progress.now)
         for row in range(first, len(index)):
             before, progress = progress.now, online.advance(progress)
             now = progress.now
             check_alive(now.living, index[first:], row - first, "the new data")
             gains = np.log(weights[now.living] + 1e-300) + now.gains(before)[now.living]
-            weights = _weights(now, state.fitted)
+            weights = _weights(now)
             rng = np.random.default_rng([state.entropy, now.period])
             draw, block, lane = joint_sample(now, weights, _FOR_A_BAND, rng)
             variances = now.states[draw, block, VARIANCE, lane]
@@ -113,7 +112,7 @@ class Tracker(Carried):
     @property
     def effective_draws(self) -> float:
         """How many equally weighted draws of the parameters its weighted ones are worth."""
-        return _effective(_weights(self._state.progress.now, self._state.fitted))
+        return _effective(_weights(self._state.progress.now))
 
     @property
     def refit_due(self) -> bool:
@@ -147,7 +146,7 @@ class Tracker(Carried):
 
     @property
     def _fewest(self) -> float:
-        return min(_FEWEST_EFFECTIVE, len(self._state.fitted) / 2)
+        return min(_FEWEST_EFFECTIVE, len(self._state.progress.now.states) / 2)
 
     def _reading(self, recent: Recent) -> OnlineFilter:
         """The filter is kept, since it remembers what it has worked out for each draw."""
@@ -162,8 +161,8 @@ class Tracker(Carried):
                 f"This tracker has only {self.effective_draws:.0f} effective draws, so its figures "
                 "may be off by more than their standard errors. A refit is due."
             )
-        recent, progress, fitted, bands, *_ = self._state
-        return TrackedDraws(recent, progress.now, _weights(progress.now, fitted), bands, rng)
+        recent, progress, bands, *_ = self._state
+        return TrackedDraws(recent, progress.now, _weights(progress.now), bands, rng)
 
 
 def _filter_of(recent: Recent) -> Filter:
@@ -173,10 +172,9 @@ def _filter_of(recent: Recent) -> Filter:
     return replace(recent.problem, grid=longest).make_filter()
 
 
-def _weights(now: Ensemble, fitted: np.ndarray) -> np.ndarray:
+def _weights(now: Ensemble) -> np.ndarray:
     """The draws': their likelihood of the data since the fit."""
-    logs = now.gains(now._replace(log_likelihoods=fitted))
-    weights = np.exp(logs - logs.max())
+    weights = np.exp(now.log_likelihoods - now.log_likelihoods.max())
     return weights / weights.sum()
 
 

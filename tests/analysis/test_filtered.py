@@ -12,7 +12,7 @@ from scipy import special, stats
 
 import pymc_sve as sve
 from pymc_sve._analysis.breaches import breach_tests
-from pymc_sve._analysis.verdicts import judge_breaches, judge_predictive, judge_residuals
+from pymc_sve._analysis.verdicts import judge_predictive, judge_residuals
 
 ROUGH = LOG_TRUTH | {"lam": 0.05, "rho": -0.8, "kernel": sve.RoughKernel(0.2), "level": 1}
 TEXTBOOK = {"V0": 1.0, "theta": 1.0, "lam": 0.1, "nu": 0.3, "rho": 0.0, "r": 0.0, "df": np.inf}
@@ -31,7 +31,7 @@ def test_a_right_model_has_standard_normal_residuals_and_a_wrong_one_is_told():
     for power, moment in enumerate([0, 1, 0, 3], 1):
         variance = stats.norm.moment(2 * power) - moment**2
         oracle.assert_agree((np.mean(z**power), np.sqrt(variance / len(z))), (moment, 0))
-    assert all(verdict.passed for verdict in judge_residuals(result) + judge_breaches(result))
+    assert all(verdict.passed for verdict in judge_residuals(result))
     flat = filtered(data["returns"], 1, **ROUGH | {"nu": 0.0, "df": np.inf, "theta": 2.0})
     normality, _, sizes = judge_residuals(flat)
     assert not normality.passed and not sizes.passed

@@ -18,11 +18,11 @@ from scipy import stats
 
 from pymc_sve import range_variance
 from pymc_sve._analysis.verdicts import Verdict
-from pymc_sve._cli import arguments, main
+from pymc_sve._cli import arguments, main, sampling
 from pymc_sve._cli.data import read, read_with_any_ranges
 from pymc_sve._cli.messages import Notes
-from pymc_sve._cli.report import analysis, findings
-from pymc_sve._cli.report.analysis import check_drift
+from pymc_sve._cli.report import findings
+from pymc_sve._cli.sampling import check_drift
 
 NAME = "<img src=x onerror=alert(1)> {{ 7 * 7 }} & " + "long" * 20 + ".csv"
 HEADING = "Close <i>last</i>"
@@ -35,8 +35,8 @@ def report(tmp_path_factory):
     BARS.rename(columns={"close": HEADING}).to_csv(folder / NAME)
     command = ["report", str(folder / NAME), "--out", str(folder / "new" / "report.html")]
     with redirect_stdout(io.StringIO()) as printed, pytest.MonkeyPatch.context() as patch:
-        patch.setattr(analysis, "_ATTEMPTS", ({"draws": 10, "tune": 0}, {"draws": 100, "tune": 60}))
-        assert main([*command, "--seed", "0"]) == 0
+        patch.setattr(sampling, "_ATTEMPTS", ({"draws": 10, "tune": 0}, {"draws": 100, "tune": 60}))
+        assert main([*command, "--seed", "0", "--probability", "0.1", "--zero-mean"]) == 0
     return SimpleNamespace(file=folder / "new/report.html", printed=printed.getvalue())
 
 
@@ -61,12 +61,13 @@ def test_the_page_stands_alone_and_fits_the_screen(report, browser, width):
     page.on("request", lambda request: requests.append(request.url))
     page.on("console", lambda message: errors.append(message.text))
     page.goto(report.file.as_uri())
-    page.click("summary")
+    for summary in page.locator("summary").all():
+        summary.click()
     assert [url for url in requests if not url.startswith("data:")] == [report.file.as_uri()]
     assert not errors
     assert page.evaluate("document.documentElement.scrollWidth") == width
     pictures = page.eval_on_selector_all("img", "all => all.map(x => [x.naturalWidth, x.alt])")
-    assert len(pictures) == 6
+    assert len(pictures) == 7
     assert all(alt and (0 < drawn < 1000) == (width < 640) for drawn, alt in pictures)
 
     assert page.inner_text("h1") == f"Volatility of {NAME}"
@@ -78,6 +79,16 @@ def test_the_page_stands_alone_and_fits_the_screen(report, browser, width):
     # The bars' volatility is 1% a day. These bounds catch wrong units, and claim no more.
     assert 10 < float(re.search(r"about ([\d.]+)% a year", now)[1]) < 25
     assert 1 < float(re.search(r"5% chance of losing more than ([\d.]+)%", losses)[1]) < 2.6
+    assert 1.5 < float(re.search(r"97.5% expected shortfall is ([\d.]+)% over 1 ", losses)[1]) < 3.5
+    chances = page.locator("#losses td:nth-child(2)").all_inner_texts()
+    assert chances == 2 * ["1%", "2.5%", "5%", "10%"]
+    breaches = [row.split("\t") for row in page.locator("#breaches tr").all_inner_texts()[1:]]
+    falls = -100 * BARS["close"].pct_change()
+    assert f"{falls.idxmax():%Y-%m-%d}" in [row[0] for row in breaches]
+    for date, loss, limit in breaches:
+        assert float(limit[:-1]) <= float(loss[:-1]) == pytest.approx(falls[date], rel=0.01)
+    assert f"{len(breaches)} breaches, 5.9 expected" in page.inner_text("#checks")
+    assert "mean return" not in page.inner_text("#estimates")
     assert "clearly rough" not in roughness
     assert trust.startswith("Do not rely") and page.inner_text("#warnings").count("--draws") == 1
 
@@ -87,7 +98,8 @@ def test_losses_are_shares_of_the_value():
     forecasts = xr.Dataset(
         {"returns": (("chain", "draw", "horizon"), returns)}, {"horizon": [1, 2, 3, 4]}
     )
-    row = findings.losses(SimpleNamespace(forecasts=forecasts)).loc[4, 0.05]
+    known = SimpleNamespace(forecasts=forecasts, tested=xr.Dataset({}, {"probability": [0.05]}))
+    row = findings.losses(known).loc[4, 0.05][["value_at_risk", "expected_shortfall"]]
     value = stats.lognorm(0.4)
     exact = [1 - value.ppf(0.05), 1 - value.expect(ub=value.ppf(0.05), conditional=True)]
     # Four standard errors of a 5% quantile.
@@ -99,8 +111,9 @@ def test_the_losses_sentence_names_gains_and_a_periods_length(tmp_path):
     stale.ffill().dropna().to_csv(tmp_path / "a.csv")
     with Notes(quiet=True):
         data = read(arguments.parse(["report", str(tmp_path / "a.csv"), "--out", "a"]), False)
-    rows = pd.MultiIndex.from_product([[1, 4], [0.01, 0.05]])
-    losses = pd.DataFrame({"value_at_risk": [0.996, -0.000012, 12.3, -0.5]}, rows)
+    rows = pd.MultiIndex.from_product([[1, 4], [0.01, 0.025, 0.05]])
+    at_risk = [0.996, 0.5, -0.000012, 12.3, 5.0, -0.5]
+    losses = pd.DataFrame({"value_at_risk": at_risk, "expected_shortfall": -1.0}, rows)
     known = {"forecasts": SimpleNamespace(sizes={"horizon": 4}), "clock": data.clock(None)}
     mean_gap = np.diff(np.flatnonzero(stale.notna())[1:]).mean()
     assert findings.risk(SimpleNamespace(data=data, **known), losses) == (
@@ -122,8 +135,9 @@ def test_a_trend_that_moves_the_losses_is_warned_of(drift, told):
 def test_trust_falls_with_each_kind_of_trouble():
     good, bad = Verdict("kurtosis", "", True), Verdict("skewness", "", False)
     assert findings.trust([good, good], []).grade == "good"
+    assert "in sample" in findings.trust([good, good], []).sentence
     assert findings.trust([good, good], ["a hole"]).sentence.endswith("Read the warning below.")
-    assert "1 of 2 checks against the data: skewness." in findings.trust([good, good, bad], [])[1]
+    assert "1 of 2 checks in sample: skewness." in findings.trust([good, good, bad], [])[1]
     assert findings.trust([bad, good], []).grade == "bad"
 
 

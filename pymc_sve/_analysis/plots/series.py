@@ -61,7 +61,7 @@ def plot_volatility(
     units: str = "auto",
     ax: Axes | None = None,
 ) -> Axes:
-    """The volatility's median and band over the returns; for a state-space model, those of V.
+    """The volatility's median and band over the returns' sizes; for a state-space model, V's.
 
     A fit gives each period's volatility in the light of all the data, later ones too. The result of
     `filtered` gives the mean and 90% band from the data up to each period. `periods_per_year`,
@@ -86,9 +86,14 @@ def plot_volatility(
     size = None if name == "V" else typical_size(table.iloc[:, 1] if data is None else data)
     factor, unit = _Scale.of(name, table.index, size, periods_per_year, units)
     ax = new_axes(ax)
-    if data is not None:
-        _plot_data(ax, str(data.name), factor * data.to_series())
     low, middle, high = factor * table.to_numpy().T
+    if data is not None and name == "V":
+        _plot_data(ax, str(data.name), factor * data.to_series())
+    elif data is not None:
+        # Returns span several times the volatility, and would leave it a sliver of the plot.
+        sizes = _plot_data(ax, RETURNS, factor * data.to_series().abs())
+        sizes.set(label="size of returns", alpha=0.3)
+        ax.set_ylim(0, 1.1 * np.nanmax(high))
     band = f"{probability:.0%} band"
     ax.fill_between(table.index, low, high, color=MODEL, alpha=0.3, lw=0, label=band)
     ax.plot(table.index, middle, color=MODEL, linewidth=1.3, label=f"{name}, {centre}")

@@ -1,6 +1,5 @@
 """What `pymc-sve report` computes."""
 
-import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,23 +13,22 @@ import pymc as pm
 import xarray as xr
 
 from ... import _api as sve
+from ..._analysis.backtest import in_sample
 from ..._analysis.evidence import Evidence
+from ..._analysis.fit import Fit
 from ..._data.calendar import Clock
-from ..._model.graph.build import VolterraVariables
 from ..._multilevel.executors import local_pool
 from ..._support.checks import warn
 from ..._support.compat import Trace, group
 from ..data import Data
 from ..messages import Notes
-from ..sampling import check_sizes, cores_of, diagnostics, quieten_pymc, sample
-from .pictures import Picture, pictures_of
+from ..sampling import check_drift, check_sizes, converged, cores_of, quieten_pymc, sample
+from .pictures import Picture, picture_of_losses, pictures_of
 
 LEVEL, CHECKED_BAND = 1, 0.99
+SHORTFALL = 0.025  # The Basel rules ask for the mean loss in this tail.
 _PATHS = 50_000  # of the forecast, so that a 1% tail rests on 500
-_LARGE_DRIFT = 0.5  # in standard deviations of the return over the horizon
 _LONG = 1500  # periods
-# The second runs only if the first has not converged. Flags replace both.
-_ATTEMPTS = ({"draws": 600, "tune": 400}, {"draws": 2000, "tune": 1000})
 _SHORT_RUN = {"draws": 300, "tune": 200}  # Evidence needs no more than a rough posterior.
 _EVIDENCE_DRAWS = 1000
 
@@ -50,6 +48,7 @@ class Results:
     described: pd.DataFrame
     forecasts: xr.Dataset
     filtered: xr.Dataset
+    tested: xr.Dataset  # in sample
     checks: pd.DataFrame
     pictures: dict[str, Picture]
     rough: KernelFit
@@ -60,7 +59,7 @@ def analyse(data: Data, clock: Clock, options: Namespace, notes: Notes) -> Resul
     quieten_pymc()
     rng, *others = np.random.default_rng(options.seed).spawn(3)
     with pm.Model() as model:
-        sv = sve.sve_log_volatility(data.returns, **data.measure_arguments, level=LEVEL)
+        sv = sve.sve_log_volatility(data.returns, **_arguments(data, options))
     check_sizes(model, options, _PATHS)
     _tell(1, f"Fitting {data.summary}")
     if len(data.returns) > _LONG:
@@ -69,7 +68,7 @@ def analyse(data: Data, clock: Clock, options: Namespace, notes: Notes) -> Resul
     compared = partial(_fit_kernel, data.without_ranges(), options)
     with _meanwhile(options) as start:
         classical = start(compared, 0.5, others[0])
-        trace, convergence = _converged(model, sv, options, notes, rng)
+        trace, convergence, _ = converged(model, sv.var_names, options, notes, rng)
         # Only now is there a core to spare.
         rough = start(compared, None, others[1]) if data.has_ranges else None
 
@@ -82,53 +81,24 @@ def analyse(data: Data, clock: Clock, options: Namespace, notes: Notes) -> Resul
 
         _tell(3, "Checking the fit")
         filtered = sve.filtered(trace, draws=10, **common)
+        levels = np.unique([0.01, SHORTFALL, 0.05, options.probability])
+        tested = in_sample(Fit(trace, model, rng), levels)
         checks = sve.predictive_checks(trace, probability=CHECKED_BAND, **common)
 
         _tell(4, "Drawing")
         pictures = pictures_of(trace, forecasts, filtered, checks, clock, len(convergence))
+        pictures["losses"] = picture_of_losses(tested, options.probability, clock)
 
         _tell(5, "Comparing with the classical kernel")
         kernels = (rough() if rough else _summed_up(trace, model, rng), classical())
     for text in (text for kernel in kernels for text in kernel.warnings):
         warn(f"In the comparison of kernels: {text}")
-    found = (convergence, described, forecasts, filtered, checks, pictures, *kernels)
+    found = (convergence, described, forecasts, filtered, tested, checks, pictures, *kernels)
     return Results(data, clock, trace, *found)
 
 
-def check_drift(forecasts: xr.Dataset) -> None:
-    total = forecasts["returns"].sum("horizon", skipna=False)
-    low, median, high = np.nanquantile(total, [0.16, 0.5, 0.84])
-    if abs(median) > _LARGE_DRIFT * (high - low) / 2:
-        warn(
-            f"The forecast continues the data's trend, a change of {np.expm1(median):+.1%} over "
-            f"the horizon, which makes its losses much {'smaller' if median > 0 else 'larger'}. A "
-            "past trend is a poor guide; fit a longer series, or use a shorter --horizon."
-        )
-
-
-def _converged(
-    model: pm.Model,
-    sv: VolterraVariables,
-    options: Namespace,
-    notes: Notes,
-    rng: np.random.Generator,
-) -> tuple[Trace, pd.DataFrame]:
-    """The last attempt's trace and diagnostics, with only that attempt's warnings."""
-    is_chosen, earlier = {options.draws, options.tune} != {None}, len(notes.texts)
-    for number, sizes in enumerate([{}] if is_chosen else _ATTEMPTS):
-        if number:
-            print("The chains have not converged yet. Sampling again, for longer.", flush=True)
-            del notes.texts[earlier:]
-        attempt = Namespace(**vars(options) | sizes)
-        with model:
-            trace = sample(sv.var_names, attempt, rng, progressbar=sys.stdout.isatty())
-        with Notes(quiet=True) as judged:
-            table = diagnostics(trace, model)
-        if not judged.texts:
-            break
-    for text in judged.texts:
-        warn(text)
-    return trace, table
+def _arguments(data: Data, options: Namespace) -> dict[str, Any]:
+    return {"level": LEVEL, "r": 0.0 if options.zero_mean else None, **data.measure_arguments}
 
 
 def _tell(stage: int, doing: str) -> None:
@@ -154,7 +124,7 @@ def _fit_kernel(
     quieten_pymc()
     with Notes(quiet=True), pm.Model() as model:  # The main fit has warned of the data.
         sv = sve.sve_log_volatility(
-            data.returns, **data.measure_arguments, level=LEVEL, kernel=sve.RoughKernel(H)
+            data.returns, **_arguments(data, options), kernel=sve.RoughKernel(H)
         )
         # --draws and --tune scale this run too, so that they are the remedy for its warnings.
         sizes = {

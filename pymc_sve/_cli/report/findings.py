@@ -1,16 +1,22 @@
 """The report's results in plain sentences and small tables."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..._analysis.risk import tail_risk
-from ..._analysis.verdicts import Verdict, judge_breaches, judge_predictive, judge_residuals
+from ..._analysis.risk import risk_of_holding
+from ..._analysis.verdicts import (
+    Verdict,
+    judge_breaches,
+    judge_predictive,
+    judge_residuals,
+    judge_shortfall,
+)
 from ..._data.series import moment
 from ..._sampler.checks.convergence import falls_short
-from .analysis import CHECKED_BAND, Results
+from .analysis import CHECKED_BAND, SHORTFALL, Results
 
 # Log Bayes factors.
 _SOME, _CLEAR = 1.0, 3.0
@@ -49,13 +55,9 @@ def _periods(count: float, results: Results) -> str:
 
 def losses(results: Results) -> pd.DataFrame:
     """In percent of a holding's value, by horizon and probability."""
-    returns = results.forecasts["returns"]
-    value: Any = np.exp(returns.cumsum("horizon", skipna=False))
-    gains = 100 * (value - value.shift(horizon=1, fill_value=1.0))
-    risk = tail_risk(gains.to_dataset(name="returns"))
-    return risk.sel(horizon=sorted({1, returns.sizes["horizon"]})).to_dataframe(
-        ["horizon", "probability"]
-    )
+    returns, levels = results.forecasts["returns"], results.tested["probability"].values
+    risk = risk_of_holding(returns, sorted({1, returns.sizes["horizon"]}), levels)
+    return risk.to_dataframe(["horizon", "probability"])
 
 
 def now(results: Results) -> str:
@@ -98,6 +100,10 @@ def risk(results: Results, table: pd.DataFrame) -> str:
             f" Over {_periods(last, results)} those are the chances of {worse[last, 0.05]} and of "
             f"{worse[last, 0.01]}."
         )
+    shortfalls = table["expected_shortfall"].xs(SHORTFALL, level=1)
+    if (shortfalls >= 0).all():
+        sizes = [f"{_percent(x)} over {_periods(n, results)}" for n, x in shortfalls.items()]
+        text += f" The {100 - 100 * SHORTFALL:g}% expected shortfall is {' and '.join(sizes)}."
     return f"{text} {results.data.period_note}".strip()
 
 
@@ -129,7 +135,8 @@ def verdicts(results: Results) -> list[Verdict]:
     return [
         chains,
         *judge_residuals(results.filtered),
-        *judge_breaches(results.filtered),
+        *judge_breaches(results.tested.drop_sel(probability=SHORTFALL)),
+        judge_shortfall(results.tested, SHORTFALL),
         *judge_predictive(results.checks, CHECKED_BAND),
     ]
 
@@ -148,9 +155,12 @@ def trust(checks: list[Verdict], warnings: list[str]) -> Trust:
         return Trust(
             "mixed",
             f"Use these figures with care. The sampler converged, but the model fails "
-            f"{len(failed)} of {len(others)} checks against the data: {', '.join(failed)}.{also}",
+            f"{len(failed)} of {len(others)} checks in sample: {', '.join(failed)}.{also}",
         )
-    sentence = f"The sampler converged, and the model passes all {len(others)} checks."
+    sentence = (
+        f"The sampler converged, and the model passes all {len(others)} checks. They are in "
+        "sample, so they do not show how it will do on later data."
+    )
     return (
         Trust("mixed", sentence + also) if also else Trust("good", f"The fit is sound. {sentence}")
     )

@@ -9,9 +9,11 @@ from importlib import metadata
 import jinja2
 
 from ... import __version__
+from ..._data.series import moment
 from ..data import span
 from . import findings
 from .analysis import LEVEL, Results
+from .pictures import breaches_of
 
 _LIBRARIES = ("pymc", "numpy", "numba")
 
@@ -24,7 +26,7 @@ def page_of(results: Results, options: Namespace, warnings: list[str]) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"figure": findings.figure, "span": span}
+    environment.filters |= {"figure": findings.figure, "span": span, "moment": moment}
     losses, verdicts = findings.losses(results), findings.verdicts(results)
     return environment.get_template("report.html.jinja").render(
         title=" ".join(filter(None, [options.prices.name, options.symbol])),
@@ -39,6 +41,7 @@ def page_of(results: Results, options: Namespace, warnings: list[str]) -> str:
         trust=findings.trust(verdicts, warnings),
         warnings=warnings,
         losses=losses,
+        breaches=breaches_of(results.tested, options.probability).query("breach"),
         verdicts=verdicts,
         factor=results.rough.evidence - results.classical.evidence,
         pictures=results.pictures,

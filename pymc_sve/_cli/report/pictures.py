@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.dates import date2num
 from matplotlib.figure import Figure
 
 from ... import _api as sve
 from ..._data.calendar import Clock
 from ..._support.compat import Trace
-from ..._support.figures import add_panels
+from ..._support.figures import ALERT, DATA, MODEL, add_panels, along, head
 
 # In inches and dots to the inch. Text that was drawn for a wide screen is unreadable on a phone.
 _WIDE, _NARROW = (9.0, 130), (4.4, 170)
@@ -48,6 +50,55 @@ def pictures_of(
         ),
         "chains": _picture(lambda axes: sve.plot_chains(trace, axes=axes), parameters, 1.6),
     }
+
+
+def breaches_of(tested: xr.Dataset, probability: float) -> pd.DataFrame:
+    """By period, in percent of a holding's value: the `loss`, its `limit`, and any `breach`."""
+    one = tested.sel(probability=probability)[["returns", "quantile", "breach"]].to_dataframe()
+    shares = -100 * np.expm1(one[["returns", "quantile"]])
+    return shares.set_axis(["loss", "limit"], axis=1).assign(breach=one["breach"])
+
+
+def picture_of_losses(tested: xr.Dataset, probability: float, clock: Clock) -> Picture:
+    table = breaches_of(tested, probability)
+    broken, expected = table[table["breach"]], probability * table["loss"].count()
+
+    def draw(axes: np.ndarray) -> None:
+        (ax,) = axes
+        ax.vlines(table.index, 0, table["loss"], color=DATA, lw=0.8, alpha=0.6, label="loss")
+        ax.plot(table["limit"], color=MODEL, linewidth=1.1, label=f"{100 * probability:g}% limit")
+        counts = f"breach: {len(broken)}, with {expected:.1f} expected"
+        ax.plot(broken["loss"], "o", color=ALERT, markersize=4, label=counts)
+        ax.set(ylabel="% of the value", ylim=(0, 1.12 * table[["loss", "limit"]].max(axis=None)))
+        along(ax, table.index)
+        ax.set_xlim(ax.get_xlim())
+        _date_the_worst(ax, broken["loss"])
+        head(ax, f"Each {clock.period}'s loss, and the limit predicted for it")
+
+    return _picture(draw)
+
+
+def _date_the_worst(ax: Axes, losses: pd.Series) -> None:
+    """As many as have room, the largest first."""
+    labelled: list[np.ndarray] = []
+    room = np.array([1.1 / (ax.bbox.width / ax.figure.dpi), 0.07])
+    for date, loss in losses.sort_values(ascending=False).items():
+        place = ax.transLimits.transform([date2num(date), loss])
+        if not any(np.all(np.abs(place - other) < room) for other in labelled):
+            labelled.append(place)
+            side = ("left", "center", "right")[
+                np.searchsorted([room[0] / 2, 1 - room[0] / 2], place[0])
+            ]
+            ax.annotate(
+                f"{date:%Y-%m-%d}",
+                (date, loss),
+                (0, 4),
+                textcoords="offset points",
+                ha=side,
+                color=ALERT,
+                fontsize=8,
+                bbox={"facecolor": "white", "alpha": 0.7, "pad": 0.5, "lw": 0},
+            )
 
 
 def _picture(draw: Callable[[np.ndarray], Any], panels: int = 1, height: float = 3.6) -> Picture:

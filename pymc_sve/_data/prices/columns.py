@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from itertools import filterfalse, islice
 
 from .bars import SAMPLE_ROWS, bar_by_behaviour, other_securities
 from .dates import is_written_date
@@ -20,6 +21,12 @@ from .headers import (
 from .numerals import RETURNS, is_missing, looks_like_number, looks_like_returns
 from .symbols import is_symbol_column
 from .table import Table
+
+
+class UnclearColumn(ValueError):
+    def __init__(self, message: str, candidates: list[int]) -> None:
+        super().__init__(message)
+        self.candidates = candidates
 
 
 def price_column(
@@ -65,7 +72,21 @@ def price_column(
             looks_like_returns(table.cells(i)) or any(map(names_return, table.headings[i]))
         ):
             error = ValueError(f"{error} The numbers under {table.name(i)!r} {RETURNS}")
-    raise error
+    raise UnclearColumn(str(error), candidates)
+
+
+def security_columns(table: Table, taken: list[int]) -> list[int]:
+    """Where no heading names a close: the columns that may each be a security's, if several."""
+    columns = [i for i in table.other_columns if i not in taken and table.headings[i]]
+    # LOW is a ticker, but Low beside High is none.
+    if sum(any(map(rules_out_close, table.headings[i])) for i in columns) > 1:
+        return []
+    found = []
+    for column in columns:
+        cells = list(islice(filterfalse(is_missing, table.cells(column)), SAMPLE_ROWS))
+        if fold(table.name(column)) != "volume" and (not cells or _may_hold_prices(cells)):
+            found.append(column)
+    return found if len(found) > 1 else []
 
 
 def named_column(table: Table, wanted: str | int) -> int:

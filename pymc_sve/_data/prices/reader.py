@@ -95,59 +95,90 @@ def read_table(
         raise ValueError(f'decimal must be "." or ",", not {decimal!r}.')
     if repeated not in (None, "first", "last", "volume"):
         raise ValueError(f'repeated must be "first", "last" or "volume", not {repeated!r}.')
-    path = Path(path).expanduser()
+    with reporting(Path(path).expanduser()) as remarks:
+        sheet = read_cells(Path(path).expanduser(), hints)
+        whole = find_table(sheet.rows, hints)
+        table, name, found = read_closes(
+            sheet, whole, hints, column, decimal, repeated, beside, measure
+        )
+        remarks += found
+    return table, name
+
+
+@contextmanager
+def reporting(path: Path) -> Iterator[list[str]]:
+    """Errors get the file's name, and so do the remarks that are added to the list."""
+    remarks: list[str] = []
     try:
-        sheet = read_cells(path, hints)
-        table, name, remarks = _read(sheet, hints, column, decimal, repeated, beside, measure)
+        yield remarks
     except ValueError as error:
         raise UnreadableFile(path, str(error)) from None
     for remark in remarks:
         warn(f"{path.name}: {remark.removesuffix('.')}.")
-    return table.rename_axis("date"), name
 
 
-def _read(
+def read_closes(
     sheet: Sheet,
+    whole: Table,
     hints: Hints,
     column: str | int | None,
     decimal: str | None,
     repeated: str | None,
-    beside: Beside | None,
-    measure: str | None,
+    beside: Beside | None = None,
+    measure: str | None = None,
 ) -> tuple[pd.DataFrame, str, list[str]]:
+    """As `read_table`, with the remarks."""
+
     def oldest_first() -> bool:
         dates = _dates(whole.dated_for(whole.date_column + 1), sheet, hints.date_format)[0]
         return bool(dates[0] <= dates[-1])
 
-    whole = find_table(sheet.rows, hints)
     if hints.symbol is not None:
         whole = select_symbol(whole, hints.symbol)
     clock = time_column(whole)
-    remarks = check_one_symbol(whole, _stamps(whole)) if hints.symbol is None else []
-    further = {} if measure is None else {"measure": _measure_column(whole, measure)}
-    taken = [*further.values(), *([clock[0]] if clock else [])]
+    remarks = check_one_symbol(whole, stamps_of(whole)) if hints.symbol is None else []
+    measured = {} if measure is None else {"measure": _measure_column(whole, measure)}
+    taken = [*measured.values(), *([clock[0]] if clock else [])]
     chosen = price_column(whole, column, taken, oldest_first)
     table = whole.dated_for(chosen)
     if table.headings[table.date_column][-1:] != whole.headings[whole.date_column][-1:]:
         remarks.append(f"took the dates from {table.name(table.date_column)!r}, beside the prices")
-    dates, date_remarks = _dates(table, sheet, hints.date_format)
+
+    def further() -> dict[str, int]:
+        return measured | (beside(table, chosen, oldest_first) if beside else {})
+
+    closes, name, more = closes_in(sheet, table, chosen, hints, decimal, repeated, further)
+    return closes, name, remarks + more
+
+
+def closes_in(
+    sheet: Sheet,
+    table: Table,
+    chosen: int,
+    hints: Hints,
+    decimal: str | None,
+    repeated: str | None,
+    further: Callable[[], dict[str, int]] = dict,
+) -> tuple[pd.DataFrame, str, list[str]]:
+    """The same, once the prices' column is known."""
+    dates, remarks = _dates(table, sheet, hints.date_format)
     _check_widths(table, chosen)
     mark = decimal or _decimal(table, chosen, sheet)
     rows = [row.number for row in table.records]
     frame = pd.DataFrame({"price": _prices(table, chosen, mark), "row": rows}, dates)
-    further |= beside(table, chosen, oldest_first) if beside else {}
-    for name, other in further.items():
+    for name, other in further().items():
         _check_widths(table, other)
         frame[name] = _numbers(table, other, decimal, mark)
     if repeated == "volume":
         frame["volume"] = _numbers(table, volume_column(table), None, mark)
     closes, price_remarks = one_price_per_date(frame, table.name(chosen), repeated)
-    remarks += [*date_remarks, *price_remarks]
+    remarks = remarks + price_remarks
     if table.notes:
         remarks.append(
             f"left out {name_rows([row.number for row in table.notes])}, which hold no data"
         )
-    return closes, max(table.headings[chosen], key=rank, default=table.name(chosen)), remarks
+    heading = max(table.headings[chosen], key=rank, default=table.name(chosen))
+    return closes.rename_axis("date"), heading, remarks
 
 
 def _measure_column(table: Table, wanted: str) -> int:
@@ -167,7 +198,7 @@ def _naming_the_row(table: Table, column: int) -> Iterator[None]:
         raise ValueError(f"{where} {error}") from None
 
 
-def _stamps(table: Table) -> list[str]:
+def stamps_of(table: Table) -> list[str]:
     """Each row's date, with its time if that has a column of its own."""
     dates, clock = table.cells(table.date_column), time_column(table)
     return (

@@ -12,6 +12,12 @@ from .table import Table
 _TICKER = re.compile(r"[\^$]?[A-Z0-9]*[A-Z][A-Z0-9.:/=_-]*")
 
 
+class SeveralSymbols(ValueError):
+    def __init__(self, message: str, column: int) -> None:
+        super().__init__(message)
+        self.column = column
+
+
 def select_symbol(table: Table, symbol: str | int) -> Table:
     text = str(symbol).strip()
     columns = sorted(table.other_columns, key=lambda column: -_rank(table, column))
@@ -62,8 +68,9 @@ def check_one_symbol(table: Table, dates: list[str]) -> list[str]:
         if (is_named and (shared or runs > len(values))) or (
             is_text and shared > 0.2 * len(set(dates))
         ):
-            raise ValueError(
-                f"it holds several series. {_listed(table, column)}; choose one with symbol=..."
+            raise SeveralSymbols(
+                f"it holds several series. {_listed(table, column)}; choose one with symbol=...",
+                column,
             )
         if is_named or (
             not one_code and runs == len(values) and all(map(_TICKER.fullmatch, values))

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 
 from .cells import Hints, Row, sample
@@ -36,8 +37,8 @@ class Table:
     def other_columns(self) -> list[int]:
         return [i for i in range(len(self.headings)) if i != self.date_column]
 
-    def dated_for(self, column: int) -> "Table":
-        """Where series stand side by side, each with its dates: the table of this column's."""
+    @cached_property
+    def _date_columns(self) -> list[int]:
         starts: list[int] = []
         for i in range(len(self.headings)):
             if i == self.date_column or self._holds_dates(i):
@@ -45,7 +46,11 @@ class Table:
                     starts.append(i)
                 elif i == self.date_column:
                     starts[-1] = i
-        if len(starts) == 1:
+        return starts
+
+    def dated_for(self, column: int) -> "Table":
+        """Where series stand side by side, each with its dates: the table of this column's."""
+        if len(starts := self._date_columns) == 1:
             return self
         dates_follow = (
             len({tuple(self.headings[i][-1:]) for i in starts}) == 1

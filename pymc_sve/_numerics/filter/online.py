@@ -27,7 +27,6 @@ _SHOCK_SHARE, _ENOUGH_SHARE = 0.02, 0.1
 # Few particles overstate that share, so there a shock is told by their number, up to a share.
 _SHOCK_COUNT, _LARGEST_SHOCK_SHARE = 16, 0.125
 _CHECKPOINT_EVERY = 25  # periods
-REACH = 2 * _CHECKPOINT_EVERY  # the most periods that are filtered again
 _THINNING = 8  # of a checkpoint's particles
 _PASSES_IN_ALL, _MOST_PASSES = 128, 12  # of training: over the draws, and for one
 # A shock before these periods is not filtered again, since its error has faded by their end.
@@ -88,6 +87,24 @@ class OnlineFilter:
             return Progress(now, newer, older)
         return Progress(now, self._thinned(now, rng), newer)
 
+    def counted_from_here(self, progress: Progress) -> Progress:
+        """With the likelihoods of later data alone.
+
+        A checkpoint's is then one over that of the periods since. A twisted run gives it, as one
+        will at a shock, so that little of the two runs' noise is left in their ratio.
+        """
+        now, rng = progress.now, np.random.default_rng([self._entropy, progress.now.period, 3])
+        checkpoints = []
+        for start in progress[1:]:
+            end = now
+            if start.period < now.period:
+                end = self._refiltered(start, now, self._part(start.period, now.period), rng)
+            gains = end.gains(start)
+            checkpoints.append(
+                start._replace(log_likelihoods=np.where(gains > -np.inf, -gains, gains))
+            )
+        return Progress(now._replace(log_likelihoods=now.gains(now)), *checkpoints)
+
     def given_main_series(self, progress: Progress) -> Ensemble:
         """As after the next period, had only its first series been observed."""
         rng = np.random.default_rng([self._entropy, progress.now.period, 2])
@@ -102,18 +119,21 @@ class OnlineFilter:
 
     def _next(self, progress: Progress, rng: np.random.Generator, main_alone: bool) -> Ensemble:
         now, _, older = progress
-        settings, particles = self._settings, self._particles
         part = self._part(now.period, now.period + 1, main_alone)
         earlier = self._systems if self._has_fixed_schemes else None
-        after = part.advance(now, settings, particles, rng, earlier=earlier)
+        after = part.advance(now, self._settings, self._particles, rng, earlier=earlier)
         if not self._is_shock(after.ess[now.living]):
             return after
-        part = self._part(older.period, after.period, main_alone)
+        return self._refiltered(older, now, self._part(older.period, after.period, main_alone), rng)
+
+    def _refiltered(
+        self, start: Ensemble, now: Ensemble, part: Filter, rng: np.random.Generator
+    ) -> Ensemble:
         # A draw that has died stays dead.
-        logs = np.where(now.log_likelihoods > -np.inf, older.log_likelihoods, -np.inf)
-        older = older._replace(log_likelihoods=logs)
-        twists = self._twists(part, older, rng)
-        return part.advance(older, settings, particles, rng, coefficients=twists)
+        logs = np.where(now.log_likelihoods > -np.inf, start.log_likelihoods, -np.inf)
+        start = start._replace(log_likelihoods=logs)
+        twists = self._twists(part, start, rng)
+        return part.advance(start, self._settings, self._particles, rng, coefficients=twists)
 
     def _is_shock(self, ess: np.ndarray) -> bool:
         """All draws decide together. One that chose by its own luck would bias its estimate."""

@@ -1,0 +1,91 @@
+"""Every series in a file: its only one, or one for each column or each symbol."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+
+from .cells import Hints, Sheet
+from .columns import UnclearColumn, price_column, security_columns
+from .containers import read_cells
+from .numerals import is_missing
+from .reader import closes_in, read_closes, reporting, stamps_of
+from .symbols import SeveralSymbols, check_one_symbol
+from .table import Table, find_table
+from .times import time_column
+
+_PACKINGS = (".gz", ".bz2", ".xz", ".zip")
+
+
+class Listed(NamedTuple):
+    name: str
+    read: Callable[[], pd.Series]  # its prices. One series' fault does not stop the others.
+
+
+def name_of(path: Path) -> str:
+    return (Path(path.stem) if path.suffix.lower() in _PACKINGS else path).stem
+
+
+def list_series(
+    path: Path, hints: Hints, column: str | None, decimal: str | None, repeated: str | None
+) -> list[Listed]:
+    def prices(closes: Callable[..., tuple[pd.DataFrame, str, list[str]]]) -> pd.Series:
+        with reporting(path) as remarks:
+            table, _, found = closes()
+            remarks += found
+        return table["price"]
+
+    with reporting(path):
+        sheet = read_cells(path, hints)
+        whole = find_table(sheet.rows, hints)
+        whole_table = partial(read_closes, sheet, hints=hints, decimal=decimal, repeated=repeated)
+        if symbols := _by_symbol(whole):
+            parts = {name: partial(whole_table, table, column=column) for name, table in symbols}
+            return [Listed(name, partial(prices, part)) for name, part in parts.items()]
+        if column is None and (columns := _several_columns(whole)):
+            one = partial(_one_of_many, sheet, whole, hints, decimal, repeated)
+            names = _names_of(whole, columns)
+            return [Listed(names[i], partial(prices, partial(one, i))) for i in columns]
+    return [Listed(name_of(path), partial(prices, partial(whole_table, whole, column=column)))]
+
+
+def _by_symbol(whole: Table) -> list[tuple[str, Table]]:
+    try:
+        check_one_symbol(whole, stamps_of(whole))
+    except SeveralSymbols as several:
+        groups = defaultdict(list)
+        for row in whole.records:
+            groups[row.cell(several.column) or "(no symbol)"].append(row)
+        return [(name, replace(whole, records=rows)) for name, rows in groups.items()]
+    return []
+
+
+def _several_columns(whole: Table) -> list[int]:
+    taken = [clock[0]] if (clock := time_column(whole)) else []
+    try:
+        price_column(whole, None, taken, lambda: True)
+    except UnclearColumn as unclear:
+        return unclear.candidates or security_columns(whole, taken)
+    return []
+
+
+def _names_of(whole: Table, columns: list[int]) -> dict[int, str]:
+    """Without a heading that all share, such as Close above each ticker."""
+    shared = set.intersection(*(set(whole.headings[i]) for i in columns))
+    own = {i: [part for part in whole.headings[i] if part not in shared] for i in columns}
+    return {i: " / ".join(own[i]) or whole.name(i) for i in columns}
+
+
+def _one_of_many(
+    sheet: Sheet, whole: Table, hints: Hints, decimal: str | None, repeated: str | None, column: int
+) -> tuple[pd.DataFrame, str, list[str]]:
+    """An empty cell is no fault here: it is a day when only the others traded."""
+    table = whole.dated_for(column)
+    traded = [row for row in table.records if not is_missing(row.cell(column))]
+    if not traded:
+        raise ValueError(f"{whole.name(column)!r} holds no prices. Fill the column, or delete it.")
+    return closes_in(sheet, replace(table, records=traded), column, hints, decimal, repeated)
