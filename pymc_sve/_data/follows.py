@@ -104,9 +104,9 @@ def check_no_days_skipped(old: pd.DatetimeIndex, new: pd.DatetimeIndex, name: st
     )
     if len(old) < 3 or np.median(np.diff(days[: len(old)])) != np.timedelta64(1, "D"):
         return
-    weekdays = (days[: len(old)].astype(int) + 3) % 7
-    is_open = np.bincount(weekdays, minlength=7) > len(old) / 20
-    skipped = np.busday_count(days[:-1] + 1, days[1:], is_open)
+    weekdays = (days.astype(int) + 3) % 7
+    is_open = np.bincount(weekdays[: len(old)], minlength=7) > len(old) / 20
+    skipped = np.busday_count(days[:-1], days[1:], is_open) - is_open[weekdays[:-1]]
     usual, later = skipped[: len(old) - 1], skipped[len(old) - 1 :]
     # A closure or two in the past make no longer gap usual.
     if later.max() > np.sort(usual)[-1 - len(usual) // _PERIODS_A_CLOSURE]:
