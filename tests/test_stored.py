@@ -8,6 +8,7 @@ import arviz as az
 import helpers
 import numpy as np
 import oracle
+import pandas as pd
 import pymc as pm
 import pytest
 from stored.models import with_priors
@@ -111,6 +112,23 @@ def test_a_cut_off_run_from_either_pymc_resumes(run, tmp_path):
     result = sve.sample_multilevel(partial(with_priors, "gamma"), **call)
     assert executor.names == ["level1-coupled-stretch0-chain0"]
     assert sve.forecast(result, 1, random_seed=0)["V"].notnull().all()
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("name", ["paper", pytest.param("measured", marks=pytest.mark.lengthy)])
+def test_a_format_1_tracker_goes_on_as_the_direct_sum_does(name):
+    tracker = sve.Tracker.load(STORED / f"trackers/format1/{name}.npz")
+    new = pd.Series([0.5], pd.DatetimeIndex(["2020-01-13"], tz="America/New_York"))
+    p, kernel, boost, given, measure = FIXED | {"kappa": 0.6}, oracle.power(), 1.0, {}, {}
+    if name == "measured":
+        p, kernel = FIXED | {"theta": 0.6, "lam": 0.3}, oracle.power(-0.3, 1.0)
+        given = {"variance_regressors": {"event": [1]}, "future": {"r": 0.0}}
+        boost, measure = np.exp(0.4 * (1 - 2 / 5)), {"realized": [1.0]}
+    tracker.update(new, **given, **measure)
+    ahead = sve.forecast(tracker, 1, random_seed=0, **given)
+    variance = oracle.direct_sum(p, kernel, np.zeros((1, 14)), 1)[2][0, -1]
+    np.testing.assert_allclose(ahead["volatility"] ** 2, boost * variance, rtol=1e-3)
+    assert list(ahead["date"].to_series()) == [pd.Timestamp("2020-01-14")]
 
 
 def test_a_later_format_is_refused():

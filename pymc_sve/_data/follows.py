@@ -62,7 +62,7 @@ def next_rows(old: pd.DatetimeIndex, table: pd.DatetimeIndex, count: int) -> np.
 def _on_one_clock(old: pd.DatetimeIndex, new: pd.DatetimeIndex) -> tuple[pd.DatetimeIndex, ...]:
     if has_zone(old) and has_zone(new):
         new = new.tz_convert(old.tz)
-        if repeats_an_hour(old) or repeats_an_hour(new):
+        if repeats_an_hour(old) or repeats_an_hour(old[old < new[0]][-1:].append(new)):
             return old.tz_convert(None), new.tz_convert(None)
     return old.tz_localize(None), new.tz_localize(None)
 

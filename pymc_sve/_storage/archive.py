@@ -27,7 +27,8 @@ class Archive(NamedTuple):
 
     def packed(self) -> bytes:
         header = json.dumps({"kind": _KIND, "format": TRACKER_FORMAT} | self.header)
-        arrays: dict[str, Any] = {_HEADER: np.frombuffer(header.encode(), np.uint8), **self.arrays}
+        arrays: dict[str, Any] = {_HEADER: np.frombuffer(header.encode(), np.uint8)}
+        arrays |= {name: np.ascontiguousarray(x) for name, x in self.arrays.items()}
         np.savez(buffer := io.BytesIO(), **arrays)
         return buffer.getvalue()
 

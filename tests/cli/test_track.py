@@ -155,10 +155,11 @@ def entries(*flags):
     return {x.name: x for x in book.read(arguments.parse([*COMMAND, *flags]))}
 
 
-@pytest.mark.parametrize("weights", ["KO=1.25, =../x=-25%", "weights.csv"])
+@pytest.mark.parametrize("weights", ["KO=1.25, =../x=-25%", "weights.csv", "commas.csv"])
 def test_a_portfolio_earns_its_members_weighted_returns(weights, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("weights.csv").write_text("name;share\nKO;1,25\n=../x;-0,25\n")
+    Path("commas.csv").write_text("KO,1.25\n=../x,-0.25\n")
     prices = PRICES.copy()
     prices.iloc[5, 1] = np.nan
     prices.to_csv("prices.csv")

@@ -68,7 +68,7 @@ def _weights(given: str) -> dict[str, float]:
             ]
         except ValueError as error:
             raise ValueError(f"Cannot read the weights in {given}: {error}") from None
-        has_heading = pairs and len(pairs[0]) > 1 and not any(map(str.isdigit, pairs[0][1]))
+        has_heading = pairs and not any(map(str.isdigit, pairs[0][-1]))
         pairs = pairs[1:] if has_heading else pairs
     weights: dict[str, float] = {}
     for pair in pairs:

@@ -1,11 +1,10 @@
 """Every series in a file: its only one, or one for each column or each symbol."""
 
-from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -14,7 +13,7 @@ from .columns import UnclearColumn, price_column, security_columns
 from .containers import read_cells
 from .numerals import is_missing
 from .reader import closes_in, read_closes, reporting, stamps_of
-from .symbols import SeveralSymbols, check_one_symbol
+from .symbols import SeveralSymbols, check_one_symbol, split_by_symbol
 from .table import Table, find_table
 from .times import time_column
 
@@ -33,35 +32,34 @@ def name_of(path: Path) -> str:
 def list_series(
     path: Path, hints: Hints, column: str | None, decimal: str | None, repeated: str | None
 ) -> list[Listed]:
-    def prices(closes: Callable[..., tuple[pd.DataFrame, str, list[str]]]) -> pd.Series:
+    def prices(
+        closes: Callable[..., tuple[pd.DataFrame, str, list[str]]], *arguments: Any
+    ) -> pd.Series:
         with reporting(path) as remarks:
-            table, _, found = closes()
+            table, _, found = closes(*arguments)
             remarks += found
         return table["price"]
 
     with reporting(path):
         sheet = read_cells(path, hints)
         whole = find_table(sheet.rows, hints)
-        whole_table = partial(read_closes, sheet, hints=hints, decimal=decimal, repeated=repeated)
-        if symbols := _by_symbol(whole):
-            parts = {name: partial(whole_table, table, column=column) for name, table in symbols}
-            return [Listed(name, partial(prices, part)) for name, part in parts.items()]
-        if column is None and (columns := _several_columns(whole)):
+        tables = _by_symbol(whole)
+        if not tables and column is None and (columns := _several_columns(whole)):
             one = partial(_one_of_many, sheet, whole, hints, decimal, repeated)
             names = _names_of(whole, columns)
-            return [Listed(names[i], partial(prices, partial(one, i))) for i in columns]
-    return [Listed(name_of(path), partial(prices, partial(whole_table, whole, column=column)))]
+            return [Listed(names[i], partial(prices, one, i)) for i in columns]
+    return [
+        Listed(name, partial(prices, read_closes, sheet, table, hints, column, decimal, repeated))
+        for name, table in (tables or {name_of(path): whole}).items()
+    ]
 
 
-def _by_symbol(whole: Table) -> list[tuple[str, Table]]:
+def _by_symbol(whole: Table) -> dict[str, Table]:
     try:
         check_one_symbol(whole, stamps_of(whole))
     except SeveralSymbols as several:
-        groups = defaultdict(list)
-        for row in whole.records:
-            groups[row.cell(several.column) or "(no symbol)"].append(row)
-        return [(name, replace(whole, records=rows)) for name, rows in groups.items()]
-    return []
+        return split_by_symbol(whole, several.column)
+    return {}
 
 
 def _several_columns(whole: Table) -> list[int]:

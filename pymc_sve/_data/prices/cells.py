@@ -84,9 +84,14 @@ def text_sheet(content: bytes, hints: Hints) -> Sheet:
     long = (line for _, line in lines if len(line) > MOST_COLUMNS)
     check_shape(len(lines), max((x.count(d) for x in long for d in _DELIMITERS + " "), default=0))
     some = sample(lines)
-    delimiter = max(
-        [*_DELIMITERS, " "], key=lambda d: count_records(_split(some, d), hints.is_date)
-    )
+
+    def merit(delimiter: str) -> tuple[int, int]:
+        rows = _split(some, delimiter)
+        records = count_records(rows, hints.is_date)
+        # A portfolio's weights have no dates, and come in pairs.
+        return records, 0 if records else sum(len(row.cells) == 2 for row in rows)
+
+    delimiter = max([*_DELIMITERS, " "], key=merit)
     return Sheet(_split(lines, delimiter), "commas" if delimiter == "," else "other")
 
 

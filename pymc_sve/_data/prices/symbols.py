@@ -1,9 +1,9 @@
 """Long files, which stack several securities and name each in a column."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import replace
-from itertools import groupby
+from itertools import chain, groupby
 
 from .cells import Row
 from .headers import SYMBOL, symbol_rank
@@ -37,6 +37,19 @@ def select_symbol(table: Table, symbol: str | int) -> Table:
         f"{_listed(table, known[0])}." if known else "For one of several columns, use column=..."
     )
     raise ValueError(f"no row has the symbol {text!r}. {remedy}")
+
+
+def split_by_symbol(table: Table, column: int) -> dict[str, Table]:
+    """Each under its commonest spelling. As above, spellings that share a date stay apart."""
+    spellings: dict[str, dict[str, list[Row]]] = defaultdict(lambda: defaultdict(list))
+    for row in table.records:
+        spellings[_plain(row.cell(column))][row.cell(column)].append(row)
+    groups: dict[str, list[Row]] = {}
+    for spelt in spellings.values():
+        rows = sorted(chain(*spelt.values()))
+        is_one = len(_dates(table, rows)) == sum(len(_dates(table, x)) for x in spelt.values())
+        groups |= {max(spelt, key=lambda name: len(spelt[name])): rows} if is_one else spelt
+    return {name or "(no symbol)": replace(table, records=rows) for name, rows in groups.items()}
 
 
 def _plain(symbol: str) -> str:

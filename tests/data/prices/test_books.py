@@ -21,6 +21,9 @@ LAYOUTS = {
     "row numbers": lambda file: BOOK.reset_index().to_csv(file),
     "two header rows": pd.concat({"Close": BOOK, "Volume": (1e5 * BOOK).round()}, axis=1).to_csv,
     "stacked by date": lambda file: LONG.assign(Volume=1000).to_csv(file, index=False),
+    "a symbol spelt two ways": lambda file: LONG.assign(
+        Symbol=LONG["Symbol"].mask(LONG.index == 0, "low")
+    ).to_csv(file, index=False),
     "stacked by symbol": lambda file: LONG.sort_values(["Symbol", "Date"]).to_csv(
         file, index=False
     ),
