@@ -48,10 +48,11 @@ def list_series(
             one = partial(_one_of_many, sheet, whole, hints, decimal, repeated)
             names = _names_of(whole, columns)
             return [Listed(names[i], partial(prices, one, i)) for i in columns]
+    read, options = partial(prices, read_closes, sheet), (column, decimal, repeated)
     return [
-        Listed(name, partial(prices, read_closes, sheet, table, hints, column, decimal, repeated))
-        for name, table in (tables or {name_of(path): whole}).items()
-    ]
+        Listed(symbol, partial(read, table, hints._replace(symbol=symbol), *options))
+        for symbol, table in tables.items()
+    ] or [Listed(name_of(path), partial(read, whole, hints, *options))]
 
 
 def _by_symbol(whole: Table) -> dict[str, Table]:

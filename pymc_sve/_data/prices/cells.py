@@ -89,7 +89,7 @@ def text_sheet(content: bytes, hints: Hints) -> Sheet:
         rows = _split(some, delimiter)
         records = count_records(rows, hints.is_date)
         # A portfolio's weights have no dates, and come in pairs.
-        return records, 0 if records else sum(len(row.cells) == 2 for row in rows)
+        return records, 0 if records else sum(len(row.cells) > 1 for row in rows)
 
     delimiter = max([*_DELIMITERS, " "], key=merit)
     return Sheet(_split(lines, delimiter), "commas" if delimiter == "," else "other")
