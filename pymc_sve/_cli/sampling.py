@@ -13,6 +13,7 @@ import xarray as xr
 
 from .._analysis.forecast import check_forecast_size
 from .._model.graph.structure import Structure
+from .._numerics.simd.jit import LOG
 from .._sampler.checks import easier_model
 from .._sampler.checks.convergence import check_convergence, convergence_table
 from .._sampler.method import ParticleMetropolis
@@ -30,6 +31,7 @@ _FORECAST_COPIES = 3  # Its losses and its plots are made from copies.
 
 def quieten_pymc() -> None:
     logging.getLogger("pymc").setLevel(logging.ERROR)
+    LOG.setLevel(logging.INFO)
 
 
 def cores_of(options: Namespace) -> int:

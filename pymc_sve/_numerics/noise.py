@@ -17,7 +17,7 @@ from scipy.special import ndtri
 
 from .simd.elementary import bits_of, interpolant, log
 from .simd.jit import inlined
-from .simd.lanes import Lanes, as_reals, count_from, fma, largest, polynomial, sqrt, store, where
+from .simd.lanes import Lanes, as_reals, count_from, fma, in_any, polynomial, sqrt, store, where
 
 INDEPENDENT = np.zeros(0, dtype=np.uint64)
 
@@ -83,7 +83,7 @@ def two_sided_quantile(x: Lanes) -> Lanes:
     """The normal quantile of (1 + x) / 2. A normal's size is below it with the chance x."""
     depth = 0.0 - log((1.0 - x) * (1.0 + x))
     ratio = polynomial(fma(depth, 2 / _DEEP, -1.0), _CENTRE)
-    if largest(depth) > _DEEP:
+    if in_any(depth > _DEEP):
         tail = polynomial((sqrt(depth) - _TAIL_MIDDLE) * (1 / _TAIL_REACH), _TAIL)
         ratio = where(depth > _DEEP, tail, ratio)
     return x * ratio

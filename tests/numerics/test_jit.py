@@ -3,12 +3,15 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from subprocess import PIPE
 
 import pytest
 
 import pymc_sve
 
 PROBE = """
+import logging
+
 from .helper import value
 from .simd.jit import compiled
 
@@ -17,7 +20,9 @@ def entry():
     return value()
 
 
-print(compiled(entry)(), sum(compiled(entry).stats.cache_hits.values()))
+logging.basicConfig(level=logging.INFO)
+function = compiled(entry, is_slow=True)
+print(function(), sum(function.stats.cache_hits.values()))
 """
 HELPER = "from .simd.jit import inlined\n\n\n@inlined\ndef value():\n    return {}\n"
 
@@ -29,17 +34,25 @@ def value_and_cache_hits(tmp_path):
     shutil.copy(Path(pymc_sve.__file__).parent / "_numerics/simd/jit.py", package / "simd")
     (package / "probe.py").write_text(PROBE)
 
-    def run(value):
+    def run(value, processes=1):
         (package / "helper.py").write_text(HELPER.format(value))
         command = [sys.executable, "-B", "-m", "numerics.probe"]
         environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-        return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).strip()
+        options = {"cwd": tmp_path, "env": environment, "stdout": PIPE, "stderr": PIPE}
+        started = [subprocess.Popen(command, text=True, **options) for _ in range(processes)]
+        printed = sorted(process.communicate() for process in started)
+        assert all(("Compiling" in told) == found.endswith("0\n") for found, told in printed)
+        return " ".join(found.strip() for found, _ in printed)
 
     return run
 
 
 def test_the_cache_follows_a_helper_in_another_file(value_and_cache_hits):
     assert [value_and_cache_hits(value) for value in (1, 1, 2)] == ["1 0", "1 1", "2 0"]
+
+
+def test_of_processes_that_start_together_one_compiles_and_says_so(value_and_cache_hits):
+    assert value_and_cache_hits(1, processes=3) == "1 0 1 1 1 1"
 
 
 @pytest.mark.parametrize("suffix, kept", [("nbi", 40), ("nbc", 400), ("nbc", 0)])

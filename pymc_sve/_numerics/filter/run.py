@@ -238,4 +238,5 @@ class Filter:
         return run.proposal.increments(increments, rng).reshape(-1)
 
     def _compiled(self, function: Any, system: System) -> Any:
-        return compiled(function, self.dynamics, self.measurement, system.proposal.__class__)
+        parts = (self.dynamics, self.measurement, system.proposal.__class__)
+        return compiled(function, *parts, is_slow=function is sweep)

@@ -1,13 +1,15 @@
 """How the numerics are compiled."""
 
 import hashlib
+import logging
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cache, singledispatch
+from contextlib import ExitStack, suppress
+from functools import cache, partial, singledispatch
 from pathlib import Path
 from types import FunctionType
 from typing import Any
 
+import filelock
 import numba
 from numba.core.caching import FunctionCache
 from numba.extending import overload
@@ -16,6 +18,10 @@ from numba.extending import overload
 # stay NaN, and a replayed path must round exactly as it did in the filter.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _INLINED = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
+_LONGEST_WAIT = 180  # seconds
+
+# Under PyMC's logger, so that it is shown and silenced with PyMC's own news.
+LOG = logging.getLogger("pymc.sve")
 
 
 def _digest(folder: Path) -> str:
@@ -68,13 +74,20 @@ def specialised(default: Callable[..., Any]) -> Any:
 class _ForgivingCache(FunctionCache):
     """A damaged file or a full disk costs a compilation, where Numba's own cache would raise."""
 
+    def __init__(self, function: Any, is_slow: bool) -> None:
+        super().__init__(function)
+        self._is_slow = is_slow
+
     def load_overload(self, *key: Any) -> Any:
         try:
-            return super().load_overload(*key)
+            found = super().load_overload(*key)
         except Exception:  # Unpickling damaged bytes can raise anything.
+            found = None
             with suppress(OSError):
                 self.flush()
-            return None
+        if found is None and self._is_slow:
+            LOG.info("Compiling the filter for this kind of model. That is needed only once.")
+        return found
 
     def save_overload(self, *entry: Any) -> None:
         with suppress(Exception):
@@ -82,7 +95,7 @@ class _ForgivingCache(FunctionCache):
 
 
 @cache
-def compiled(function: Any, *parts: Any) -> Any:
+def compiled(function: Any, *parts: Any, is_slow: bool = False) -> Any:
     """Compile an entry point for these parts, and cache it on disk if any folder is writable.
 
     Numba names its cache files after the function, and watches only that function's own source.
@@ -95,8 +108,20 @@ def compiled(function: Any, *parts: Any) -> Any:
     # The digest does not cover a part from elsewhere, as a test's is.
     if all(part.__module__.startswith(_PACKAGE) for part in parts):
         with suppress(RuntimeError):  # No folder is writable.
-            dispatcher._cache = _ForgivingCache(named)
+            dispatcher._cache = _ForgivingCache(named, is_slow)
+            lock = Path(dispatcher._cache.cache_path, f"{named.__qualname__}.lock")
+            dispatcher.compile = partial(_compile_in_turn, dispatcher, lock)
     return dispatcher
+
+
+def _compile_in_turn(dispatcher: Any, lock: Path, types: tuple[Any, ...]) -> Any:
+    """Of processes that start together, one compiles, and the others wait and load its result."""
+    with ExitStack() as turn:
+        if types not in dispatcher.overloads:
+            # Where there are no locks, or another process is stuck, this one compiles too.
+            with suppress(OSError, NotImplementedError):
+                turn.enter_context(filelock.FileLock(lock, timeout=_LONGEST_WAIT))
+        return type(dispatcher).compile(dispatcher, types)
 
 
 def bound_to(dispatcher: Any, *arguments: Any) -> Any:

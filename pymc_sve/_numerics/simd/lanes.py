@@ -4,9 +4,11 @@ Arithmetic on lanes reads like scalar code and always compiles to the machine's 
 instructions, whatever an auto-vectoriser would have decided. Scalars broadcast.
 """
 
+import ctypes
 import math
 import operator
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -43,7 +45,7 @@ def aligned_zeros(*shape: int) -> np.ndarray:
     """Zeros of shape (*shape, WIDTH) whose rows start on cache lines."""
     size = math.prod(shape) * WIDTH
     padded = np.zeros(size + 8)
-    skip = -padded.ctypes.data % 64 // 8
+    skip = -ctypes.addressof(ctypes.c_char.from_buffer(padded)) % 64 // 8
     return padded[skip : skip + size].reshape(*shape, WIDTH)
 
 
@@ -134,6 +136,15 @@ def where(_: Any, mask: Any, x: Any, y: Any) -> Any:
 
 
 @intrinsic
+def in_any(_: Any, mask: Any) -> Any:
+    def emit(builder: Any, mask: Any) -> Any:
+        bits = builder.bitcast(mask, ir.IntType(WIDTH))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return _operation(types.boolean, (mask,), emit)
+
+
+@intrinsic
 def as_bits(_: Any, x: Any) -> Any:
     return _operation(_BITS, (x,), lambda builder, x: builder.bitcast(x, _BITS.vector))
 
@@ -145,14 +156,20 @@ def as_reals(_: Any, x: Any) -> Any:
 
 @intrinsic
 def polynomial(_: Any, x: Any, coefficients: Any) -> Any:
-    """Horner's rule, unrolled over a tuple of coefficients that starts at the constant term."""
+    """Of a tuple of coefficients that starts at the constant term.
+
+    The even and the odd terms each go by Horner's rule, so that neither waits for the other.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        scalars = cgutils.unpack_tuple(builder, arguments[1])
-        *lower, value = (_widen(context, builder, c, types.float64, _REALS) for c in scalars)
-        for coefficient in reversed(lower):
-            value = _call(builder, "fmuladd", value, arguments[0], coefficient)
-        return value
+        scalars, x = cgutils.unpack_tuple(builder, arguments[1]), arguments[0]
+        terms = [_widen(context, builder, c, types.float64, _REALS) for c in scalars]
+        square = builder.fmul(x, x)
+        even, odd = (
+            reduce(lambda value, c: _call(builder, "fmuladd", value, square, c), part[::-1])
+            for part in (terms[0::2], terms[1::2])
+        )
+        return _call(builder, "fmuladd", odd, x, even)
 
     return _REALS(x, coefficients), generate
 

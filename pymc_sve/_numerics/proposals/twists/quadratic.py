@@ -23,6 +23,7 @@ from ...schemes.affine import pull_back
 from ...simd.elementary import clip
 from ...simd.jit import inlined
 from ...simd.lanes import WIDTH, Lanes, broadcast, fma, load, store
+from ...simd.pointers import stack_rows
 from ..rows import FEATURES, FORECAST, STATISTICS
 from . import GaussianFactor, Training, TrainingRuns, no_factor, normalise
 
@@ -64,9 +65,9 @@ class QuadraticTwist(NamedTuple):
     ) -> "QuadraticTwist":
         if len(pseudo_observations) > len(coefficients):
             coefficients = np.zeros((len(pseudo_observations), 2, 3))
-        scratch, table = np.zeros((3, _ALL, 2 * _ALL)), np.empty((len(coefficients), _ALL, _ALL))
+        scratch, table = np.zeros((2, _ALL, 2 * _ALL)), np.empty((len(coefficients), _ALL, _ALL))
         lane_scratch = np.empty((2 * len(scheme.decays) + 2 + _HORIZON * scheme.steps, WIDTH))
-        return cls(coefficients, pseudo_observations, table, scratch[0], scratch[1:], lane_scratch)
+        return cls(coefficients, pseudo_observations, table, scratch[0], scratch[1], lane_scratch)
 
     @staticmethod
     def profiles(near: np.ndarray, steps: int, periods: int) -> list[np.ndarray]:
@@ -157,7 +158,7 @@ def _fit_transition(twist: QuadraticTwist, scheme: Scheme, guide: Any) -> None:
     earlier = min(_HORIZON, len(twist.table) + 2 * _FORECASTS) * steps
     pull_back(scheme, guide.profiles[0, :0], earlier, forms, responses[:earlier])
 
-    normal = twist.scratch[1]
+    normal = twist.scratch
     if _is_falling(scheme):
         # A rough kernel remembers steps before the horizon, which move all forecasts alike.
         normal[:_FORECASTS, : 2 * _FORECASTS] = _OLDER_PERIODS * steps * responses[0, 0] ** 2
@@ -213,12 +214,12 @@ def _solve_in_place(normal: np.ndarray) -> None:
 @inlined
 def _riccati_pass(twist: QuadraticTwist, guide: Any) -> None:
     """The Riccati pass. `cost` is the upper triangle of C in a log density of -v'Cv / 2."""
-    sites, transition, cost, product = (
-        twist.sites,
-        twist.transition,
-        twist.scratch[0],
-        twist.scratch[1],
-    )
+    # Arrays on the stack have known shapes and overlap no other, so their loops are unrolled.
+    sites, transition = twist.sites, stack_rows(_ALL)
+    cost, product = stack_rows(_ALL), stack_rows(_ALL)
+    for i in range(_ALL):
+        for j in range(_ALL + 1):
+            transition[i, j], cost[i, j] = twist.transition[i, j], 0.0
     # A measure sees the log of the mean V. That exceeds the mean x, by more as x varies more.
     jensen_variance = _JENSEN_VARIANCE * transition[_OWN, _TOTAL] ** 4
     for period in range(len(sites) - 1, -1, -1):
@@ -249,19 +250,24 @@ def _riccati_pass(twist: QuadraticTwist, guide: Any) -> None:
 
 @inlined
 def _step_back(cost: np.ndarray, transition: np.ndarray, product: np.ndarray) -> None:
-    """From the cost of the state after a period to that of the state before and the increments."""
-    for j in range(_ALL):
-        for i in range(_ONE + 1):
-            entry = cost[i, _ONE] if j == _ONE else 0.0
-            for k in range(_FORECASTS):
-                entry += cost[min(i, k), max(i, k)] * transition[k, j]
-            product[i, j] = entry
+    """From the cost of the state after a period to that of the state before and the increments.
+
+    The rows have one spare entry, which makes them whole vectors.
+    """
+    for i in range(_ONE + 1):
+        for j in range(_ALL + 1):
+            product[i, j] = cost[i, _ONE] if j == _ONE else 0.0
+        for k in range(_FORECASTS):
+            entry = cost[min(i, k), max(i, k)]
+            for j in range(_ALL + 1):
+                product[i, j] += entry * transition[k, j]
     for i in range(_ALL):
-        for j in range(i, _ALL):
-            entry = product[_ONE, j] if i == _ONE else 0.0
-            for k in range(_FORECASTS):
-                entry += transition[k, i] * product[k, j]
-            cost[i, j] = entry
+        for j in range(_ALL + 1):
+            cost[i, j] = product[_ONE, j] if i == _ONE else 0.0
+        for k in range(_FORECASTS):
+            entry = transition[k, i]
+            for j in range(_ALL + 1):
+                cost[i, j] += entry * product[k, j]
     cost[_TOTAL, _TOTAL] += 1
     cost[_TREND, _TREND] += 1
 

@@ -1,0 +1,90 @@
+"""This checkout's speed beside that of an earlier commit, such as a release.
+
+Each runs in a process of its own, and they take turns. A fit's figure is its smallest bulk ESS for
+each CPU second of the whole call, with two chains and every default. Compiling is left out.
+"""
+
+import argparse
+import io
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+import pymc_sve as sve
+from benchmarks import common
+
+ROOT = Path(__file__).parent.parent
+
+
+def fit(function: str, years: list[slice], seed: int) -> float:
+    returns = 100 * common.sp500_returns()[years[seed % len(years)]]
+    with pm.Model() as model:
+        sv = getattr(sve, function)(returns)
+    common.fit(model, sv.var_names, draws=2, tune=0, chains=1)
+    start = time.process_time()
+    trace = common.fit(model, sv.var_names, random_seed=seed)
+    spent = time.process_time() - start
+    return common.smallest_ess(trace["posterior"], sv.parameter_names) / spent
+
+
+def bootstrap_runs(seed: int) -> float:
+    """In a CPU second, on 250 returns at level 5 with 100 particles."""
+    values = {"V0": 1.0, "kappa": 1.0, "lam": 1.0, "nu": 0.3, "rho": -0.5, "r": 0.0}
+    with pm.Model():
+        sve.sve_stochastic_volatility(
+            sve.simulate(250, **values, random_seed=0)["returns"], level=5
+        )
+        filter_ = sve.ParticleFilter(particles=100, proposal="bootstrap")
+    times = []
+    for _ in range(200):
+        start = time.process_time()
+        filter_.run(values, random_seed=seed)
+        times.append(time.process_time() - start)
+    return 1 / np.median(times)
+
+
+YEARS = [slice(year, year) for year in ("2018", "2005", "2011", "2014")]
+WORKS = {
+    "log-year": partial(fit, "sve_log_volatility", YEARS),
+    "log-decade": partial(fit, "sve_log_volatility", [slice("2005", "2014")]),
+    "paper-year": partial(fit, "sve_stochastic_volatility", YEARS),
+    "bootstrap": bootstrap_runs,
+}
+
+
+def measured(package_folder: Path, work: str, seed: int) -> float:
+    """With the package from that folder, and this file from here."""
+    program = f"from benchmarks import release; print(release.WORKS[{work!r}]({seed}))"
+    environment = os.environ | {"PYTHONPATH": f"{package_folder}{os.pathsep}{ROOT}"}
+    command = [sys.executable, "-P", "-W", "ignore", "-c", program]
+    return float(subprocess.check_output(command, env=environment, text=True).split()[-1])
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("commit")
+    parser.add_argument("works", nargs="+", choices=WORKS)
+    parser.add_argument("--rounds", type=int, default=4, help="each has its own seed and year")
+    options = parser.parse_args()
+    archive = subprocess.check_output(["git", "archive", options.commit, "pymc_sve"], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as earlier, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(earlier, filter="data")
+        for work in options.works:
+            rows = [
+                [measured(folder, work, seed) for folder in (Path(earlier), ROOT)]
+                for seed in range(options.rounds)
+            ]
+            table = pd.DataFrame(rows, columns=[options.commit, "now"]).rename_axis(work)
+            table["ratio"] = table["now"] / table[options.commit]
+            print(
+                table.round(2), f"\nGeometric mean: {np.exp(np.log(table['ratio']).mean()):.2f}\n"
+            )
