@@ -17,14 +17,27 @@ from scipy.special import ndtri
 
 from .simd.elementary import bits_of, interpolant, log
 from .simd.jit import inlined
-from .simd.lanes import Lanes, as_reals, count_from, fma, in_any, polynomial, sqrt, store, where
+from .simd.lanes import (
+    Lanes,
+    as_bits,
+    as_reals,
+    count_from,
+    fabs,
+    fma,
+    in_any,
+    polynomial,
+    sqrt,
+    store,
+    where,
+)
 
 INDEPENDENT = np.zeros(0, dtype=np.uint64)
 
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)
 _FIRST_MULTIPLIER = np.uint64(0xBF58476D1CE4E5B9)
 _SECOND_MULTIPLIER = np.uint64(0x94D049BB133111EB)
-_TWO = bits_of(2.0)
+_HALF_CIRCLE = np.uint64(2**63)
+_ONE, _TWO = bits_of(1.0), bits_of(2.0)
 _SPARE_BITS = 12  # those that a float's mantissa leaves; they choose the stride
 _SPARE_MASK = np.uint64(2**_SPARE_BITS - 1)
 
@@ -39,6 +52,9 @@ def _quantile_ratio(depth: np.ndarray) -> np.ndarray:
 _DEEP, _TAIL_MIDDLE, _TAIL_REACH = 6.25, 4.3, 1.8
 _CENTRE = interpolant(lambda t: _quantile_ratio((t + 1) * _DEEP / 2), -1, 1, 15)
 _TAIL = interpolant(lambda t: _quantile_ratio((_TAIL_MIDDLE + _TAIL_REACH * t) ** 2), -1, 1, 22)
+# In the square of an angle, which is in right angles and at most a half.
+_SINE = interpolant(lambda s: np.sin(np.pi / 2 * s**0.5) / s**0.5, 0, 0.25, 5)
+_COSINE = interpolant(lambda s: np.cos(np.pi / 2 * s**0.5), 0, 0.25, 5)
 
 
 def draw_key(rng: np.random.Generator) -> np.uint64:
@@ -90,11 +106,29 @@ def two_sided_quantile(x: Lanes) -> Lanes:
 
 
 @inlined
+def _store_pair(rows: np.ndarray, row: int, streams: Lanes, deviation: float) -> None:
+    """By Box and Muller's method, which is twice as fast as quantiles but cannot be stratified."""
+    size, turn = _scramble(streams), _scramble(streams + _HALF_CIRCLE)
+    depth = log(as_reals((size >> _SPARE_BITS) | _ONE) - (1.0 - 2.0**-53))
+    radius = sqrt(fabs(deviation * deviation * depth))
+    # The angle lies in the first quadrant, about its diagonal, and two spare bits give the signs.
+    angle = as_reals((turn >> _SPARE_BITS) | _ONE) - 1.5
+    sine, cosine = angle * polynomial(angle * angle, _SINE), polynomial(angle * angle, _COSINE)
+    store(rows, row, as_reals(as_bits(radius * (cosine + sine)) ^ (turn << 63)))
+    store(rows, row + 1, as_reals(as_bits(radius * (cosine - sine)) ^ (size << 63)))
+
+
+@inlined
 def fill_normals(
     rows: np.ndarray, steps: int, key: np.uint64, period: int, first: int, strides: np.ndarray
 ) -> None:
     """The Brownian increments of a period of so many steps, for the particles from `first` on."""
     deviation, particles = 1 / math.sqrt(steps), count_from(first)
+    if not len(strides) and len(rows) % 2 == 0:
+        for row in range(0, len(rows), 2):
+            streams = particles * _STRIDE + _bits(key, period * len(rows) + row)
+            _store_pair(rows, row, streams, deviation)
+        return
     for row in range(len(rows)):
         shift = _bits(key, period * len(rows) + row)
         if len(strides):
