@@ -4,6 +4,8 @@ Both run with every default, in turn, on demeaned percent returns of the S&P 500
 install R, and in it run install.packages("stochvol"); without it, only pymc_sve is measured.
 
 The case with t tails compares similar models: stochvol's t scales the leverage term too.
+
+If R has stochvolTMB, the time of its point estimate is set beside ours for 400 effective draws.
 """
 
 import argparse
@@ -26,6 +28,10 @@ draws <- as.data.frame(as.matrix(stochvol::para(fit)))
 draws$df <- draws$nu
 draws$seconds <- seconds[["user.self"]] + seconds[["sys.self"]]
 write.csv(draws, row.names = FALSE)
+"""
+LAPLACE = """
+fit <- function() stochvolTMB::estimate_parameters(y, model = "leverage", silent = TRUE)
+cat(median(replicate(5, sum(system.time(fit())[c("user.self", "sys.self")]))))
 """
 KEPT_SHARE = 20_000 / 22_000  # of stochvol's iterations, by default
 
@@ -72,7 +78,7 @@ if __name__ == "__main__":
     prices = options.prices and sve.read_prices(options.prices)
     percent = 100 * (sve.log_returns(prices) if options.prices else common.sp500_returns())
     samplers = {"pymc_sve": ours}
-    if textbook.has_stochvol():
+    if textbook.has_package("stochvol"):
         samplers["stochvol"] = theirs
     else:
         print(f"stochvol was not found. {textbook.INSTALLING}")
@@ -95,3 +101,9 @@ if __name__ == "__main__":
         if len(table) > 1:
             table.loc["ratio"] = table.loc["pymc_sve"] / table.loc["stochvol"]
         print(f"{case}\n{table.round(1)}", flush=True)
+        if "df" not in names and textbook.has_package("stochvolTMB"):
+            laplace = float(textbook.run_r(LAPLACE, returns))
+            exact = 400 / table["whole fit"]["pymc_sve"]
+            print(
+                f"stochvolTMB {laplace:.2f} s, pymc_sve {exact:.1f} s: {exact / laplace:.0f} times"
+            )

@@ -27,8 +27,8 @@ def add_autoregression(
     )
 
 
-def has_stochvol() -> bool:
-    check = ["Rscript", "-e", "library(stochvol)"]
+def has_package(name: str) -> bool:
+    check = ["Rscript", "-e", f"library({name})"]
     return (
         bool(shutil.which("Rscript")) and not subprocess.run(check, capture_output=True).returncode
     )

@@ -137,7 +137,7 @@ def forward_variance(
     has a 90% band, as in `variance_lower`, for what the history leaves uncertain. These are what
     the history implies, with no premium for risk, and not a market's prices.
 
-    `periods_per_year` and `units` are as in `describe`.
+    `idata` may be a `Tracker`. `periods_per_year` and `units` are as in `describe`.
     """
     wanted = _checked_horizons(horizon)
     every = np.arange(1, wanted[-1] + 1)
@@ -183,8 +183,8 @@ def implied_volatility(
     for what the history leaves uncertain. `mcse` is its standard error from the `paths`.
 
     A strike that too few paths reach is NaN, with a warning. Student t returns have no forward, so
-    they are priced as normal ones of the same variance. `periods_per_year` and `units` are as in
-    `describe`.
+    they are priced as normal ones of the same variance. The other arguments are as in
+    `forward_variance`.
     """
     horizons, shares = _checked_horizons(horizon), _checked_strikes(strikes)
     paths, fit = whole_number("paths", paths, 1000), latest_draws(idata, model, random_seed)

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import oracle
 import pandas as pd
+import psutil
 import pytest
 from distributed import Client, LocalCluster
 
@@ -113,13 +114,20 @@ def test_a_bad_series_gets_its_row_and_the_others_finish(yesterday, capsys):
     assert "state ends on 2022-03-28" in evening(PRICES[63:], status=1)["note"]["KO"]
 
 
+def workers_of(pid):
+    return [x for x in psutil.Process(pid).children() if "popen_loky" in " ".join(x.cmdline())]
+
+
 @pytest.mark.lengthy
 def test_runs_that_are_killed_or_meet_end_as_one_alone_does(yesterday, first_evening, tmp_path):
     evening(PRICES[:63])
     alone = files()
     shutil.copytree(first_evening / "state", "state", dirs_exist_ok=True)
-    with subprocess.Popen(PROGRAM, stdout=subprocess.PIPE, text=True) as killed:
-        next(line for line in killed.stdout if line.startswith("[1/2]"))
+    with subprocess.Popen([*PROGRAM, "--cores", "2"], stdout=subprocess.PIPE, text=True) as killed:
+        while not (found := workers_of(killed.pid)):
+            time.sleep(0.05)
+        found[0].kill()  # The run outlives that, and finishes a series before it is killed too.
+        assert "not converged" in next(line for line in killed.stdout if line.startswith("[1/2]"))
         killed.kill()
     Path(f"{States(Path('state')).path('KO')}.99.partial").write_bytes(b"cut off")
     with locked(Path("state")):

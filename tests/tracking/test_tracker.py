@@ -251,6 +251,13 @@ def test_a_due_tracker_says_so_wherever_it_is_used():
         sve.forecast(carried, 1)
 
 
+def test_a_multilevel_result_can_be_tracked():
+    result = sve.combine_levels([textbook()["idata"]])
+    carried = sve.Tracker(result, model=textbook()["model"], random_seed=0)
+    ours, theirs = (x.update(RETURNS[60:61]) for x in (carried, copy.deepcopy(untouched())))
+    np.testing.assert_allclose(ours["volatility"], theirs["volatility"], rtol=0.05)
+
+
 def test_what_it_cannot_carry_is_refused():
     with pytest.raises(TypeError, match=r"This is a Tracker\. Pass the whole trace"):
         sve.backtest(untouched(), RETURNS[60:], model=textbook()["model"])
