@@ -49,10 +49,13 @@ def make_advance(take_step: Any) -> Any:
                     u = fma(q, u, z1)
                     if stride > 2:
                         u = fma(q, fma(q, u, z2), z3)
-                        x2, x3 = fma(c[2, mode], u, x2), fma(c[3, mode], u, x3)
                     x1 = fma(c[1, mode], u, x1)
                 x0 = fma(c[0, mode], u, x0)
                 store(state, MODES + mode, u)
+            # Four sums at once would not fit into the registers of a machine without AVX-512.
+            for mode in range(len(scheme.decays) if stride > 2 else 0):
+                u = load(state, MODES + mode)
+                x2, x3 = fma(c[2, mode], u, x2), fma(c[3, mode], u, x3)
         store(state, X, x0)
         store(state, X + 1, x1)
         store(state, X + 2, x2)
