@@ -8,6 +8,7 @@ import pymc as pm
 
 from .._model.graph.structure import Structure, present_value
 from .._multilevel.posterior import Estimate
+from .._sampler.importance import weighted_draws
 from .._storage.identity import data_digest, same_data
 from .._support.checks import Seed, warn, whole_number
 from .._support.compat import pareto_shape
@@ -64,11 +65,8 @@ def log_evidence(
             "The trace has too few distinct draws to fit a proposal. Sample for longer."
         )
     chain = tuned_chain(fit, positions).chain
-    proposal = chain.tuning.approximation
-
-    proposed = proposal.draws(draws, fit.rng)
-    log_weights = np.array([chain.log_posterior(x) for x in proposed])
-    log_weights -= proposal.log_density(proposed)
+    sample = weighted_draws(chain, chain.tuning.approximation, draws)
+    log_weights = sample.log_weights
     weights = np.exp(log_weights - log_weights.max())
     effective = weights.sum() ** 2 / (weights @ weights)
     # Nearly equal weights have no tail to fit.
@@ -81,9 +79,8 @@ def log_evidence(
             f"The importance weights cannot be trusted ({effective:.0f} effective draws{tail}), so "
             "the error may exceed mcse. Check that the chains converged, and raise `draws`."
         )
-    value = log_weights.max() + np.log(weights.mean())
     error = weights.std(ddof=1) / weights.mean() / np.sqrt(draws)
-    return Evidence(float(value), float(error), *_observed(fit.structure))
+    return Evidence(sample.log_mass, float(error), *_observed(fit.structure))
 
 
 def _observed(structure: Structure) -> tuple[tuple[str, ...], tuple[float, ...]]:

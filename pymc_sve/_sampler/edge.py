@@ -11,14 +11,14 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import expit, logsumexp
+from scipy.special import expit
 
 from .._model.graph.target import Target
 from .._numerics.parameters import Parameters
 from .._numerics.proposals.twists import UNTRAINED
 from .approximation import Approximation
 from .chain import Chain
-from .importance import AdaptiveImportanceSampler
+from .importance import AdaptiveImportanceSampler, weighted_draws
 from .surrogate import Evaluation
 
 # Values of the scheme's overshoot, which is one at the edge itself.
@@ -132,9 +132,4 @@ class Edge:
 
 
 def log_mass(chain: Chain, peak: Approximation) -> float:
-    """Of the unnormalised posterior where the chain may go, by importance sampling."""
-    positions = peak.draws(_WEIGHING_RUNS, chain.rng)
-    log_posteriors = [
-        chain.log_posterior(position, _WEIGHING_PARTICLE_FACTOR) for position in positions
-    ]
-    return float(logsumexp(log_posteriors - peak.log_density(positions)) - np.log(_WEIGHING_RUNS))
+    return weighted_draws(chain, peak, _WEIGHING_RUNS, _WEIGHING_PARTICLE_FACTOR).log_mass

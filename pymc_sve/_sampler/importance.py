@@ -6,8 +6,10 @@ look independent, and far from the posterior one overestimate can hold a chain f
 Each round draws from a Student t, and fits the next one to those draws with tempered weights.
 """
 
+from typing import NamedTuple
+
 import numpy as np
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from .approximation import Approximation
 from .chain import Chain
@@ -20,6 +22,26 @@ _STEADY_ROUNDS, _SLOW_CHANGE = 4, 0.01  # the latter for each period
 _WIDENING = 1.5
 _DRAWS_PER_DIMENSION = 10
 _EFFECTIVE_SHARE = 0.15
+
+
+class WeightedDraws(NamedTuple):
+    positions: np.ndarray
+    log_posteriors: np.ndarray  # estimates, unnormalised
+    log_weights: np.ndarray
+
+    @property
+    def log_mass(self) -> float:
+        """Of the unnormalised posterior, wherever the chain may go."""
+        return float(logsumexp(self.log_weights, b=1 / len(self.log_weights)))
+
+
+def weighted_draws(
+    chain: Chain, proposal: Approximation, count: int, particle_factor: float = 1.0
+) -> WeightedDraws:
+    """An importance sample from the proposal's Student t, by the chain's filter."""
+    positions = proposal.draws(count, chain.rng)
+    logs = np.array([chain.log_posterior(position, particle_factor) for position in positions])
+    return WeightedDraws(positions, logs, logs - proposal.log_density(positions))
 
 
 class AdaptiveImportanceSampler:
@@ -70,16 +92,14 @@ class AdaptiveImportanceSampler:
     def advance(self) -> None:
         chain, old = self._chain, self.approximation
         count = self._draws * (1 if self._reached or self.is_resumed else _FIRST_ROUND_MULTIPLE)
-        positions = old.draws(count, chain.rng)
-        log_posteriors = np.array([chain.log_posterior(position) for position in positions])
+        positions, log_posteriors, log_weights = weighted_draws(chain, old, count)
         alive = np.isfinite(log_posteriors)
         if not alive.any():
             self.approximation = Approximation(self.best, old.covariance / 4)
             self._reached.append(-np.inf)
             return
         positions, log_posteriors = positions[alive], log_posteriors[alive]
-        log_weights = log_posteriors - old.log_density(positions)
-        weights = _tempered(log_weights, _EFFECTIVE_SHARE * self._draws)
+        weights = _tempered(log_weights[alive], _EFFECTIVE_SHARE * self._draws)
         # Taken about the old mean, the covariance stays wide in the direction of travel.
         steps = positions - old.mean
         covariance = (old.covariance + (steps.T * weights) @ steps) / 2
