@@ -15,7 +15,7 @@ _MOST_EXTRA = 1.1
 _SPARSER, _FEWEST_TO_JUDGE = 1.75, 4
 _JUDGED_BEYOND = 500  # rows past those that are used, since a few say little of their spacing
 _LATEST_BEFORE = 4 * DAY  # a long weekend
-_NOON = np.timedelta64(12, "h")  # Days are counted from here, since stamps move with the clocks.
+_NOON = np.timedelta64(12, "h")  # At this hour, a clock change moves no stamp to another day.
 _PERIODS_A_CLOSURE = 500
 # Of returns, over their median size. Percent and decimals differ a hundredfold.
 _TINY, _VAST, _IMPOSSIBLE = 0.06, 25.0, 2000.0
@@ -98,10 +98,9 @@ def _skips_periods(old: pd.DatetimeIndex, first: pd.Timestamp) -> bool:
 
 def check_no_days_skipped(old: pd.DatetimeIndex, new: pd.DatetimeIndex, name: str) -> None:
     """Of daily data: warn if more open days are missing in a row than ever were before."""
-    days = np.append(*(x.to_numpy() for x in _on_one_clock(old, new)))
-    days = (days - (days[len(old) - 1] - days[len(old) - 1].astype("M8[D]")) + _NOON).astype(
-        "M8[D]"
-    )
+    times = np.append(*(x.to_numpy() for x in _on_one_clock(old, new)))
+    latest = times[len(old) - 1]
+    days = (times - (latest - latest.astype("M8[D]")) + _NOON).astype("M8[D]")
     if len(old) < 3 or np.median(np.diff(days[: len(old)])) != np.timedelta64(1, "D"):
         return
     weekdays = (days.astype(int) + 3) % 7

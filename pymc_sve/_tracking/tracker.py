@@ -60,6 +60,7 @@ class Tracker(Carried):
         self._state = State(recent.trimmed(), progress, bands, particles, entropy)
         self._online: OnlineFilter | None = online
 
+    @one_thread()
     def update(
         self,
         new_data: Any,
@@ -100,8 +101,8 @@ class Tracker(Carried):
         kept = np.vstack([state.bands, bands])[-KEPT:]
         self._state = state._replace(recent=recent.trimmed(), progress=progress, bands=kept)
         table = pd.DataFrame(rows, index[first:], ["log_density", "volatility", "effective_draws"])
-        is_observed = recent.problem.data.to_numpy()[first:]
-        table.loc[np.isnan(is_observed).all(axis=1), "log_density"] = np.nan
+        is_unobserved = np.isnan(recent.problem.data.to_numpy()[first:]).all(axis=1)
+        table.loc[is_unobserved, "log_density"] = np.nan
         return table
 
     @property

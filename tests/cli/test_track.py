@@ -111,7 +111,9 @@ def test_a_bad_series_gets_its_row_and_the_others_finish(yesterday, capsys):
     assert "short: 5 returns are too few" in capsys.readouterr().err
     kept = States(Path()).path("=../x").name
     assert files()[kept] == before[kept]
-    assert "state ends on 2022-03-28" in evening(PRICES[63:], status=1)["note"]["KO"]
+    split = evening(PRICES[:62] * np.c_[np.r_[np.ones(61), 0.5]])
+    assert set(split["status"]) == {"check data"} and "no split" in split["note"]["KO"]
+    assert "state ends on 2022-03-29" in evening(PRICES[64:], status=1)["note"]["KO"]
 
 
 def workers_of(pid):

@@ -7,7 +7,7 @@ from ..messages import Notes, one_line
 from . import book, table
 from .plan import Task, plan
 from .states import States, locked
-from .table import Row
+from .table import FAILED, Row
 from .workers import finished
 
 
@@ -27,12 +27,12 @@ def track(options: Namespace) -> int:
                 row, state = outcome.result()
                 states.write(name, state)
             except Exception as error:
-                row = Row(name, status="error", note=one_line(error))
+                row = Row(name, status=FAILED, note=one_line(error))
             rows[place] = row
             print(f"[{count}/{len(tasks)}] {_printable(name)}: {row.status}", flush=True)
         ordered = [rows[place].noting(entry.notes) for place, entry in enumerate(entries)]
         table.write(options.out, ordered)
-    failed = [row for row in ordered if row.status == "error"]
+    failed = [row for row in ordered if row.status == FAILED]
     for row in failed:
         print(f"pymc-sve: error: {_printable(f'{row.series}: {row.note}')}", file=sys.stderr)
     print(
@@ -52,7 +52,7 @@ def _planned(
                 found = plan(entry, states, options)
             entry.notes.extend(notes.texts)
         except (ValueError, OSError) as error:
-            found = Row(entry.name, status="error", note=one_line(error))
+            found = Row(entry.name, status=FAILED, note=one_line(error))
         if isinstance(found, Task):
             tasks[place] = found
         else:

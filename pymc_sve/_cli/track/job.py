@@ -17,7 +17,7 @@ from ..._support.threads import alone
 from ..messages import Notes
 from ..sampling import check_drift, converged, quieten_pymc
 from .plan import JOB, NEW, Task
-from .table import HORIZON, Row
+from .table import DOUBTED, HORIZON, UNCONVERGED, Row
 
 _PATHS_IN_THE_TAIL, _MOST_PATHS = 1300, 2**20
 
@@ -33,15 +33,15 @@ class _Evening:
     def __init__(self, task: Task) -> None:
         self._task, self._returns, self._notes = task, task.returns, list[str]()
         self._levels = np.array([task.asked["probability"]])
+        self._is_data_doubted = False
         if task.state is None:
             # The last return is left out, so that its limit is a prediction.
             self._fit(self._returns.iloc[:-1], task.reason)
         else:
             archive = read_archive(task.state, "The state")
             self._tracker, self._status = sve.Tracker._from(archive), "updated"
-            self._doubts, self._is_converged = (
-                archive.header[JOB][x] for x in ("doubts", "converged")
-            )
+            job = archive.header[JOB]
+            self._doubts, self._is_converged = job["doubts"], job["converged"]
 
     def finish(self) -> tuple[Row, bytes]:
         task, returns, limit = self._task, self._returns, self._task.limit
@@ -54,6 +54,7 @@ class _Evening:
             latest = self._tracker._latest_draws(self._rng()).draws["volatility"]
         at_risk, shortfall = risk["value_at_risk"].values, risk["expected_shortfall"].values
         loss = -100 * float(np.expm1(returns.iloc[-1]))
+        status = self._status if self._is_converged else UNCONVERGED
         row = Row(
             task.name,
             moment(returns.index[-1]),
@@ -67,7 +68,7 @@ class _Evening:
             last_loss=loss,
             last_limit=limit,
             breach=None if limit is None else loss > limit,
-            status=self._status if self._is_converged else "not converged",
+            status=DOUBTED if self._is_data_doubted else status,
         ).noting(list(dict.fromkeys([*self._notes, *notes.texts, *self._doubts])))
         archive = self._tracker._archive()
         archive.header[JOB] = {
@@ -85,6 +86,7 @@ class _Evening:
                 warnings.filterwarnings("ignore", ".*refit is due")
                 self._tracker.update(new)
             self._notes += notes.texts
+            self._is_data_doubted |= bool(notes.texts)
             if self._tracker.refit_due:
                 self._fit(known, "A refit was due.")
 

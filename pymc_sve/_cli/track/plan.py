@@ -45,10 +45,7 @@ def plan(entry: Entry, states: States, options: Namespace) -> Row | Task:
     stored, reason = _stored(states, entry.name)
     row, limit = None, None
     if stored:
-        job, old = (
-            stored.header[JOB],
-            pd.Series(stored.arrays["data"][:, 0], stored.arrays["times"]),
-        )
+        job, old = stored.header[JOB], _returns_in(stored)
         row, returns = Row(**job["row"]), _joined(old, returns, entry.prices.index[0])
         reason = _restatement(old, returns) or ("" if fit == job["fit"] else "The flags changed.")
         if not reason and asked == job["asked"] and returns.index[-1] == old.index[-1]:
@@ -76,6 +73,10 @@ def _stored(states: States, name: str) -> tuple[Archive | None, str]:
     if JOB not in header:
         raise ValueError(f"{path} was not written by this command. Move it elsewhere.")
     return Archive(header, arrays), ""
+
+
+def _returns_in(stored: Archive) -> pd.Series:
+    return pd.Series(stored.arrays["data"][:, 0], stored.arrays["times"])
 
 
 def _joined(old: pd.Series, returns: pd.Series, first_price: pd.Timestamp) -> pd.Series:

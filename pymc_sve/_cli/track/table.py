@@ -14,6 +14,7 @@ from ..._storage.writing import write_whole
 from ..files import prepare_folder
 
 HORIZON = 10
+DOUBTED, UNCONVERGED, FAILED = "check data", "not converged", "error"  # statuses
 _DIGITS = 4
 # A spreadsheet would take these for a formula, a number, a date or a truth value.
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
@@ -67,7 +68,7 @@ def write(path: Path, rows: list[Row]) -> None:
     for row in rows:
         if row.date and pd.Timestamp(row.date).date() < pd.Timestamp(latest).date():
             row = row.noting(["Other series have later prices."])
-            row = row if row.status == "not converged" else row._replace(status="stale")
+            row = row if row.status in (DOUBTED, UNCONVERGED) else row._replace(status="stale")
         row = row._replace(series=_as_text(row.series), note=_as_text(row.note))
         writer.writerow(map(_cell, row))
     # The mark at the start tells Excel the encoding.

@@ -36,10 +36,8 @@ def finished(
                     place = waiting.popleft()
                     running[_submitted(pool, tasks[place], states)] = place
                 for future in wait(running, return_when=FIRST_COMPLETED).done:
-                    place, is_lost = (
-                        running.pop(future),
-                        isinstance(future.exception(), BrokenExecutor),
-                    )
+                    place = running.pop(future)
+                    is_lost = isinstance(future.exception(), BrokenExecutor)
                     is_broken |= is_lost
                     if is_lost and place not in lost:
                         lost.add(place)
@@ -71,7 +69,7 @@ def _pool(options: Namespace, tasks: int) -> Iterator[tuple[Executor | None, Cal
     """None stands for this process. The function gives the present number of workers."""
     if options.scheduler:
         with _client(options.scheduler) as client, open_executor(client, tasks) as pool:
-            yield pool, lambda: max(len(client.scheduler_info(n_workers=-1).get("workers", ())), 1)
+            yield pool, lambda: max(len(client.nthreads()), 1)
     elif (count := min(tasks, options.cores or loky.cpu_count())) > 1:
         with local_pool(count) as pool:
             yield pool, lambda: count

@@ -4,7 +4,6 @@ Arithmetic on lanes reads like scalar code and always compiles to the machine's 
 instructions, whatever an auto-vectoriser would have decided. Scalars broadcast.
 """
 
-import ctypes
 import math
 import operator
 from collections.abc import Callable
@@ -45,7 +44,7 @@ def aligned_zeros(*shape: int) -> np.ndarray:
     """Zeros of shape (*shape, WIDTH) whose rows start on cache lines."""
     size = math.prod(shape) * WIDTH
     padded = np.zeros(size + 8)
-    skip = -ctypes.addressof(ctypes.c_char.from_buffer(padded)) % 64 // 8
+    skip = -padded.ctypes.data % 64 // 8
     return padded[skip : skip + size].reshape(*shape, WIDTH)
 
 
