@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 
@@ -5,6 +6,8 @@ import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Compiling makes many small objects, and frequent collections would take a tenth of the time.
+gc.set_threshold(100_000, 20, 20)
 
 
 @pytest.fixture(autouse=True)

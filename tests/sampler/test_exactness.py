@@ -132,8 +132,14 @@ def test_posterior_with_wide_priors_and_estimated_tails():
 def test_state_space_posterior(step):
     rng, names = np.random.default_rng(1), [*DYNAMICS, "sigma"]
     priors = oracle.default_priors(rng, COUNT, names)
+    options = {}
+    if step:
+        # As sigma nears zero, blind particles' estimates have no bound. The chain then sticks at
+        # times, and its standard error cannot be trusted.
+        priors["sigma"], options = rng.uniform(0.3, 2, COUNT), {"sigma": pm.Uniform.dist(0.3, 2)}
     brute = oracle.BruteForce(OBSERVATIONS, priors, oracle.power(), 1, rng, COUNT)
-    assert_matches(sample(build(OBSERVATIONS, sve_state_space)[0], 1500, step=step), brute, names)
+    model, _ = build(OBSERVATIONS, sve_state_space, **options)
+    assert_matches(sample(model, 1500, step=step), brute, names)
 
 
 @pytest.mark.lengthy
