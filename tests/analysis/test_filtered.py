@@ -32,6 +32,8 @@ def test_a_right_model_has_standard_normal_residuals_and_a_wrong_one_is_told():
         variance = stats.norm.moment(2 * power) - moment**2
         oracle.assert_agree((np.mean(z**power), np.sqrt(variance / len(z))), (moment, 0))
     assert all(verdict.passed for verdict in judge_residuals(result))
+    for level in (0.01, 0.05):
+        assert breach_tests(z < stats.norm.ppf(level), ~np.isnan(z), level)[-1] >= 0.01
     flat = filtered(data["returns"], 1, **ROUGH | {"nu": 0.0, "df": np.inf, "theta": 2.0})
     normality, _, sizes = judge_residuals(flat)
     assert not normality.passed and not sizes.passed
