@@ -1,4 +1,4 @@
-"""Forecasts, and the risk measures that follow from them."""
+"""Forecasts of the periods after the data."""
 
 import math
 from collections.abc import Mapping

@@ -120,8 +120,8 @@ def check_return_sizes(old: np.ndarray, new: pd.Series) -> None:
     earlier, later = (np.abs(x[np.abs(x) > 0]) for x in (old, new.to_numpy()))
     if len(earlier) < _TINY_RUN or not len(later):
         return
-    typical = max(np.median(earlier), np.median(earlier[-_RECENT:]))
-    if (ratio := later.max() / typical) > _VAST:
+    medians = np.median(earlier), np.median(earlier[-_RECENT:])
+    if (ratio := later.max() / max(medians)) > _VAST:
         message = (
             f"The return of {label(new.index, int(new.abs().argmax()))} is {ratio:,.0f} times the "
             "typical size."
@@ -130,7 +130,7 @@ def check_return_sizes(old: np.ndarray, new: pd.Series) -> None:
             raise ValueError(f"{message} Pass log returns, in the units of the fitted ones.")
         warn(f"{message} Check that it is no split, and that its units are the fitted ones.")
     latest = np.append(earlier, later)[-max(len(later), _TINY_RUN) :]
-    if latest.max() < _TINY * min(np.median(earlier), np.median(earlier[-_RECENT:])):
+    if latest.max() < _TINY * min(medians):
         warn(
             f"The last {len(latest)} returns are all under {_TINY:.0%} of the typical size. Check "
             "that their units are the fitted ones."
