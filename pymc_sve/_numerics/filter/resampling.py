@@ -34,17 +34,19 @@ def resample(
         for copy in range(3):
             spare[np.uint64(spares + copy)] = particle
         for copy in range(3, offspring - 1):
-            spare[spares + copy] = particle
+            spare[np.uint64(spares + copy)] = particle
         spares += max(offspring - 1, 0)
     if spares < vacancies:  # Rounding lost the last offspring.
         last = count - 1
         while weights[last] == 0:
             last -= 1
         spare[spares] = last
+    numbers, rows = cloud.reshape(-1), cloud.shape[1]
     for index in range(vacancies):
         source, target = spare[index], vacant[index]
         ancestors[target] = source
-        origin, destination = cloud[source // WIDTH], cloud[target // WIDTH]
-        origin_lane, destination_lane = np.uint64(source % WIDTH), np.uint64(target % WIDTH)
-        for row in range(INHERITED, len(origin)):
-            destination[row, destination_lane] = origin[row, origin_lane]
+        origin = source // WIDTH * rows * WIDTH + source % WIDTH
+        destination = target // WIDTH * rows * WIDTH + target % WIDTH
+        for row in range(INHERITED, rows):
+            # Numba tests a signed index for being negative, which takes longer than the copy.
+            numbers[np.uint64(destination + row * WIDTH)] = numbers[np.uint64(origin + row * WIDTH)]
