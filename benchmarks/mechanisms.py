@@ -18,8 +18,7 @@ import pymc_sve as sve
 from benchmarks import common
 from pymc_sve._numerics.filter import run
 from pymc_sve._numerics.proposals.guided.proposal import GuidedProposal
-from pymc_sve._sampler import chain, filter_tuning, surrogate, warmup
-from pymc_sve._sampler.mixture import IncrementalMixture
+from pymc_sve._sampler import filter_tuning, surrogate, warmup
 
 CASES = {
     "log, easy": (sve.sve_log_volatility, "sp500", "2005"),
@@ -29,7 +28,7 @@ CASES = {
 }
 DEFAULT, REPEAT = "nothing", "nothing, other seeds"
 # Without these limits, a crippled sampler would take hours.
-LIMITS = {"max_particles": 256, "updates": 3}
+LIMITS = {"max_particles": 256, "updates": 5}
 
 
 class Unadapted(GuidedProposal):
@@ -38,26 +37,17 @@ class Unadapted(GuidedProposal):
         self._can_adapt = False
 
 
-def with_fresh_noise(
-    self: chain.Chain, setting: Any, factor: float = 1.0, key: Any = None, own=chain.Chain.estimate
-) -> Any:
-    return own(self, setting, factor)
-
-
 # For each mechanism, the replacements that switch it off.
 SWITCHES: dict[str, list[tuple[Any, str, Any]]] = {
     DEFAULT: [],
     REPEAT: [],
     "adaptation to the observation": [(run, "_PROPOSALS", (Unadapted,))],
-    "the twist": [(filter_tuning, "train_twist", lambda filter_, settings, twist, rng: twist)],
+    "the twist": [(filter_tuning, "train_twist", lambda filter_, settings, twist, *_, **__: twist)],
     "stratification": [(run, "lattice_strides", lambda particles: run.INDEPENDENT)],
-    "the surrogate": [(warmup, "_FEWEST_EVALUATIONS", np.inf)],
-    "the mixture components": [(IncrementalMixture, "extended", lambda self, plain, runs: plain)],
+    "the surrogate": [(surrogate.Surrogate, "fitted", lambda *given: None)],
+    "the mixture components": [(surrogate, "_MOST_COMPONENTS", 0)],
     "particle counts by parameter": [(surrogate, "_PARTICLE_FACTOR_RANGE", np.zeros(2))],
-    "walks in the same noise": [
-        (chain.Chain, "estimate", with_fresh_noise),
-        (chain, "_STEP_IN_SAME_NOISE", 1.0),
-    ],
+    "resampling onwards": [(warmup, "_FEWEST_EFFECTIVE", np.inf)],
 }
 
 

@@ -23,6 +23,7 @@ from pymc_sve._numerics.proposals.guided.calibration import Calibration
 from pymc_sve._sampler import surrogate
 from pymc_sve._sampler.chain import Chain
 from pymc_sve._sampler.filter_tuning import AUTOMATIC
+from pymc_sve._sampler.importance import evaluate
 from pymc_sve._sampler.warmup import Warmup, initial_tuning
 
 # The logarithm of what is to be made small, for one posterior and these constants.
@@ -37,7 +38,7 @@ GROUPS = {
     "realized": FIELDS[7:13],
     "heston": FIELDS[13:],
 }
-SURROGATE = ("_WIDENING", "_SQUARED_LENGTH", "_PRIOR_VARIANCE", "_NUGGET", "_DEEPEST", "_POWER")
+SURROGATE = ("_WIDENING", "_PRIOR_VARIANCE", "_NUGGET", "_DEEPEST", "_POWER")
 
 
 def refit(shipped: dict[str, float], losses: Sequence[Loss], trials: int) -> pd.DataFrame:
@@ -81,7 +82,7 @@ def filter_noise(chain: Chain, positions: np.ndarray) -> Loss:
 
 def surrogate_misfit(tuned: Chain, positions: np.ndarray) -> Loss:
     """The mean importance weight of posterior draws that a new warm-up's surrogate has not seen."""
-    held_out = np.array([tuned.log_posterior(x, particle_factor=8) for x in positions])
+    held_out = evaluate(tuned, positions).log_posteriors
     target, start = tuned.target, positions[0]
     chain = Chain(target, start, initial_tuning(target, start, AUTOMATIC), True, tuned.rng)
     warmup = Warmup(chain, AUTOMATIC, warm=False)
@@ -91,12 +92,9 @@ def surrogate_misfit(tuned: Chain, positions: np.ndarray) -> Loss:
     def loss(constants: dict[str, float]) -> float:
         rng = np.random.default_rng(0)
         with patch.multiple(surrogate, **constants):
-            fitted = surrogate.Surrogate.fitted(chain.tuning.approximation, chain.evaluations, rng)
-            envelope = fitted.envelope
-            draws = envelope.draws(8000, rng)
-            log_mass = logsumexp(fitted.log_densities(draws) - envelope.log_density(draws))
-            log_mass += np.linalg.slogdet(envelope.covariance)[1] / 2
-            return float(logsumexp(held_out - fitted.log_densities(positions)) + log_mass)
+            sampler = warmup.sampler
+            fitted = surrogate.Surrogate.fitted(sampler.approximation, sampler.evaluations, rng)
+            return float(logsumexp(held_out - fitted.log_density(positions)))
 
     return loss
 

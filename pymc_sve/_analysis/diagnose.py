@@ -14,6 +14,7 @@ from .._sampler.checks import Finding, easier_model
 from .._sampler.checks.chain import check_edge, check_noise, check_sticking
 from .._sampler.checks.convergence import check_convergence, convergence_table
 from .._sampler.checks.priors import JUDGED_DRAWS, PriorCheck
+from .._sampler.edge import log_mass
 from .._sampler.filter_tuning import AUTOMATIC
 from .._sampler.warmup import find_edge
 from .._storage.record import sample_stats
@@ -98,9 +99,11 @@ def _sticking(stats: xr.Dataset, particles: int, chain: Chain | None) -> Finding
 
 
 def _edge(chain: Chain) -> Finding:
-    edge = find_edge(chain, chain.tuning.approximation, AUTOMATIC)
-    chain.confine(edge.allows if edge else None)
-    return check_edge(chain.target.structure.problem, edge.share(chain) if edge else 0.0)
+    found, share = chain.tuning.approximation, 0.0
+    if edge := find_edge(chain, found, AUTOMATIC):
+        chain.allows = edge.allows
+        share = edge.share(log_mass(chain, found))
+    return check_edge(chain.target.structure.problem, share)
 
 
 def _priors(fit: Fit, tuned: TunedChain, stats: xr.Dataset, positions: np.ndarray) -> Finding:

@@ -8,7 +8,7 @@ import pymc as pm
 
 from .._model.graph.structure import Structure, present_value
 from .._multilevel.posterior import Estimate
-from .._sampler.importance import weighted_draws
+from .._sampler.importance import log_mean, log_weights_of
 from .._storage.identity import data_digest, same_data
 from .._support.checks import Seed, warn, whole_number
 from .._support.compat import pareto_shape
@@ -65,8 +65,7 @@ def log_evidence(
             "The trace has too few distinct draws to fit a proposal. Sample for longer."
         )
     chain = tuned_chain(fit, positions).chain
-    sample = weighted_draws(chain, chain.tuning.approximation, draws)
-    log_weights = sample.log_weights
+    log_weights = log_weights_of(chain, chain.tuning.approximation, draws)
     weights = np.exp(log_weights - log_weights.max())
     effective = weights.sum() ** 2 / (weights @ weights)
     # Nearly equal weights have no tail to fit.
@@ -80,7 +79,7 @@ def log_evidence(
             "the error may exceed mcse. Check that the chains converged, and raise `draws`."
         )
     error = weights.std(ddof=1) / weights.mean() / np.sqrt(draws)
-    return Evidence(sample.log_mass, float(error), *_observed(fit.structure))
+    return Evidence(log_mean(log_weights), float(error), *_observed(fit.structure))
 
 
 def _observed(structure: Structure) -> tuple[tuple[str, ...], tuple[float, ...]]:

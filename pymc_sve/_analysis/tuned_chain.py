@@ -15,7 +15,7 @@ from .._support.graph_function import GraphFunction
 from .fit import Fit
 
 _FITTED_DRAWS = 1000
-_TUNING_PASSES = 4
+_TUNING_PASSES = 6
 
 
 class TunedChain(NamedTuple):
@@ -28,11 +28,12 @@ def tuned_chain(fit: Fit, positions: np.ndarray, particles: int | None = None) -
     target, limits = fit.target, replace(AUTOMATIC, particles=particles)
     if target.held:
         target.condition_on(fit.structure.model.initial_point(0))
-    moments = Approximation(positions[0], np.zeros((target.size,) * 2)).pooled(positions, 0)
+    centred = positions - positions.mean(axis=0)
+    moments = Approximation(positions.mean(axis=0), centred.T @ centred / len(positions))
     tuning = replace(initial_tuning(target, positions[-1], limits), approximation=moments)
     chain = Chain(target, positions[-1], tuning, True, fit.rng)
     for _ in range(_TUNING_PASSES):
-        noise = retune_filter(chain, limits, positions, runs=36, most_growth=4)
+        noise = retune_filter(chain, limits, positions, runs=36)
     return TunedChain(chain, noise)
 
 

@@ -4,59 +4,46 @@ Whatever cannot be read is dropped, and the chain warms up again. So when the tu
 fields or their meaning, raise `_LAYOUT`, and nothing else needs to be kept.
 """
 
+from collections.abc import Iterator
+from typing import Any, get_args, get_type_hints
+
+import numpy as np
 import xarray as xr
 
-from .._sampler.approximation import Approximation, Envelope
 from .._sampler.chain import State, Tuning
-from .._sampler.surrogate import Surrogate
 
-_LAYOUT = 1  # Formats 1 and 2 have this one, without saying so.
-_SCALARS = ("walk_size", "independent_share", "particles", "updates", "most_particles")
+_LAYOUT = 2  # Formats 1 and 2 have the first, without saying so.
 
 
 def as_arrays(state: State) -> xr.Dataset:
-    position, tuning = state
-    arrays = {
-        "position": ("axis", position),
-        "mean": ("axis", tuning.approximation.mean),
-        "covariance": (("axis", "other_axis"), tuning.approximation.covariance),
-        "twist": (("period", "part", "entry"), tuning.twist),
-        **{name: getattr(tuning, name) for name in _SCALARS},
-    }
-    if surrogate := tuning.surrogate:
-        arrays |= {
-            "screen_mean": ("axis", surrogate.envelope.mean),
-            "screen_covariance": (("axis", "other_axis"), surrogate.envelope.covariance),
-            "screen_centres": (("centre", "axis"), surrogate.centres),
-            "screen_coefficients": (("centre", "regression"), surrogate.coefficients),
-            "screen_offsets": ("regression", surrogate.offsets),
-            "screen_floor": surrogate.floor,
-            "screen_patches": (("patch", "axis"), surrogate.components),
-        }
+    named = [("position", state[0]), *_leaves("tuning", state[1])]
+    arrays = {name: ([f"{name}.{axis}" for axis in range(np.ndim(x))], x) for name, x in named}
     return xr.Dataset(arrays, attrs={"layout": _LAYOUT})
 
 
 def from_arrays(arrays: xr.Dataset) -> State | None:
-    if arrays.attrs.get("layout", 1) != _LAYOUT:
+    if arrays.attrs.get("layout") != _LAYOUT:
         return None
     try:
-        tuning = Tuning(
-            Approximation(arrays["mean"].values, arrays["covariance"].values),
-            twist=arrays["twist"].values,
-            surrogate=_surrogate(arrays) if "screen_floor" in arrays else None,
-            **{name: arrays[name].item() for name in _SCALARS if name in arrays},
-        )
-        return arrays["position"].values, tuning
-    except (KeyError, TypeError):
+        return arrays["position"].values, _rebuilt("tuning", Tuning, arrays)
+    except KeyError:
         return None
 
 
-def _surrogate(arrays: xr.Dataset) -> Surrogate:
-    return Surrogate(
-        Envelope(arrays["screen_mean"].values, arrays["screen_covariance"].values),
-        centres=arrays["screen_centres"].values,
-        coefficients=arrays["screen_coefficients"].values,
-        offsets=arrays["screen_offsets"].values,
-        floor=arrays["screen_floor"].item(),
-        components=arrays["screen_patches"].values,
-    )
+def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """The numbers and arrays within records, named by their paths."""
+    if isinstance(value, np.ndarray | int | float):
+        yield name, value
+    elif value is not None:
+        for field in get_type_hints(type(value)):
+            yield from _leaves(f"{name}.{field}", getattr(value, field))
+
+
+def _rebuilt(name: str, kind: Any, arrays: xr.Dataset) -> Any:
+    if kind in (np.ndarray, int, float):
+        return arrays[name].values if kind is np.ndarray else kind(arrays[name])
+    if type(None) in get_args(kind):
+        is_there = any(str(key).startswith(f"{name}.") for key in arrays)
+        return _rebuilt(name, get_args(kind)[0], arrays) if is_there else None
+    fields = get_type_hints(kind).items()
+    return kind(*(_rebuilt(f"{name}.{field}", hint, arrays) for field, hint in fields))

@@ -24,9 +24,8 @@ from .._numerics.filter.lineages import lineages, rows_to_record
 from .._numerics.filter.run import FilterRun
 from .._numerics.parameters import Parameters
 from .._numerics.state import Path
-from .._sampler.chain import Chain, State
+from .._sampler.chain import Chain, State, Trial
 from .._sampler.filter_tuning import AUTOMATIC, retune_filter
-from .._sampler.surrogate import Surrogate
 from .._storage.record import LOG_WEIGHT, MEMORY, PATHS_PER_RUN, SIDES, encode_priors
 from .recording import compile_reader, groups_of, sampled_names
 
@@ -34,7 +33,7 @@ from .recording import compile_reader, groups_of, sampled_names
 PATHS = 8
 # Levels differ most in the posterior's tails, so those need more than their share of runs.
 _TEMPERING = 0.35
-_MOST_FAILURES = 1000
+_BATCH, _MOST_FAILURES = 64, 1000
 
 
 class WeightedSampler:
@@ -50,10 +49,11 @@ class WeightedSampler:
         assert start is not None
         chain = Chain(self.target, *start, True, rng)  # Only its filter is used.
         if tune:
-            retune_filter(chain, AUTOMATIC, np.empty(0), tune, most_growth=4)
+            retune_filter(chain, AUTOMATIC, chain.tuning.proposal.draws(tune, rng), tune)
         columns: dict[str, list[Any]] = defaultdict(list)
         structure, runs, started = self.target.structure, [], time.thread_time()
-        for position, log_weight, setting, run in islice(_runs(chain), math.ceil(draws / PATHS)):
+        for trial, log_weight in islice(_runs(chain), math.ceil(draws / PATHS)):
+            position, _, setting, run = trial
             for name, value in self._read(*self.target.values(position)).items():
                 columns[name] += [value] * PATHS
             for name, values in weighted_paths(structure, log_weight, setting, run, rng).items():
@@ -108,22 +108,18 @@ def with_unit_weights(draws: xr.Dataset, proposals: np.ndarray) -> xr.Dataset:
     return draws.assign({name: draws[name] - scales for name in names})
 
 
-def _runs(chain: Chain) -> Iterator[tuple[np.ndarray, float, Parameters, FilterRun]]:
-    """Positions, their log weights up to a constant, and their runs, where the weight is not 0."""
-    surrogate = (chain.tuning.surrogate or Surrogate.flat(chain.tuning.approximation)).tempered(
-        _TEMPERING
-    )
+def _runs(chain: Chain) -> Iterator[tuple[Trial, float]]:
+    """Runs, with their log weights up to a constant, where the weight is not zero."""
+    surrogate = chain.tuning.surrogate
+    proposal = surrogate.tempered(_TEMPERING) if surrogate else chain.tuning.approximation
     rows, failures = rows_to_record(chain.target.filter.grid), 0
     while failures < _MOST_FAILURES:
-        for position, log_density, particle_factor in surrogate.draw(chain.rng):
-            log_prior, setting = chain.target.evaluate(position)
-            failures += 1
-            if setting is None:
-                continue
-            run = chain.estimate(setting, particle_factor, rows=rows)
-            if run.log_likelihood > -np.inf:
-                failures = 0
-                yield position, log_prior + run.log_likelihood - log_density, setting, run
+        positions = proposal.draws(_BATCH, chain.rng)
+        trials = chain.trials(positions, rows=rows)
+        for trial, log_density in zip(trials, proposal.log_density(positions), strict=True):
+            failures = 0 if trial else failures + 1
+            if trial:
+                yield trial, trial.log_posterior - log_density
     raise ValueError(
         f"At level {chain.target.filter.grid.level}, every particle has zero likelihood wherever "
         "the level below has its posterior. Give a finer base_level."

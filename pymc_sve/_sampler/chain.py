@@ -1,8 +1,9 @@
-"""The Metropolis-Hastings update of parameters and path together."""
+"""The Markov chain that moves parameters and path together."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -12,10 +13,12 @@ from .._numerics.filter.run import FilterRun
 from .._numerics.parameters import Parameters
 from .._numerics.simd.lanes import WIDTH
 from .approximation import Approximation
-from .surrogate import Candidate, Evaluation, Surrogate
+from .surrogate import Surrogate
 
-# Shorter steps, since estimates with shared noise decorrelate with distance.
-_STEP_IN_SAME_NOISE = 0.7
+_BATCH = 128  # independent proposals that are drawn at once
+_MOST_PASSED = 200  # in one update
+# The longest is best for a normal posterior and an exact likelihood. It is divided by root size.
+_WALK_SIZES = np.geomspace(0.6, 2.4, 5)
 
 
 @dataclass(frozen=True)
@@ -23,34 +26,40 @@ class Tuning:
     """Everything that warm-up learns."""
 
     approximation: Approximation
-    walk_size: float  # in units of the approximation's standard deviations
-    independent_share: float
+    independent_share: float  # of the updates; the others are random walks
     particles: int  # for a typical value of the parameters
     twist: np.ndarray  # its coefficients
     updates: int  # for each recorded draw
-    surrogate: Surrogate | None = (
-        None  # without one, independent proposals follow the approximation
-    )
+    surrogate: Surrogate | None = None
     most_particles: int = 0  # for hard values; zero keeps the count fixed
+    log_mean_weight: float = math.nan  # of the independent proposals, if that is known
+
+    @property
+    def proposal(self) -> Surrogate | Approximation:
+        return self.surrogate or self.approximation
 
 
 State: TypeAlias = tuple[np.ndarray, Tuning]  # a position and a tuning, for another chain
 
 
-class Outcome(NamedTuple):
-    independent: bool
-    probability: float
-    accepted: bool
-    same_noise: bool = False
+class Trial(NamedTuple):
+    """A position at which the posterior and its estimate are above zero."""
+
+    position: np.ndarray
+    log_prior: float
+    setting: Parameters
+    run: FilterRun
+
+    @property
+    def log_posterior(self) -> float:
+        return self.log_prior + self.run.log_likelihood
 
 
 class Chain:
     """The state is a position and the filter run made there, which stands for its path.
 
     The run's estimate is kept until a proposal replaces it. That is what makes the chain exact with
-    any number of particles (Andrieu, Doucet and Holenstein, 2010). The run's random numbers are as
-    much a part of the state, so a random walk may keep them. A chain that holds an overestimate can
-    then still move, where fresh estimates would nearly all be rejected.
+    any number of particles (Andrieu, Doucet and Holenstein, 2010).
     """
 
     def __init__(
@@ -61,141 +70,139 @@ class Chain:
         guided: bool,
         rng: np.random.Generator,
     ) -> None:
-        self.target = target
-        self.position = position
-        self._tuning = tuning
-        self.guided = guided
-        self.rng = rng
-        self.log_prior, setting = target.evaluate(position)
+        self.target, self.tuning, self.guided, self.rng = target, tuning, guided, rng
+        log_prior, setting = target.evaluate(position)
         if setting is None:
             raise ValueError(
                 "The chain starts where the prior is zero or a parameter is outside its domain. "
                 "Give other initvals, or priors whose support lies inside the domains."
             )
-        self.setting = setting
-        self._evaluations: list[Evaluation] | None = None
-        self._allows: Callable[[Parameters], bool] | None = None
-        self._increments: np.ndarray | None = None
-        self._renew_proposals()
-        self.run = self.estimate(setting, self._present.particle_factor)
-
-    @property
-    def tuning(self) -> Tuning:
-        return self._tuning
+        self.allows: Callable[[Parameters], bool] | None = None  # Elsewhere the posterior is zero.
+        self._prior_shift = 0.0
+        self._prior_at_centre, self._centre = target.evaluate(tuning.approximation.mean)
+        run = self.estimate(setting, self.particle_factors(position[None])[0])
+        self._move(Trial(position, log_prior, setting, run), self._log_density_at(position))
+        self._waiting: list[tuple[np.ndarray, float, float]] = []
+        self._ahead = rng.random()  # the share of the present weight that is still to be passed
 
     def retune(self, **changes: Any) -> None:
         """Change fields of the tuning. The chain is exact only once this has stopped."""
-        self._tuning = replace(self._tuning, **changes)
-        if changes.keys() & {"approximation", "surrogate"}:
-            self._renew_proposals()
+        self.tuning = replace(self.tuning, **changes)
+        self._prior_at_centre, self._centre = self.target.evaluate(self.tuning.approximation.mean)
+        self._waiting, self._log_density = [], self._log_density_at(self.present.position)
 
-    def _renew_proposals(self) -> None:
-        approximation = self.tuning.approximation
-        self._centre = self.target.evaluate(approximation.mean)[1]
-        self._surrogate = self.tuning.surrogate or Surrogate.flat(approximation)
-        self._waiting: list[Candidate] = []
-        self._present = self._surrogate.candidate_at(self.position)
+    def _log_density_at(self, position: np.ndarray) -> float:
+        """Of the independent proposals."""
+        return self.tuning.proposal.log_density(position[None]).item()
 
-    @property
-    def evaluations(self) -> Sequence[Evaluation]:
-        """Every estimate of the log posterior since recording began."""
-        return self._evaluations or ()
-
-    def record_evaluations(self, earlier: Iterable[Evaluation] = ()) -> None:
-        self._evaluations = list(earlier)
-
-    def stop_recording(self) -> None:
-        self._evaluations = None
-
-    def confine(self, allows: Callable[[Parameters], bool] | None) -> None:
-        """Treat the posterior as zero wherever `allows` is false; with None, nowhere."""
-        self._allows = allows
-
-    def particle_factor_at(self, position: np.ndarray) -> float:
-        return (
-            self.tuning.surrogate.candidate_at(position).particle_factor
-            if self.tuning.surrogate
-            else 1.0
-        )
+    def particle_factors(self, positions: np.ndarray) -> list[float]:
+        if surrogate := self.tuning.surrogate:
+            return surrogate.particle_factors(positions).tolist()
+        return [1.0] * len(positions)
 
     def estimate(
-        self,
-        setting: Parameters,
-        particle_factor: float = 1.0,
-        key: np.uint64 | None = None,
-        rows: np.ndarray | None = None,
+        self, setting: Parameters, particle_factor: float = 1.0, **options: Any
     ) -> FilterRun:
         filter_, particles, twist = self.target.filter, self.tuning.particles, self.tuning.twist
         if self.tuning.most_particles and particle_factor != 1:
-            # Powers of two, since two runs can share their noise only if their counts are equal.
-            blocks = max(round(particles * 2.0 ** round(math.log2(particle_factor)) / WIDTH), 1)
+            blocks = max(round(particles * particle_factor / WIDTH), 1)
             particles = min(blocks * WIDTH, self.tuning.most_particles)
         if self._centre:
             twist = filter_.twist.carried(twist, self._centre, setting)
         return filter_.run(
-            setting, particles, self.rng, guided=self.guided, coefficients=twist, rows=rows, key=key
+            setting, particles, self.rng, guided=self.guided, coefficients=twist, **options
         )
 
-    def _try(
-        self, position: np.ndarray, particle_factor: float, key: np.uint64 | None = None
-    ) -> tuple[float, Parameters, FilterRun] | None:
-        """The log prior, and a new run; None where the posterior or its estimate is zero."""
-        log_prior, setting = self.target.evaluate(position)
-        if setting is None or (self._allows and not self._allows(setting)):
-            return None
-        if (run := self.estimate(setting, particle_factor, key)).log_likelihood == -np.inf:
-            return None
-        if self._evaluations is not None:
-            self._evaluations.append(
-                Evaluation(position, log_prior + run.log_likelihood, run.variance(), run.particles)
-            )
-        return log_prior, setting, run
+    def trials(self, positions: np.ndarray, **options: Any) -> Iterator[Trial | None]:
+        """A new run at each position in turn, or None where the estimated posterior is zero."""
+        return map(partial(self._trial, **options), positions, self.particle_factors(positions))
 
-    def log_posterior(self, position: np.ndarray, particle_factor: float = 1.0) -> float:
-        """A fresh estimate, unnormalised."""
-        tried = self._try(position, particle_factor)
-        return tried[0] + tried[2].log_likelihood if tried else -np.inf
+    def _trial(self, position: np.ndarray, particle_factor: float, **options: Any) -> Trial | None:
+        log_prior, setting = self.target.evaluate(position)
+        if setting is None or (self.allows and not self.allows(setting)):
+            return None
+        if (run := self.estimate(setting, particle_factor, **options)).log_likelihood == -np.inf:
+            return None
+        return Trial(position, log_prior - self._prior_shift, setting, run)
 
     def jump_to(self, position: np.ndarray) -> None:
         """Move and estimate afresh, with no test. This is not exact, so it is for warm-up only."""
-        candidate = self._surrogate.candidate_at(position)
-        if tried := self._try(position, candidate.particle_factor):
-            self._move(candidate, *tried)
+        if trial := next(self.trials(position[None])):
+            self._move(trial, self._log_density_at(position))
 
-    def _move(self, to: Candidate, log_prior: float, setting: Parameters, run: FilterRun) -> None:
-        self.position, self.log_prior, self.setting = to.position, log_prior, setting
-        self._present, self.run, self._increments = to, run, None
+    def _move(self, to: Trial, log_density: float) -> None:
+        self.present, self._log_density = to, log_density
+        self._increments: np.ndarray | None = None
 
     def follow_other_steps(self) -> None:
-        self.log_prior = self.target.evaluate(self.position)[0]
+        """Priors are shifted to stay level at the centre, so that warm-up can compare its runs."""
+        before, evaluate = self._prior_at_centre, self.target.evaluate
+        self._prior_at_centre = evaluate(self.tuning.approximation.mean)[0]
+        if math.isfinite(change := self._prior_at_centre - before):
+            self._prior_shift += change
+        log_prior = evaluate(self.present.position)[0] - self._prior_shift
+        self.present = self.present._replace(log_prior=log_prior)
 
-    def update(self) -> Outcome:
-        tuning, rng = self.tuning, self.rng
-        independent, key = rng.random() < tuning.independent_share, None
-        if independent:
-            while not self._waiting:
-                self._waiting = self._surrogate.draw(rng)
-            candidate = self._waiting.pop()
-            log_ratio = self._present.log_density - candidate.log_density
-        else:
-            step = tuning.walk_size * tuning.approximation.normal_step(rng)
-            # Recorded evaluations need fresh noise. Otherwise it is kept as often as independent
-            # proposals, which renew it, are made.
-            if self._evaluations is None and rng.random() < tuning.independent_share and step.size:
-                key, step = self.run.system.key, _STEP_IN_SAME_NOISE * step
-            candidate, log_ratio = self._surrogate.candidate_at(self.position + step), 0.0
-        if not (tried := self._try(candidate.position, candidate.particle_factor, key)):
-            return Outcome(independent, 0.0, False)
-        log_prior, setting, run = tried
-        log_ratio += log_prior + run.log_likelihood - self.log_prior - self.run.log_likelihood
-        probability = math.exp(min(log_ratio, 0.0))
-        accepted = rng.random() < probability
-        if accepted:
-            self._move(candidate, log_prior, setting, run)
-        return Outcome(independent, probability, accepted, key is not None)
+    def update(self) -> bool:
+        """It says whether the chain moved."""
+        if self.rng.random() >= self.tuning.independent_share:
+            return self._walk()
+        if not math.isnan(self.tuning.log_mean_weight):
+            return self._resample_onwards()
+        trial, log_density = self._next_proposal()
+        if trial and self._accepts(trial, self._log_density - log_density):
+            self._move(trial, log_density)
+        return trial is self.present
+
+    def _walk(self) -> bool:
+        size = _WALK_SIZES[self.rng.integers(len(_WALK_SIZES))] / max(self.target.size, 1) ** 0.5
+        position = self.present.position + size * self.tuning.approximation.normal_step(self.rng)
+        if (trial := next(self.trials(position[None]))) and self._accepts(trial):
+            self._move(trial, self._log_density_at(position))
+        return trial is self.present
+
+    def _accepts(self, trial: Trial, log_proposal_ratio: float = 0.0) -> bool:
+        """The Metropolis-Hastings test. Minus an exponential is the log of a uniform."""
+        gain = trial.log_posterior - self.present.log_posterior
+        return gain + log_proposal_ratio > -self.rng.standard_exponential()
+
+    def _resample_onwards(self) -> bool:
+        """Systematic resampling of an endless importance sample. See docs/methods.md.
+
+        The proposals lie end to end on a line, each as long as its weight, and the chain moves
+        along it by the mean weight. It repeats itself far less than Metropolis-Hastings would.
+        """
+        weight = self._weight(self.present, self._log_density)
+        distance = 1 - self._ahead * weight
+        if distance < 0:
+            self._ahead -= 1 / weight
+            return False
+        for _ in range(_MOST_PASSED):
+            trial, log_density = self._next_proposal()
+            weight = self._weight(trial, log_density) if trial else 0.0
+            if trial and weight > distance:
+                self._move(trial, log_density)
+                self._ahead = 1 - distance / weight
+                return True
+            distance -= weight
+        self._ahead = 1 - self._ahead  # Giving up is exact only if the chain also turns round.
+        return False
+
+    def _weight(self, trial: Trial, log_density: float) -> float:
+        """Its importance weight over the mean one."""
+        return math.exp(min(trial.log_posterior - log_density - self.tuning.log_mean_weight, 700))
+
+    def _next_proposal(self) -> tuple[Trial | None, float]:
+        if not self._waiting:
+            positions = self.tuning.proposal.draws(_BATCH, self.rng)
+            factors = self.particle_factors(positions)
+            densities = self.tuning.proposal.log_density(positions).tolist()
+            self._waiting = list(zip(positions, factors, densities, strict=True))
+        position, particle_factor, log_density = self._waiting.pop()
+        return self._trial(position, particle_factor), log_density
 
     def increments(self) -> np.ndarray:
         """The present path's increments, traced only when they are asked for."""
         if self._increments is None:
-            self._increments = self.target.filter.draw_increments(self.run, self.rng)
+            self._increments = self.target.filter.draw_increments(self.present.run, self.rng)
         return self._increments

@@ -6,8 +6,7 @@ and it gets a razor-thin peak of its own, far beyond a deep valley. The equation
 and a chain that strays there never returns. So warm-up keeps clear of it, and weighs it.
 """
 
-from collections.abc import Sequence
-from dataclasses import replace
+from copy import copy
 
 import numpy as np
 from scipy.optimize import brentq
@@ -18,8 +17,7 @@ from .._numerics.parameters import Parameters
 from .._numerics.proposals.twists import UNTRAINED
 from .approximation import Approximation
 from .chain import Chain
-from .importance import AdaptiveImportanceSampler, weighted_draws
-from .surrogate import Evaluation
+from .importance import FEWEST_ROUNDS, AdaptiveImportanceSampler, log_mean, log_weights_of
 
 # Values of the scheme's overshoot, which is one at the edge itself.
 _SLOPE, _VALLEY = 0.65, 0.8  # where the valley starts, and its bottom
@@ -28,10 +26,10 @@ _FEWEST_PERIODS = 60  # fewer leave no valley, and the edge is only the posterio
 _REACH = 8.0  # in the prior's standard deviations
 _RULED_OUT = 15.0  # A log prior this much lower rules it out. Crisis years make up for about 10.
 _JUDGED_DRAWS, _MOST_IN_VALLEY = 300, 0.02
-_WEIGHING_RUNS, _WEIGHING_PARTICLE_FACTOR = 80, 2.0
+_WEIGHING_RUNS = 100
 _NEGLIGIBLE = 10.0  # in log mass, at a first look
-_FIRST_LOOK, _HOPELESS = 12, 0.2  # rounds; and a gap in log posterior, for each period
-_CLOSER_LOOK, _CLOSER_ROUNDS = 4, 6
+_HOPELESS = 0.2  # a gap in log posterior, for each period
+_CLOSER_LOOK = 4
 
 
 class Edge:
@@ -39,8 +37,7 @@ class Edge:
 
     def __init__(self, target: Target) -> None:
         self._target = target
-        self.log_mass = -np.inf
-        self.evaluations: Sequence[Evaluation] = ()
+        self.sampler: AdaptiveImportanceSampler
 
     @classmethod
     def beyond(
@@ -49,12 +46,8 @@ class Edge:
         found: Approximation,
         widths: np.ndarray,
         particles: int,
-        may_give_up: bool = False,
     ) -> "Edge | None":
-        """The edge, if it has a peak apart from the one `found`. `widths` are the prior's.
-
-        Where the search is dear it `may_give_up` a peak that is far too low to matter.
-        """
+        """The edge, if it has a peak apart from the one `found`. `widths` are the prior's."""
         edge = cls(chain.target)
         if chain.target.filter.coupling or chain.target.filter.grid.periods < _FEWEST_PERIODS:
             return None
@@ -63,34 +56,29 @@ class Edge:
         steps = (found.normal_step(chain.rng) for _ in range(_JUDGED_DRAWS))
         if np.mean([not edge.is_clear(found.mean + step) for step in steps]) > _MOST_IN_VALLEY:
             return None
-        tuning = replace(
-            chain.tuning, approximation=found, surrogate=None, twist=UNTRAINED, particles=particles
-        )
-        side = Chain(chain.target, start[0], tuning, chain.guided, chain.rng)
-        side.confine(lambda setting: edge._overshoot(setting) > _SEPARATE)
-        side.record_evaluations()
-        search = AdaptiveImportanceSampler(side, start[1])
-        floor = -np.inf
-        if may_give_up:
-            floor = chain.log_posterior(found.mean) - _HOPELESS * chain.target.filter.grid.periods
-        while not (
-            search.finished or (search.rounds >= _FIRST_LOOK and search.log_posterior < floor)
+        side = copy(chain)
+        side.retune(approximation=found, surrogate=None, twist=UNTRAINED, particles=particles)
+        side.allows = lambda setting: edge._overshoot(setting) > _SEPARATE
+        search = AdaptiveImportanceSampler.around(side, *start)
+        ordinary = log_mass(chain, found)
+        floor = ordinary - _HOPELESS * chain.target.filter.grid.periods
+        while len(search.heights) < FEWEST_ROUNDS or not (
+            search.has_arrived(0.5) or search.heights[-1] < floor
         ):
-            search.advance()
-        side.confine(lambda setting: not edge.allows(setting))
-        edge.log_mass = log_mass(side, search.approximation)
-        if edge.log_mass > log_mass(chain, found) - _NEGLIGIBLE:
+            search.search()
+        side.allows = lambda setting: not edge.allows(setting)
+        if search.log_mass > ordinary - _NEGLIGIBLE:
             # Few particles understate the noisiest part of the peak, and hold the search back.
             side.retune(particles=_CLOSER_LOOK * particles)
-            for _ in range(_CLOSER_ROUNDS):
-                search.advance()
-            edge.log_mass = log_mass(side, search.approximation)
-        edge.evaluations = side.evaluations
+            search = AdaptiveImportanceSampler(side, search.approximation)
+            while not search.has_converged:
+                search.search()
+        edge.sampler = search
         return edge if edge._at(search.approximation.mean) > _SEPARATE else None
 
-    def share(self, chain: Chain) -> float:
-        """Of the posterior's mass. The chain must be tuned and confined to the other peak."""
-        return float(expit(self.log_mass - log_mass(chain, chain.tuning.approximation)))
+    def share(self, ordinary_log_mass: float) -> float:
+        """Of the posterior's mass, given that of the other peak."""
+        return float(expit(self.sampler.log_mass - ordinary_log_mass))
 
     def allows(self, setting: Parameters) -> bool:
         return self._overshoot(setting) < _VALLEY
@@ -132,4 +120,4 @@ class Edge:
 
 
 def log_mass(chain: Chain, peak: Approximation) -> float:
-    return weighted_draws(chain, peak, _WEIGHING_RUNS, _WEIGHING_PARTICLE_FACTOR).log_mass
+    return log_mean(log_weights_of(chain, peak, _WEIGHING_RUNS))

@@ -1,18 +1,20 @@
 """Fitting the filter to a posterior: its twist, and its particle count."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._numerics.filter.training import train_twist
-from .._numerics.parameters import Parameters
 from .._numerics.simd.lanes import WIDTH
 from .chain import Chain
 
+# An effective draw takes exp(this times the log likelihood's variance) runs. It would be one if the
+# noise were normal, but its tails are heavier.
+_NOISE_COST = 1.4
 _SETTINGS_PER_TWIST = 16
-_RUNS_PER_SETTING = 6
+_RUNS_PER_SETTING = 3
+_GROWTH = (0.6, 3.0)  # the least and the most that the particle count is multiplied by at once
 # A run's fixed costs: the twist's in particles, and Python's in steps of one particle. They are
 # round figures from timed runs; `python -m studies.constants costs` measures them again.
 _OVERHEAD_PARTICLES, _OVERHEAD_STEPS = 8, 6000
@@ -39,58 +41,33 @@ class Limits:
 AUTOMATIC = Limits(particles=None, max_particles=4096, updates=None)
 
 
-def retrain_twist(chain: Chain, settings: Sequence[Parameters]) -> None:
-    if chain.guided:
-        twist = train_twist(chain.target.filter, settings, chain.tuning.twist, chain.rng)
-        chain.retune(twist=twist)
-
-
-def retune_filter(
-    chain: Chain, limits: Limits, visited: np.ndarray, runs: int, most_growth: float
-) -> float:
-    """Train the twist further, then set the particle count from the noise of so many runs.
+def retune_filter(chain: Chain, limits: Limits, typical: np.ndarray, runs: int = 24) -> float:
+    """Train the twist further at these positions, then set the particle count from so many runs.
 
     The result is the log likelihood's standard deviation with that count.
     """
-    grid, before = chain.target.filter.grid, chain.tuning.particles
-    retrain_twist(chain, [setting for setting, _ in _typical(chain, visited, _SETTINGS_PER_TWIST)])
-    deviations = []
-    for setting, particle_factor in _typical(chain, visited, runs // _RUNS_PER_SETTING):
-        logs = [
-            chain.estimate(setting, particle_factor).log_likelihood
-            for _ in range(_RUNS_PER_SETTING)
-        ]
+    filter_, before, twist = chain.target.filter, chain.tuning.particles, chain.tuning.twist
+    typical = chain.rng.choice(typical, _SETTINGS_PER_TWIST, len(typical) < _SETTINGS_PER_TWIST)
+    settings = [chain.target.evaluate(x)[1] or chain.present.setting for x in typical]
+    if chain.guided:
+        passes = 1 if len(twist) else None
+        chain.retune(twist=train_twist(filter_, settings, twist, chain.rng, passes=passes))
+    deviations, factors = [], chain.particle_factors(typical)
+    for setting, factor in zip(settings[: runs // _RUNS_PER_SETTING], factors, strict=False):
+        logs = [chain.estimate(setting, factor).log_likelihood for _ in range(_RUNS_PER_SETTING)]
         # A run in which every particle died counts as a very poor one.
         floor = max(*logs, -1e12) - 30
         deviations.append(np.std(np.maximum(logs, floor), ddof=1))
-    # Averaging deviations is steadier than averaging variances; 1.1 undoes its bias.
-    variance = 1.1 * float(np.mean(deviations)) ** 2
-    growth = min(max(_best_particles(variance * before, grid.steps) / before, 0.4), most_growth)
-    particles = limits.bound_particles(before * growth, grid.periods)
+    # Averaging deviations is steadier than averaging variances; 1.2 undoes its bias.
+    variance = 1.2 * float(np.mean(deviations)) ** 2
+    growth = _best_particles(variance * before, filter_.grid.steps) / before
+    particles = limits.bound_particles(before * np.clip(growth, *_GROWTH), filter_.grid.periods)
     chain.retune(particles=particles)
-    chain.jump_to(chain.position)
+    chain.jump_to(chain.present.position)
     return math.sqrt(variance * before / particles)
 
 
-def _typical(chain: Chain, visited: np.ndarray, count: int) -> list[tuple[Parameters, float]]:
-    """Values like those that the chain accepts, each with its factor on the particle count."""
-    approximation = chain.tuning.approximation
-    if len(visited) >= 10 * count:
-        positions = visited[np.linspace(0, len(visited) - 1, count).astype(int)]
-    else:
-        steps = [approximation.normal_step(chain.rng) for _ in range(count)]
-        positions = approximation.mean + 0.7 * np.array(steps)
-    return [
-        (chain.target.evaluate(x)[1] or chain.setting, chain.particle_factor_at(x))
-        for x in positions
-    ]
-
-
 def _best_particles(difficulty: float, steps: int) -> float:
-    """The N that minimises (N + overhead) exp(2 difficulty / N).
-
-    The first factor is an update's cost, and the second the updates that an independent draw takes
-    when the log likelihood has variance difficulty / N.
-    """
-    overhead = _OVERHEAD_PARTICLES + _OVERHEAD_STEPS / steps
-    return difficulty + math.sqrt(difficulty * (difficulty + 2 * overhead))
+    """The N that minimises (N + overhead) exp(a / N), for a variance of difficulty / N."""
+    a, overhead = _NOISE_COST * difficulty, _OVERHEAD_PARTICLES + _OVERHEAD_STEPS / steps
+    return a / 2 + math.sqrt(a * (a / 4 + overhead))

@@ -1,117 +1,169 @@
-"""Finding the posterior from far away, by adaptive importance sampling.
+"""Adaptive importance sampling of the parameters, with the filter's estimates as the likelihood."""
 
-A random walk is poor at this. The models have a broad plateau, where fast reversion makes the data
-look independent, and far from the posterior one overestimate can hold a chain for good.
-
-Each round draws from a Student t, and fits the next one to those draws with tempered weights.
-"""
-
-from typing import NamedTuple
+import math
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from .approximation import Approximation
+from .approximation import Approximation, squares
 from .chain import Chain
+from .mixture import Mixture
+from .surrogate import Evaluations, Surrogate
 
-_FEWEST_ROUNDS, _MOST_ROUNDS = 16, 80
-_ROUNDS_COMPARED = 6
 _FIRST_SPREAD = 2.5  # in the prior's standard deviations
 _FIRST_ROUND_MULTIPLE = 4
-_STEADY_ROUNDS, _SLOW_CHANGE = 4, 0.01  # the latter for each period
-_WIDENING = 1.5
-_DRAWS_PER_DIMENSION = 10
-_EFFECTIVE_SHARE = 0.15
+_WIDENING = 1.7  # of the covariance, so that the search does not close in too early
+_DRAWS_PER_DIMENSION, _EFFECTIVE_PER_DIMENSION = 5, 2.0
+_EXPLORED_POWER = 0.5
+_VISITS, _RUNS_PER_VISIT, _VISIT_SPREAD = 4, 4, 1.5
+FEWEST_ROUNDS, _MOST_ROUNDS, _ROUNDS_COMPARED = 12, 60, 3
 
 
-class WeightedDraws(NamedTuple):
-    positions: np.ndarray
-    log_posteriors: np.ndarray  # estimates, unnormalised
-    log_weights: np.ndarray
+def evaluate(chain: Chain, positions: np.ndarray) -> Evaluations:
+    rows = [
+        (x.log_posterior, x.run.variance(), x.run.particles) if x else (-np.inf, 0.0, 0)
+        for x in chain.trials(positions)
+    ]
+    return Evaluations(positions, *np.array(rows).T)
+
+
+def log_weights_of(chain: Chain, proposal: Approximation, count: int) -> np.ndarray:
+    """Of a plain importance sample. Their mean is the unnormalised posterior's mass."""
+    positions = proposal.draws(count, chain.rng)
+    return evaluate(chain, positions).log_posteriors - proposal.log_density(positions)
+
+
+def log_mean(logs: np.ndarray) -> float:
+    return float(logsumexp(logs) - np.log(len(logs)))
+
+
+def effective_size(log_weights: np.ndarray) -> float:
+    return float(1 / squares(softmax(log_weights))) if np.any(log_weights > -np.inf) else 0.0
+
+
+class _Round(NamedTuple):
+    proposal: Approximation | Surrogate | Mixture
+    size: int
+
+
+class AdaptiveImportanceSampler:
+    """Each round has its own proposal, and all draws are weighted against the mixture of those.
+
+    That is adaptive multiple importance sampling (Cornuet, Marin, Mira and Robert, 2012). The
+    `approximation` has the weighted draws' moments.
+    """
+
+    def __init__(self, chain: Chain, approximation: Approximation) -> None:
+        self.chain, self.approximation = chain, approximation
+        self.evaluations = Evaluations(np.empty((0, chain.target.size)), *np.empty((3, 0)))
+        self.heights: list[float] = []  # the weighted mean log posterior, after each round
+        self._rounds: list[_Round] = []
+        self._log_intensities = np.empty(0)  # of all rounds' draws together, at each draw
+        self._dimensions = max(chain.target.size, 3)
+        self._wanted_size = _EFFECTIVE_PER_DIMENSION * self._dimensions
+
+    @classmethod
+    def around(cls, chain: Chain, centre: np.ndarray, prior_widths: np.ndarray) -> Self:
+        covariance = np.diag((_FIRST_SPREAD * prior_widths) ** 2)
+        return cls(chain, Approximation(centre, covariance))
+
+    def search(self) -> None:
+        """A small round from a Student t, to find the posterior from far away.
+
+        A random walk is poor at that. The models have a broad plateau, where fast reversion makes
+        the data look independent, and out there one overestimate can hold a chain for good.
+        """
+        count = _DRAWS_PER_DIMENSION * self._dimensions
+        count *= 1 if self._rounds else _FIRST_ROUND_MULTIPLE
+        proposal = self.approximation.widened(_WIDENING)
+        self.add_round(proposal, evaluate(self.chain, proposal.draws(count, self.chain.rng)))
+
+    def explore(self, runs: int) -> None:
+        """Draw near the points that have had the fewest draws for the root of their posterior.
+
+        The root is wider than the posterior, and its valleys are shallower.
+        """
+        for _ in range(math.ceil(runs / (_VISITS * _RUNS_PER_VISIT))):
+            positions, log_posteriors, *_ = self.evaluations
+            shape = self.approximation.steps(_VISIT_SPREAD)
+            visits = Mixture.covering(
+                shape,
+                positions,
+                log_posteriors / 2,
+                self._log_intensities,
+                _RUNS_PER_VISIT,
+                _VISITS,
+            )
+            drawn = visits.draws(_VISITS * _RUNS_PER_VISIT, self.chain.rng)
+            self.add_round(visits, evaluate(self.chain, drawn))
+
+    def has_arrived(self, tolerance: float) -> bool:
+        """Whether the log posterior has stopped rising by more than this."""
+        latest = self.heights[-1 - _ROUNDS_COMPARED :]
+        is_level = len(latest) > _ROUNDS_COMPARED and latest[-1] < latest[0] + tolerance
+        return is_level or self.has_converged
+
+    @property
+    def has_converged(self) -> bool:
+        """Whether the weights are far from needing tempering, or the search has had its time."""
+        is_even, rounds = self.effective_size >= 2 * self._wanted_size, len(self.heights)
+        return (is_even and rounds >= FEWEST_ROUNDS) or rounds >= _MOST_ROUNDS
+
+    def add_round(self, proposal: Approximation | Surrogate | Mixture, new: Evaluations) -> None:
+        self._join([_Round(proposal, len(new.positions))], new)
+        old, (positions, log_posteriors, *_) = self.approximation, self.evaluations
+        if not (alive := np.isfinite(log_posteriors)).any():
+            self.approximation = Approximation(old.mean, old.covariance / 4)
+            self.heights.append(-np.inf)
+            return
+        weights = self._tempered_weights()
+        # Taken about the old mean, the covariance stays wide in the direction of travel.
+        steps, effective = positions - old.mean, 1 / (weights @ weights)
+        scatter = effective * (steps.T * weights) @ steps + self._dimensions * old.covariance
+        covariance = scatter / (effective + self._dimensions)
+        self.approximation = Approximation(weights @ positions, covariance)
+        self.heights.append(weights[alive] @ log_posteriors[alive])
+
+    def absorb(self, other: "AdaptiveImportanceSampler") -> None:
+        self._join(other._rounds, other.evaluations)
+
+    def _join(self, rounds: list[_Round], new: Evaluations) -> None:
+        known = np.logaddexp(self._log_intensities, _log_intensity(rounds, self.evaluations))
+        self._rounds += rounds
+        self._log_intensities = np.append(known, _log_intensity(self._rounds, new))
+        self.evaluations = Evaluations.joined([self.evaluations, new])
+
+    @property
+    def _log_weights(self) -> np.ndarray:
+        return self.evaluations.log_posteriors - self._log_intensities
 
     @property
     def log_mass(self) -> float:
         """Of the unnormalised posterior, wherever the chain may go."""
-        return float(logsumexp(self.log_weights, b=1 / len(self.log_weights)))
-
-
-def weighted_draws(
-    chain: Chain, proposal: Approximation, count: int, particle_factor: float = 1.0
-) -> WeightedDraws:
-    """An importance sample from the proposal's Student t, by the chain's filter."""
-    positions = proposal.draws(count, chain.rng)
-    logs = np.array([chain.log_posterior(position, particle_factor) for position in positions])
-    return WeightedDraws(positions, logs, logs - proposal.log_density(positions))
-
-
-class AdaptiveImportanceSampler:
-    def __init__(self, chain: Chain, prior_widths: np.ndarray) -> None:
-        covariance = np.diag((_FIRST_SPREAD * prior_widths) ** 2)
-        self.approximation = Approximation(chain.position, covariance)
-        self.best = chain.position
-        self._chain = chain
-        self._draws = _DRAWS_PER_DIMENSION * max(chain.target.size, 3)
-        self._reached: list[float] = []  # each round's weighted mean log posterior
-        self.is_resumed = False
+        return float(np.logaddexp.reduce(self._log_weights, initial=-np.inf))
 
     @property
-    def rounds(self) -> int:
-        return len(self._reached)
+    def effective_size(self) -> float:
+        return effective_size(self._log_weights)
 
-    @property
-    def log_posterior(self) -> float:
-        return self._reached[-1]
+    def _tempered_weights(self) -> np.ndarray:
+        """Raised to a power small enough to leave the effective draws that moments need."""
+        log_weights = self._log_weights
+        for power in 0.8 ** np.arange(80):
+            weights = softmax(power * log_weights)
+            if weights @ weights <= 1 / self._wanted_size:
+                break
+        return weights
 
-    @property
-    def is_useful(self) -> bool:
-        """Whether, if warm-up ended now, the result would beat the starting values."""
-        return self.is_resumed or len(self._reached) >= _FEWEST_ROUNDS // 2
-
-    @property
-    def finished(self) -> bool:
-        """Whether the log posterior has stopped rising."""
-        reached, span = self._reached, _ROUNDS_COMPARED
-        if len(reached) < (2 * span if self.is_resumed else _FEWEST_ROUNDS):
-            return False
-        rising = np.median(reached[-span:]) > np.median(reached[-2 * span : -span]) + 1
-        return len(reached) >= _MOST_ROUNDS or not rising
-
-    @property
-    def is_near(self) -> bool:
-        """Whether the log posterior now changes only slowly, for the length of the series."""
-        latest = self._reached[-_STEADY_ROUNDS:]
-        slow = _SLOW_CHANGE * self._chain.target.filter.grid.periods
-        return (len(latest) == _STEADY_ROUNDS and max(latest) - min(latest) < slow) or self.finished
-
-    def resume(self) -> None:
-        """Go on from here with a better filter, whose peak may lie some way off."""
-        found = self.approximation
-        self.approximation = Approximation(found.mean, _WIDENING**2 * found.covariance)
-        self._reached, self.is_resumed = [], True
-
-    def advance(self) -> None:
-        chain, old = self._chain, self.approximation
-        count = self._draws * (1 if self._reached or self.is_resumed else _FIRST_ROUND_MULTIPLE)
-        positions, log_posteriors, log_weights = weighted_draws(chain, old, count)
-        alive = np.isfinite(log_posteriors)
-        if not alive.any():
-            self.approximation = Approximation(self.best, old.covariance / 4)
-            self._reached.append(-np.inf)
-            return
-        positions, log_posteriors = positions[alive], log_posteriors[alive]
-        weights = _tempered(log_weights[alive], _EFFECTIVE_SHARE * self._draws)
-        # Taken about the old mean, the covariance stays wide in the direction of travel.
-        steps = positions - old.mean
-        covariance = (old.covariance + (steps.T * weights) @ steps) / 2
-        self.approximation = Approximation(weights @ positions, covariance)
-        self.best = positions[log_posteriors.argmax()]
-        self._reached.append(weights @ log_posteriors)
+    def resampled(self, count: int) -> np.ndarray:
+        """Positions like the posterior's; from the approximation, while there are no weights."""
+        rng, moments = self.chain.rng, self.approximation
+        if self.effective_size:
+            return rng.choice(self.evaluations.positions, count, p=self._tempered_weights())
+        return moments.mean + np.array([moments.normal_step(rng) for _ in range(count)])
 
 
-def _tempered(log_weights: np.ndarray, effective: float) -> np.ndarray:
-    """The weights, raised to a power small enough to leave that many effective draws."""
-    for power in 0.8 ** np.arange(80):
-        weights = softmax(power * log_weights)
-        if weights @ weights <= 1 / effective:
-            break
-    return weights
+def _log_intensity(rounds: list[_Round], at: Evaluations) -> np.ndarray:
+    logs = [np.log(size) + proposal.log_density(at.positions) for proposal, size in rounds]
+    return np.logaddexp.reduce(logs, axis=0)

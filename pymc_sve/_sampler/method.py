@@ -43,7 +43,8 @@ class ParticleMetropolis(BlockedStep):
     max_particles : int
         The most that "auto" may choose.
     updates : int or "auto"
-        Metropolis updates for each recorded draw; "auto" makes draws nearly independent.
+        For each recorded draw; "auto" makes draws nearly independent. An update takes one run
+        of the filter on average.
     proposal : "guided" or "bootstrap"
         How the filter draws increments.
     model, rng, initial_point, compile_kwargs, blocked

@@ -1,20 +1,26 @@
 """One chain from its start to its last draw: warm-up, then sampling, with the checks of each."""
 
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._model.graph.target import Point, Target
 from .._storage.record import INCREMENTS, encode_priors
 from .._support.threads import one_thread
-from .chain import Chain, Outcome, State
+from .chain import Chain, State
 from .checks import chain as checks
 from .checks.priors import JUDGED_DRAWS, PriorCheck
 from .filter_tuning import Limits
 from .warmup import Warmup, initial_tuning
 
 _ATTEMPTS_TO_START = 200
+
+
+class _Report(NamedTuple):
+    updates: int
+    acceptance: float
+    warnings: list[str]
 
 
 class ChainRun:
@@ -43,7 +49,7 @@ class ChainRun:
     @property
     def state(self) -> State:
         assert self.chain, "it has made no draw"
-        return self.chain.position, self.chain.tuning
+        return self.chain.present.position, self.chain.tuning
 
     @one_thread()
     def draw(self, point: Point, is_tuning: bool) -> tuple[Point, dict[str, Any], str]:
@@ -51,20 +57,23 @@ class ChainRun:
         started = time.thread_time()
         self._target.condition_on(point)
         chain = self.chain = self._resume(self.chain, point) if self.chain else self._start(point)
-        outcomes, warnings = self._tune(chain, started) if is_tuning else self._sample(chain)
+        if is_tuning:
+            updates, acceptance, warnings = self._tune(chain, started)
+        else:
+            updates, acceptance, warnings = self._sample(chain)
         moved = point | self._own_values(chain)
         stats = {
-            "sve_acceptance": sum(outcome.accepted for outcome in outcomes) / max(len(outcomes), 1),
-            "sve_log_likelihood": chain.run.log_likelihood,
+            "sve_acceptance": acceptance,
+            "sve_log_likelihood": chain.present.run.log_likelihood,
             "sve_particles": chain.tuning.particles,
-            "sve_updates": len(outcomes),
+            "sve_updates": updates,
             "sve_cpu_seconds": time.thread_time() - started,
             **self._priors,
         }
         return moved, stats, " ".join(filter(None, warnings))
 
     def _own_values(self, chain: Chain) -> Point:
-        return self._target.point(chain.position) | {INCREMENTS: chain.increments().copy()}
+        return self._target.point(chain.present.position) | {INCREMENTS: chain.increments().copy()}
 
     def _start(self, point: Point) -> Chain:
         target = self._target
@@ -77,7 +86,7 @@ class ChainRun:
         self._priors = encode_priors(target.identity)
         chain = Chain(target, position, tuning, self._guided, self._rng)
         for _ in range(_ATTEMPTS_TO_START):
-            if chain.run.log_likelihood > -np.inf:
+            if chain.present.run.log_likelihood > -np.inf:
                 return chain
             chain.update()
         raise ValueError(
@@ -97,23 +106,21 @@ class ChainRun:
             chain.follow_other_steps()
         return chain
 
-    def _tune(self, chain: Chain, started: float) -> tuple[list[Outcome], list[str]]:
+    def _tune(self, chain: Chain, started: float) -> _Report:
         warmup = self._warmup = self._warmup or Warmup(chain, self._limits, bool(self._inherited))
-        outcomes = warmup.draw()
-        if self._time_forecast and outcomes and not warmup.is_searching:
-            each = (time.thread_time() - started) / len(outcomes)
-            if seconds := self._time_forecast.news(each, warmup.foreseen_updates):
-                return outcomes, [checks.long_run_warning(chain, seconds)]
-        return outcomes, []
+        runs, warnings = warmup.draw(), []
+        if self._time_forecast and runs:
+            each = (time.thread_time() - started) / runs
+            if seconds := self._time_forecast.news(each, chain.tuning.updates):
+                warnings.append(checks.long_run_warning(chain, seconds))
+        return _Report(runs, warmup.efficiency, warnings)
 
-    def _sample(self, chain: Chain) -> tuple[list[Outcome], list[str]]:
+    def _sample(self, chain: Chain) -> _Report:
         warnings = self._end_warmup(self._warmup) if self._warmup else []
-        outcomes = [chain.update() for _ in range(chain.tuning.updates)]
-        return outcomes, [
-            *warnings,
-            self._watch_sticking(chain, outcomes),
-            self._watch_priors(chain),
-        ]
+        updates = chain.tuning.updates
+        moves = sum(chain.update() for _ in range(updates))
+        warnings += [self._watch_sticking(chain, moves), self._watch_priors(chain)]
+        return _Report(updates, moves / updates, warnings)
 
     def _end_warmup(self, warmup: Warmup) -> list[str]:
         warmup.finish()
@@ -123,10 +130,8 @@ class ChainRun:
             checks.check_edge(self._target.structure.problem, warmup.edge_share).warning,
         ]
 
-    def _watch_sticking(self, chain: Chain, outcomes: list[Outcome]) -> str:
-        # A chain that moves only within one run's noise is stuck too, though its draws change.
-        moved = any(outcome.accepted and not outcome.same_noise for outcome in outcomes)
-        still = self._still_draws = 0 if moved else self._still_draws + 1
+    def _watch_sticking(self, chain: Chain, moves: int) -> str:
+        still = self._still_draws = 0 if moves else self._still_draws + 1
         if self._told_of_sticking:
             return ""
         updates, particles = still * chain.tuning.updates, chain.tuning.particles
@@ -137,8 +142,10 @@ class ChainRun:
     def _watch_priors(self, chain: Chain) -> str:
         if not self._prior_check or len(self._judged) == JUDGED_DRAWS:
             return ""
-        self._judged.append(chain.position)
-        self._prior_check.try_slower_reversion(chain.setting, chain.run.log_likelihood)
+        self._judged.append(chain.present.position)
+        self._prior_check.try_slower_reversion(
+            chain.present.setting, chain.present.run.log_likelihood
+        )
         if len(self._judged) < JUDGED_DRAWS:
             return ""
         return self._prior_check.finding(np.array(self._judged)).warning

@@ -1,12 +1,11 @@
 """Independent proposals from a surrogate of the posterior. See docs/methods.md.
 
-Warm-up estimates the log posterior at thousands of points, and a kernel regression on those is the
+Warm-up estimates the log posterior at many points, and a kernel regression on those is the
 surrogate. Proposals are drawn from it by rejection sampling, under a wide Student t envelope. Their
-density is known up to a constant, which is all that Metropolis-Hastings needs. So a poor regression
-costs time, and never exactness.
+density is known up to a constant, which is all that the chain needs. So a poor regression costs
+time, and never exactness.
 
-A second regression says how noisy the filter is, so that hard values get more particles. Mixture
-components add proposals where the envelope is too thin; `mixture.py` places them.
+A second regression says how noisy the filter is, so that hard values get more particles.
 """
 
 import math
@@ -15,175 +14,134 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
-from scipy.special import softmax
 
 from .approximation import Approximation, Envelope
+from .mixture import Mixture
+from .regression import Regression
 
-_BATCH = 256
-_MOST_CENTRES, _NOISE_CENTRES, _EVALUATIONS_PER_CENTRE = 480, 100, 3
-_PARTICLE_FACTOR_RANGE = np.log([0.5, 8.0])
-_LEAST_PASSING = 0.035  # the share of the envelope's draws, below which drawing would be slow
+_BATCH, _DRAWS_TO_NORMALISE = 256, 2048
+_PARTICLE_FACTOR_RANGE = np.log([0.5, 4.0])
+_LEAST_PASSING = 0.06  # the share of the envelope's draws, below which drawing would be slow
+_TOP = 0.99  # Draws above this quantile of the evaluations' weights all pass.
 _DEFENSIVE = 0.2  # The least chance of passing, over the mean chance. It keeps the t's tails.
+_MOST_COMPONENTS, _COMPONENT_SPREAD = 120, 0.6
 _COMPONENT_SHARE = 0.0025  # each mixture component's proposals, for one from the surrogate
 
-# These were fitted to held-out evaluations of ten real posteriors.
+# These were chosen on held-out evaluations of six real posteriors.
 # `python -m studies.constants surrogate` fits them again.
-_WIDENING = 1.1  # of the envelope's scale matrix, over the posterior's covariance
-_SQUARED_LENGTH = 4.0  # the regression kernel's, for each dimension
-_PRIOR_VARIANCE, _NOISE_PRIOR_VARIANCE = 4000.0, 10.0  # of the two regressions
+_WIDENING = 2.0  # of the envelope's scale matrix, over the posterior's covariance
+_CENTRES, _PRIOR_VARIANCE = 400, 4000.0
+_FOR_NOISE = (60, 10.0)  # the same two
 _NUGGET = 0.1  # the variance of what the kernel cannot follow
-_DEEPEST = 9.0  # Log weights further below the typical one are cut off there.
-_POWER = 0.9  # to which the chances of passing are raised
+_DEEPEST = 12.0  # Log weights further below the typical one are cut off there.
+_POWER = 0.8  # to which the chances of passing are raised
+_EXCESS = 1.2  # of a log weight over the usual one, from which it gets a component
 
 
-class Evaluation(NamedTuple):
-    """What one run of the filter showed."""
+class Evaluations(NamedTuple):
+    """What runs of the filter showed, a run to a row."""
 
-    position: np.ndarray
-    log_posterior: float
-    variance: float  # of that, as the run itself suggests
-    particles: int
+    positions: np.ndarray
+    log_posteriors: np.ndarray  # unnormalised estimates
+    variances: np.ndarray  # of those, as each run itself suggests
+    particles: np.ndarray
 
-
-class Candidate(NamedTuple):
-    position: np.ndarray
-    log_density: float  # of the independent proposals, up to a constant
-    particle_factor: float
+    @classmethod
+    def joined(cls, parts: Sequence["Evaluations"]) -> "Evaluations":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 @dataclass(frozen=True)
 class Surrogate:
     envelope: Envelope
-    centres: np.ndarray  # of the regressions, in the envelope's squashed coordinates
-    coefficients: np.ndarray  # (centres, 2), for the logs of the chance and the particle factor
-    offsets: np.ndarray  # of the same two
-    floor: float  # of the log chance that a draw from the envelope passes
-    components: np.ndarray  # the centres of the mixture's
-
-    @classmethod
-    def flat(cls, posterior: Approximation) -> "Surrogate":
-        """One that passes every draw, from an envelope that is narrower to make up for that."""
-        envelope = Envelope(posterior.mean, posterior.covariance / 2)
-        nowhere = np.zeros((0, len(envelope.mean)))
-        return cls(envelope, nowhere, np.zeros((0, 2)), np.zeros(2), 0.0, nowhere)
+    chance: Regression  # of the log chance that a draw from the envelope passes
+    effort: Regression  # of the log particle factor
+    floor: float  # of that log chance
+    passing: float  # the mean chance; an error in it scales all densities alike
+    mixture: Mixture | None = None
 
     @classmethod
     def fitted(
-        cls, posterior: Approximation, evaluations: Sequence[Evaluation], rng: np.random.Generator
+        cls, posterior: Approximation, evaluations: Evaluations, rng: np.random.Generator
     ) -> "Surrogate":
         """The later half of the `evaluations` should be typical, and made with a tuned filter."""
-        envelope = Envelope(posterior.mean, _WIDENING * posterior.covariance)
-        positions, estimates, variances, particles = map(np.array, zip(*evaluations, strict=True))
-        points, later = envelope.squash(positions), slice(len(evaluations) // 2, None)
+        envelope = Envelope(posterior.mean, posterior.widened(_WIDENING).covariance)
+        alive = np.isfinite(evaluations.log_posteriors)
+        positions, estimates, variances, particles = (x[alive] for x in evaluations)
+        points, later = envelope.standardised(positions), slice(len(positions) // 2, None)
         # The log of an unbiased estimate is low by half its variance.
         ratios = estimates + variances / 2 - envelope.log_density(positions)
-        ratios = _POWER * np.maximum(ratios - np.quantile(ratios[later], 0.75), -_DEEPEST)
+        ratios = np.maximum(ratios - np.quantile(ratios[later], 0.75), -_DEEPEST)
         # Low values get little weight, since few proposals go there.
-        weights = 1 / (_NUGGET + variances + (0.8 * ratios.clip(max=0)) ** 2)
+        weights = 1 / (_NUGGET + variances + ratios.clip(max=0) ** 2)
         # A run's variance is about this difficulty over its number of particles.
         difficulties = np.log(variances * particles + 1e-3)[later]
         difficulties -= np.average(difficulties, weights=weights[later])
+        chance = Regression.fitted(points, ratios, weights, _CENTRES, _PRIOR_VARIANCE, rng)
+        effort = Regression.fitted(points[later], difficulties, weights[later], *_FOR_NOISE, rng)
+        surrogate = cls(envelope, chance.scaled(_POWER), effort, 0.0, 1.0)
+        surrogate = surrogate._normalised(_POWER * np.quantile(ratios, _TOP), rng)
+        return surrogate._extended(posterior, positions, estimates)
 
-        count = min(_MOST_CENTRES, len(points) // _EVALUATIONS_PER_CENTRE)
-        chances = weights**0.5 / (weights**0.5).sum()
-        centres = points[rng.choice(len(points), count, replace=False, p=chances)]
-        offsets, coefficients = np.array([-_DEEPEST / 2, 0.0]), np.zeros((count, 2))
-        coefficients[:, 0] = _regress(
-            points, ratios - offsets[0], weights, centres, _PRIOR_VARIANCE
-        )
-        coefficients[:_NOISE_CENTRES, 1] = _regress(
-            points[later],
-            difficulties,
-            weights[later],
-            centres[:_NOISE_CENTRES],
-            _NOISE_PRIOR_VARIANCE,
-        )
-        return cls(envelope, centres, coefficients, offsets, 0.0, positions[:0])._normalised(rng)
-
-    def _normalised(self, rng: np.random.Generator) -> "Surrogate":
-        """Scale the chances so that few exceed one, and the particle factors to a mean of one."""
-        ratios, factors = self._regressions(self.envelope.draws(16 * _BATCH, rng)).T
-        shares = softmax(ratios)
-        top = np.quantile(ratios, 0.995, weights=shares, method="inverted_cdf")
+    def _normalised(self, top: float, rng: np.random.Generator) -> "Surrogate":
+        """Scale the chances to be one from `top` on, and the particle factors to a mean of one."""
+        positions = self.envelope.draws(_DRAWS_TO_NORMALISE, rng)
+        ratios = self.chance(self.envelope.standardised(positions))
         while (passing := np.exp((ratios - top).clip(max=0)).mean()) < _LEAST_PASSING:
             top -= 0.25
-        mean_factor = shares @ np.exp(factors.clip(*_PARTICLE_FACTOR_RANGE))
-        offsets = self.offsets - [top, np.log(mean_factor)]
-        return replace(self, offsets=offsets, floor=float(np.log(_DEFENSIVE * passing)))
+        floor = math.log(_DEFENSIVE * passing)
+        chances = np.exp((ratios - top).clip(floor, 0))
+        mean_factor = np.average(self.particle_factors(positions), weights=chances)
+        chance, effort = self.chance.shifted(-top), self.effort.shifted(-math.log(mean_factor))
+        return Surrogate(self.envelope, chance, effort, floor, chances.mean())
 
     def tempered(self, power: float) -> "Surrogate":
         """With the chances of passing raised to a `power` below one, the tails get more draws."""
-        powers = np.array([power, 1.0])
-        return replace(
-            self,
-            coefficients=powers * self.coefficients,
-            offsets=powers * self.offsets,
-            floor=power * self.floor,
-        )
+        flatter = replace(self, chance=self.chance.scaled(power), floor=power * self.floor)
+        # A fixed sample, since all tasks of a weighted level must get one scale.
+        positions = self.envelope.draws(_DRAWS_TO_NORMALISE, np.random.default_rng(0))
+        return replace(flatter, passing=np.exp(flatter._log_chances(positions)).mean())
 
-    def _regressions(self, positions: np.ndarray) -> np.ndarray:
-        features = _kernel(self.envelope.squash(positions), self.centres)
-        return features @ self.coefficients + self.offsets
+    def _extended(
+        self, posterior: Approximation, positions: np.ndarray, log_posteriors: np.ndarray
+    ) -> "Surrogate":
+        """With mixture components wherever an importance weight is far above the usual one."""
+        densities = self.log_density(positions)
+        usual = np.quantile((log_posteriors - densities)[len(positions) // 2 :], 0.75)
+        shape, limits = posterior.steps(_COMPONENT_SPREAD), (_MOST_COMPONENTS, usual + _EXCESS)
+        mixture = Mixture.covering(
+            shape, positions, log_posteriors, densities, _COMPONENT_SHARE, *limits
+        )
+        return replace(self, mixture=mixture if len(mixture.centres) else None)
+
+    def _log_chances(self, positions: np.ndarray) -> np.ndarray:
+        return self.chance(self.envelope.standardised(positions)).clip(self.floor, 0)
+
+    def particle_factors(self, positions: np.ndarray) -> np.ndarray:
+        logs = self.effort(self.envelope.standardised(positions))
+        return np.exp(logs.clip(*_PARTICLE_FACTOR_RANGE))
 
     @property
-    def _component_rate(self) -> float:
-        """The draws from each component, for one from the envelope."""
-        return _COMPONENT_SHARE / _DEFENSIVE * math.exp(self.floor)
+    def _mixture_odds(self) -> float:
+        return _COMPONENT_SHARE * len(self.mixture.centres) if self.mixture else 0.0
 
-    def log_density_of_components(self, positions: np.ndarray, centres: np.ndarray) -> np.ndarray:
-        """What components at these centres add to the proposals' density."""
-        near = np.exp(self.envelope.log_density_near(positions, centres)).sum(axis=1)
-        return np.log(self._component_rate * near + 1e-300)
+    def log_density(self, positions: np.ndarray) -> np.ndarray:
+        densities = self.envelope.log_density(positions) + self._log_chances(positions)
+        densities -= math.log(self.passing)
+        if self.mixture:
+            added = math.log(self._mixture_odds) + self.mixture.log_density(positions)
+            densities = np.logaddexp(densities, added) - math.log1p(self._mixture_odds)
+        return densities
 
-    def _densities_and_factors(
-        self, positions: np.ndarray, regressions: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        densities = self.envelope.log_density(positions) + regressions[:, 0].clip(self.floor, 0)
-        if len(self.components):
-            added = self.log_density_of_components(positions, self.components)
-            densities = np.logaddexp(densities, added)
-        return densities, np.exp(regressions[:, 1].clip(*_PARTICLE_FACTOR_RANGE))
-
-    def log_densities(self, positions: np.ndarray) -> np.ndarray:
-        return self._densities_and_factors(positions, self._regressions(positions))[0]
-
-    def candidate_at(self, position: np.ndarray) -> Candidate:
-        row = position[None]
-        density, factor = self._densities_and_factors(row, self._regressions(row))
-        return Candidate(position, density.item(), factor.item())
-
-    def draw(self, rng: np.random.Generator) -> list[Candidate]:
-        """Some independent proposals; perhaps none."""
-        positions = self.envelope.draws(_BATCH, rng)
-        odds = len(self.components) * self._component_rate
-        from_mixture = rng.random(_BATCH) < odds / (1 + odds)
-        if from_mixture.any():
-            chosen = rng.integers(len(self.components), size=from_mixture.sum())
-            steps = self.envelope.near_steps(len(chosen), rng)
-            positions[from_mixture] = self.components[chosen] + steps
-        regressions = self._regressions(positions)
-        # Minus an exponential is the log of a uniform.
-        passed = regressions[:, 0].clip(min=self.floor) > -rng.standard_exponential(_BATCH)
-        kept = passed | from_mixture
-        densities, factors = self._densities_and_factors(positions[kept], regressions[kept])
-        return list(map(Candidate, positions[kept], densities.tolist(), factors.tolist()))
-
-
-def _regress(
-    points: np.ndarray, values: np.ndarray, weights: np.ndarray, centres: np.ndarray, prior: float
-) -> np.ndarray:
-    """A Gaussian process's mean, by the subset of regressors at `centres`."""
-    roots = np.sqrt(weights)
-    features = _kernel(points, centres) * roots[:, None]
-    penalty = (_kernel(centres, centres) + 1e-5 * np.eye(len(centres))) / prior
-    return cho_solve(cho_factor(features.T @ features + penalty), features.T @ (values * roots))
-
-
-def _kernel(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    """The rational quadratic 1 / (1 + |x - c|^2 / length^2), which needs no exponentials."""
-    scale = _SQUARED_LENGTH * max(points.shape[1], 2)
-    values = points @ (centres.T * (-2 / scale))
-    values += 1 + np.einsum("ij,ij->i", points, points)[:, None] / scale
-    values += np.einsum("ij,ij->i", centres, centres) / scale
-    return np.reciprocal(values, out=values)
+    def draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        drawn, odds = np.empty((0, len(self.envelope.mean))), self.passing * self._mixture_odds
+        while len(drawn) < count:
+            positions = self.envelope.draws(_BATCH, rng)
+            # Minus an exponential is the log of a uniform.
+            passed = self._log_chances(positions) > -rng.standard_exponential(_BATCH)
+            # The mixture competes with each attempt, so `passing` need not be exact.
+            from_mixture = rng.random(_BATCH) < odds / (1 + odds)
+            if self.mixture and from_mixture.any():
+                positions[from_mixture] = self.mixture.draws(int(from_mixture.sum()), rng)
+            drawn = np.vstack([drawn, positions[passed | from_mixture]])
+        return drawn[:count]

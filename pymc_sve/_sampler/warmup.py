@@ -1,77 +1,55 @@
 """Warm-up: finding the posterior, then learning proposals, a twist and the particle count.
 
-PyMC 5 does not say how long warm-up will last, so the schedule counts draws from the start and is
-usable wherever it is cut off.
+It is one importance sample, in rounds. PyMC 5 does not say how long warm-up will last, so each
+round takes as many draws as all before it, and the tuning is usable wherever they are cut off.
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from .._model.graph.target import Target
-from .._numerics.autocorrelation import autocorrelation_time
 from .._numerics.proposals.twists import UNTRAINED
 from .._numerics.simd.lanes import WIDTH
 from .approximation import Approximation
-from .chain import Chain, Outcome, Tuning
+from .chain import Chain, Tuning
 from .edge import Edge
-from .filter_tuning import Limits, retrain_twist, retune_filter
-from .importance import AdaptiveImportanceSampler
-from .mixture import IncrementalMixture
-from .surrogate import Surrogate
+from .filter_tuning import Limits, retune_filter
+from .importance import AdaptiveImportanceSampler, effective_size, evaluate, log_mean
+from .surrogate import Evaluations, Surrogate
 
-# The draws after the search at which the filter is retuned, with the runs spent on measuring its
-# noise. They avoid round numbers, so that warm-up seldom ends on one.
-_RETUNE_AT = {0: 12, 7: 12, 33: 24, 111: 36, 333: 60}
-_RETUNE_WARM_START_AT = {3: 24, 77: 48}
-_TWIST_IN_ROUNDS = (0, 3, 8, 16, 30, 50)  # of the resumed search
-_LONG_SERIES = 1000  # periods
-_REFIT_EVERY = 10
-_PATIENCE = 20  # rejections in a row
-# The draws at which the surrogate is fitted, by whether the twist is portable. If it is not, the
-# posterior's tails are noisy, and need more exploring.
-_SURROGATE_AT = {True: (20, 50, 100, 220, 420, 720), False: (20, 50, 100, 170, 270, 400, 560, 760)}
-_FEWEST_EVALUATIONS = 200
-_EXPLORING_RUNS = 100  # for each surrogate
-
-_FIRST_UPDATES = 3  # for each draw; later, a share of those that sampling would take
-SHARE_IN_WARMUP = 0.3
-_UPDATES_IF_ALL_ACCEPTED = 0.72
-_MOST_UPDATES, _MOST_UPDATES_IN_WARMUP = 60, 8
-_FIRST_STEP = 0.25  # in the prior's standard deviations
+_FIRST_STEP = 0.25  # of an untuned walk, in the prior's standard deviations
+_NEAR = 0.02  # A rise in the log posterior, for each period, that is left to a twisted filter.
+_RETUNE_EVERY = 6  # rounds of the search, from then on
+_FIRST_ROUND, _FIRST_WARM_ROUND = 14, 200  # draws
+# A round's runs for each unit of the proposals' misfit: in each draw, and at least for a dimension.
+_RUNS_PER_DRAW, _RUNS_PER_DIMENSION = 0.4, 22
+_EXPLORING_RUNS = 96  # after each round
+_MISFIT_RANGE = (0.3, 20.0)
+_FIRST_UPDATES, _MOST_UPDATES = 3, 60
+_TAIL_ALLOWANCE, _YEAR = 0.45, 250  # for so many periods or fewer
+_WALK_EFFICIENCY = 0.3  # over the dimension (Gelman, Roberts and Gilks, 1996)
+_JUDGED_ROUNDS = 3
+_FEWEST_EFFECTIVE = 30  # for the mean weight to count as known
+_SETTLING_UPDATES = 20
 
 
 def initial_tuning(target: Target, position: np.ndarray, limits: Limits) -> Tuning:
     widths = _prior_widths(target, position)
-    periods = target.filter.grid.periods
     return Tuning(
         Approximation(position, np.diag((_FIRST_STEP * widths) ** 2)),
-        walk_size=_optimal_walk_size(target),
         independent_share=0.0,
         particles=_search_particles(target, limits),
         twist=UNTRAINED,
         updates=limits.updates or _FIRST_UPDATES,
-        most_particles=0 if limits.particles else limits.most_particles(periods),
+        most_particles=0 if limits.particles else limits.most_particles(target.filter.grid.periods),
     )
 
 
 def _search_particles(target: Target, limits: Limits) -> int:
     periods = target.filter.grid.periods
-    wanted = min(WIDTH + periods / (300 if _searches_twisted(target) else 16), 256)
+    wanted = min(WIDTH + periods / (300 if target.filter.twist.training().portable else 16), 256)
     return limits.bound_particles(wanted, periods)
-
-
-def _searches_twisted(target: Target) -> bool:
-    """Whether the search ends with a twist, as a long series' filter is too noisy without one.
-
-    A twist favours the peak that it was trained at, so the search first comes near without.
-    """
-    return target.filter.twist.training().portable and target.filter.grid.periods >= _LONG_SERIES
-
-
-def _optimal_walk_size(target: Target) -> float:
-    return 2.4 / math.sqrt(max(target.size, 1))
 
 
 def _prior_widths(target: Target, position: np.ndarray) -> np.ndarray:
@@ -95,163 +73,133 @@ def find_edge(chain: Chain, found: Approximation, limits: Limits) -> Edge | None
     target = chain.target
     widths = _prior_widths(target, found.mean)
     particles = _search_particles(target, limits)  # A tuned chain has many more.
-    return Edge.beyond(chain, found, widths, particles, may_give_up=_searches_twisted(target))
+    return Edge.beyond(chain, found, widths, particles)
 
 
 class Warmup:
     """Adapts `chain.tuning`. A `warm` chain starts from a learned tuning and skips the search."""
 
     def __init__(self, chain: Chain, limits: Limits, warm: bool) -> None:
-        self.chain = chain
-        self.limits = limits
+        self.chain, self.limits = chain, limits
         self.noise = 0.0  # the log likelihood's standard deviation, as last measured
-        self.foreseen_updates = limits.updates or _FIRST_UPDATES  # for each recorded draw
+        self.efficiency = 0.0  # the effective share of the latest rounds' draws
         self.edge_share = 0.0  # of the posterior, in a peak that the chain is kept from
+        self.is_searching, self._rounds_near = bool(chain.target.size) and not warm, 0
         self._edge: Edge | None = None
-        self._warm = warm
-        self._start = chain.tuning
-        self._positions: list[np.ndarray] = []
-        self._outcomes: list[Outcome] = []
-        chain.record_evaluations()
-        self._mixture = IncrementalMixture(chain)
-        self._pace, self._owed = float(_FIRST_UPDATES), 0.0
-        self._walks = self._rejections = 0
-        self._draws = 0  # since the search ended
-        widths = np.sqrt(chain.tuning.approximation.covariance.diagonal()) / _FIRST_STEP
-        self._search = (
-            AdaptiveImportanceSampler(chain, widths) if chain.target.size and not warm else None
-        )
-        if warm:
-            self._avoid_edge(chain.tuning.approximation)
+        self._draws = 0  # that the rounds so far take
+        self._waiting: list[np.ndarray] = []  # the present round's positions, by draw
+        self._done: list[Evaluations] = []
+        self._log_weights: list[np.ndarray] = []  # of each round, under its own proposal
+        start = chain.tuning.approximation
+        if self.is_searching:
+            widths = np.sqrt(start.covariance.diagonal()) / _FIRST_STEP
+            self.sampler = AdaptiveImportanceSampler.around(chain, start.mean, widths)
+        else:
+            self.sampler = AdaptiveImportanceSampler(chain, start)
+            self._retune_filter()
+            self._end_search(_FIRST_WARM_ROUND if warm else _FIRST_ROUND)
 
-    @property
-    def is_searching(self) -> bool:
-        return self._search is not None
+    def _inefficiency(self, rounds: int) -> float:
+        """The independent proposals that an effective draw has taken, in the latest rounds."""
+        if not (latest := self._log_weights[-rounds:]):
+            return _FIRST_UPDATES
+        logs = [math.log(len(x) / max(effective_size(x), 1)) for x in latest]
+        return math.exp(np.average(logs, weights=[len(x) for x in latest]))
 
-    def draw(self) -> list[Outcome]:
-        return self._search_draw(self._search) if self._search else self._learning_draw()
+    def draw(self) -> int:
+        """It gives the number of runs, unless it is searching."""
+        if self.chain.target.held:  # Only the other steps need a chain that moves.
+            for _ in range(_FIRST_UPDATES):
+                self.chain.update()
+        if self.is_searching:
+            self._search()
+            return 0
+        if len(positions := self._waiting.pop()):
+            self._done.append(evaluate(self.chain, positions))
+        if not self._waiting:
+            self._weigh_round()
+            self._refit()
+            self._start_round(self._draws)
+        return len(positions)
 
     def finish(self) -> None:
-        if self._search and self._search.is_useful:
-            self._adopt(self._search)
+        chain, sampler = self.chain, self.sampler
+        self._weigh_round()
         if self._edge:
-            self.edge_share = self._edge.share(self.chain)
-        self.chain.stop_recording()
-        self.chain.confine(None)
-        self.chain.retune(updates=self.updates_needed())
+            self.edge_share = self._edge.share(sampler.log_mass)
+        latest = np.concatenate([np.empty(0), *self._log_weights[-_JUDGED_ROUNDS:]])
+        # Other steps change the prior, and with it the mean weight.
+        is_known = effective_size(latest) >= _FEWEST_EFFECTIVE and not chain.target.held
+        chain.retune(log_mean_weight=log_mean(latest) if is_known else math.nan)
+        if not chain.target.held:
+            chain.jump_to(sampler.resampled(1)[0])
+        for _ in range(_SETTLING_UPDATES):
+            chain.update()
+        chain.allows = None
 
-    def updates_needed(self) -> int:
-        """For each draw to be close to independent of the one before, judging by the latest."""
-        count, tuning = len(self._positions) * 2 // 5, self.chain.tuning
-        if self.limits.updates or count < 30:
-            return tuning.updates
-        # A low acceptance rate means long stays in the tails. A short stretch of the chain can
-        # miss those, so its autocorrelation alone would understate the need.
-        acceptance = np.mean([outcome.probability for outcome in self._outcomes[-count:]])
-        updates = _UPDATES_IF_ALL_ACCEPTED / max(float(acceptance), 0.01) ** 3
-        if self.chain.target.size:
-            recent = np.array(self._positions[-count:])
-            updates = max(updates, float(autocorrelation_time(recent[None]).max()))
-        updates *= self._length_discount()
-        if self._warm:
-            # A short stretch understates the autocorrelation.
-            updates = max(updates, (updates + self._start.updates) / 2)
-        return min(max(round(updates), 1), _MOST_UPDATES)
+    def _search(self) -> None:
+        sampler, periods = self.sampler, self.chain.target.filter.grid.periods
+        sampler.search()
+        # A twist favours the peak that it was trained at, so the search first comes near without.
+        if self._rounds_near or sampler.has_arrived(1 + _NEAR * periods):
+            if self._rounds_near and sampler.has_converged:
+                self._end_search(_FIRST_ROUND)
+            elif self._rounds_near % _RETUNE_EVERY == 0:
+                self._retune_filter()
+            self._rounds_near += 1
 
-    def _length_discount(self) -> float:
-        """Long series get fewer updates: each costs more, and the posterior is nearly normal."""
-        return min(max((_LONG_SERIES / self.chain.target.filter.grid.periods) ** 0.6, 0.35), 1.0)
+    def _end_search(self, draws: int) -> None:
+        self.is_searching = False
+        self.chain.retune(approximation=self.sampler.approximation)
+        self._edge = find_edge(self.chain, self.sampler.approximation, self.limits)
+        self.chain.allows = self._edge.allows if self._edge else None
+        self._start_round(draws)
 
-    def _search_draw(self, search: AdaptiveImportanceSampler) -> list[Outcome]:
-        search.advance()
+    def _start_round(self, draws: int) -> None:
         chain = self.chain
-        if not search.is_resumed and search.is_near and _searches_twisted(chain.target):
-            search.resume()
-        if search.is_resumed and search.rounds in _TWIST_IN_ROUNDS:
-            retrain_twist(chain, [chain.target.evaluate(search.best)[1] or chain.setting])
-        outcomes = [self.chain.update()]
-        if search.finished:
-            self._adopt(search)
-        return outcomes
+        # More runs cannot mend the part of the inefficiency that is the filter's noise.
+        misfit = self._inefficiency(rounds=2) * math.exp(-min(self.noise**2, 1)) - 1
+        misfit = float(np.clip(misfit, *_MISFIT_RANGE))
+        fewest = _RUNS_PER_DIMENSION * max(chain.target.size, 3) * min(misfit, 1.5)
+        runs = math.ceil(max(_RUNS_PER_DRAW * misfit * draws, fewest))
+        positions = chain.tuning.proposal.draws(runs, chain.rng)
+        self._waiting = np.array_split(positions, draws)[::-1]
+        self._draws += draws
 
-    def _adopt(self, search: AdaptiveImportanceSampler) -> None:
-        self.chain.retune(approximation=search.approximation, independent_share=0.5)
-        self._start = self.chain.tuning
-        self._avoid_edge(search.approximation)
-        # Only the last rounds come near the posterior, and were run with a useful twist.
-        kept = self.chain.evaluations
-        self.chain.record_evaluations(kept[len(kept) // 2 :])
-        self._mixture = IncrementalMixture(self.chain, kept[: len(kept) // 2])
-        self.chain.jump_to(search.best)
-        self._search = None
+    def _weigh_round(self) -> None:
+        """Take in its draws, and judge the proposals by them, as they were not fitted to those."""
+        if not self._done:
+            return
+        chain, new, self._done = self.chain, Evaluations.joined(self._done), []
+        self.sampler.add_round(chain.tuning.proposal, new)
+        densities = chain.tuning.proposal.log_density(new.positions)
+        self._log_weights.append(new.log_posteriors - densities)
+        if sum(map(len, self._log_weights)) >= _FEWEST_EFFECTIVE:
+            self._plan_updates(self._inefficiency(_JUDGED_ROUNDS))
 
-    def _avoid_edge(self, found: Approximation) -> None:
+    def _plan_updates(self, inefficiency: float) -> None:
         chain = self.chain
-        self._edge = edge = find_edge(chain, found, self.limits)
-        if edge:
-            chain.confine(edge.allows)
-            chain.record_evaluations(x for x in chain.evaluations if edge.is_clear(x.position))
-
-    def _learning_draw(self) -> list[Outcome]:
-        schedule = _RETUNE_WARM_START_AT if self._warm else _RETUNE_AT
-        if self._draws in schedule:
-            runs, most_growth = schedule[self._draws], 2 if self._draws < 30 else 4
-            self.noise = retune_filter(self.chain, self.limits, self._recent(), runs, most_growth)
-        # The pace is a fraction, so what is left over is owed to the next draw.
-        self._owed, pace = math.modf(self._owed + self._pace)
-        done = len(self._outcomes)
-        for _ in range(int(pace)):
-            outcome = self.chain.update()
-            self._positions.append(self.chain.position)
-            self._outcomes.append(outcome)
-            self._rejections = 0 if outcome.accepted else self._rejections + 1
-            if self._rejections % _PATIENCE == _PATIENCE - 1:
-                # A chain that is stuck on an overestimate would skew the moments.
-                self.chain.jump_to(self.chain.position)
-            if not outcome.independent:
-                self._adapt_walk(outcome.probability)
-        self._draws += 1
-        if self._draws % _REFIT_EVERY == 0:
-            self._refit_proposals()
-        target = self.chain.target
-        if self._draws in _SURROGATE_AT[target.filter.twist.training().portable] and target.size:
-            self._refit_surrogate()
-            if self._draws >= 100 and not self.limits.updates:
-                self.foreseen_updates = self.updates_needed()
-                pace = SHARE_IN_WARMUP * self._length_discount() ** 0.5 * self.foreseen_updates
-                self._pace = min(pace, _MOST_UPDATES_IN_WARMUP)
-        return self._outcomes[done:]
-
-    def _recent(self) -> np.ndarray:
-        return np.array(self._positions[len(self._positions) // 3 :])
-
-    def _adapt_walk(self, probability: float) -> None:
-        self._walks += 1
-        size = self.chain.tuning.walk_size * math.exp(
-            (probability - 0.2) / (9 + self._walks) ** 0.6
+        self.efficiency = 1 / inefficiency
+        walks = _WALK_EFFICIENCY * inefficiency / max(chain.target.size, 1)
+        # Uneven weights have a tail that a round understates. That of a long series is light.
+        power = 1 + _TAIL_ALLOWANCE * min(math.sqrt(_YEAR / chain.target.filter.grid.periods), 1)
+        updates = min(math.ceil(inefficiency**power), _MOST_UPDATES)
+        chain.retune(
+            updates=self.limits.updates or updates,
+            independent_share=min(max(1 / (1 + walks), 0.3), 0.9),
         )
-        # Noise caps the acceptance rate, which must not shrink the walk to nothing.
-        optimal = _optimal_walk_size(self.chain.target)
-        self.chain.retune(walk_size=min(max(size, 0.4 * optimal), 1.5 * optimal))
 
-    def _refit_proposals(self) -> None:
-        recent = self._recent()
-        if self._warm:
-            approximation = self._start.approximation.pooled(recent, 300)
-        else:
-            # The search's covariance steadies early estimates; its mean may have been left behind.
-            start = replace(self._start.approximation, mean=recent.mean(axis=0))
-            approximation = start.pooled(recent, 60)
-        tried = [o.probability for o in self._outcomes[-len(recent) :] if o.independent]
-        share = min(max(4 * (sum(tried) + 1) / (len(tried) + 8), 0.2), 0.8)
-        self.chain.retune(approximation=approximation, independent_share=share)
+    def _refit(self) -> None:
+        chain, sampler = self.chain, self.sampler
+        if self._edge and self._edge.is_reached(sampler.resampled(300)):
+            sampler.absorb(self._edge.sampler)
+            self._edge = chain.allows = None
+        if chain.target.size and sampler.effective_size:
+            sampler.explore(_EXPLORING_RUNS)
+            surrogate = Surrogate.fitted(sampler.approximation, sampler.evaluations, chain.rng)
+            chain.retune(surrogate=surrogate)
+        self._retune_filter()
 
-    def _refit_surrogate(self) -> None:
-        chain = self.chain
-        if self._edge and self._edge.is_reached(self._recent()):
-            self._mixture, self._edge = IncrementalMixture(chain, self._edge.evaluations), None
-            chain.confine(None)
-        if len(chain.evaluations) >= _FEWEST_EVALUATIONS:
-            surrogate = Surrogate.fitted(chain.tuning.approximation, chain.evaluations, chain.rng)
-            runs = int(_EXPLORING_RUNS * self._length_discount() ** 2)
-            self.chain.retune(surrogate=self._mixture.extended(surrogate, runs))
+    def _retune_filter(self) -> None:
+        self.chain.retune(approximation=self.sampler.approximation)
+        self.noise = retune_filter(self.chain, self.limits, self.sampler.resampled(16))

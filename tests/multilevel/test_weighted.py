@@ -13,6 +13,7 @@ import xarray as xr
 from helpers import RETURNS, Inline
 
 from pymc_sve import sample_multilevel
+from pymc_sve._multilevel import tuning_cache
 from pymc_sve._multilevel.chains import ChainSampler
 from pymc_sve._multilevel.terms import Term
 from pymc_sve._multilevel.weighted import PATHS, WeightedSampler
@@ -115,8 +116,10 @@ def test_a_level_with_uneven_weights_gets_a_chain(tmp_path):
     manifest = stopped_before("level1-weighted-stretch0-chain0", tmp_path, **CALL)
     (tmp_path / "level1-weighted-stretch0-chain1.nc").unlink()
     cache = tmp_path / "tuning/level0-single-stretch0-chain0.nc"
-    tuning = load_groups(cache)["tuning"].drop_vars("screen_floor")
-    save_groups({"tuning": tuning.assign(covariance=40 * tuning["covariance"])}, cache)
+    position, tuning = tuning_cache.from_arrays(load_groups(cache)["tuning"])
+    wide = replace(tuning.approximation, covariance=40 * tuning.approximation.covariance)
+    state = position, replace(tuning, approximation=wide, surrogate=None)
+    save_groups({"tuning": tuning_cache.as_arrays(state)}, cache)
     result, names = resumed(manifest, tmp_path, **CALL)
     assert [name for name in names if "weighted" in name] == [
         f"level1-weighted-stretch0-chain{chain}" for chain in (0, 1)

@@ -68,7 +68,7 @@ def test_its_share_is_that_by_quadrature(crisis):
     cold, warm = [], []
     for _ in range(8):
         chain = Chain(target, np.zeros(1), initial_tuning(target, np.zeros(1), limits), True, rng)
-        for found, draws in ((cold, 70), (warm, 0)):
+        for found, draws in ((cold, 70), (warm, 70)):
             warmup = Warmup(chain, limits, warm=found is warm)
             for _ in range(draws):
                 warmup.draw()
@@ -85,7 +85,7 @@ def test_a_tuned_chain_does_not_seek_it_with_all_its_particles(crisis):
     found = Approximation(mean, 0.09 * np.eye(1))
     tuning = replace(initial_tuning(target, mean, limits), approximation=found, particles=512)
     edge = find_edge(Chain(target, mean, tuning, True, np.random.default_rng(0)), found, limits)
-    assert max(evaluation.particles for evaluation in edge.evaluations) < 512
+    assert edge.sampler.evaluations.particles.max() < 512
 
 
 @pytest.mark.lengthy
@@ -135,13 +135,9 @@ def test_a_hopeless_peak_is_given_up_but_still_kept_out():
     returns = simulate(300, **truth, **textbook, dynamics="log", random_seed=0)["returns"]
     with pm.Model() as model:
         sve_log_volatility(returns, **truth | {"lam": pm.Uniform("lam", 0, 2)}, **textbook)
-    target, mean, runs = Target(Structure(model)), np.array([logit(0.01)]), []
-    for may_give_up in (False, True):
-        tuning = initial_tuning(target, mean, Limits(None, 64, None))
-        chain = Chain(target, mean, tuning, True, np.random.default_rng(0))
-        edge = Edge.beyond(
-            chain, Approximation(mean, 0.09 * np.eye(1)), np.full(1, 2.0), 32, may_give_up
-        )
-        assert edge.log_mass < chain.log_posterior(mean) - 50 and not edge.is_clear(-mean)
-        runs.append(len(edge.evaluations))
-    assert runs[1] < 0.8 * runs[0]
+    target, mean = Target(Structure(model)), np.array([logit(0.01)])
+    tuning = initial_tuning(target, mean, Limits(None, 64, None))
+    chain = Chain(target, mean, tuning, True, np.random.default_rng(0))
+    edge = Edge.beyond(chain, Approximation(mean, 0.09 * np.eye(1)), np.full(1, 2.0), 32)
+    assert edge.sampler.log_mass < chain.present.log_posterior - 50 and not edge.is_clear(-mean)
+    assert len(edge.sampler.heights) == 12

@@ -1,6 +1,7 @@
 """The sampler's posterior against brute force."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import oracle
@@ -23,6 +24,8 @@ from pymc_sve._model.graph.target import Target
 from pymc_sve._sampler.approximation import Approximation, Envelope
 from pymc_sve._sampler.chain import Chain
 from pymc_sve._sampler.filter_tuning import Limits
+from pymc_sve._sampler.mixture import Mixture
+from pymc_sve._sampler.regression import Regression, as_centres
 from pymc_sve._sampler.surrogate import Surrogate
 from pymc_sve._sampler.warmup import initial_tuning
 
@@ -82,36 +85,39 @@ def exact_runs(two_parameters, guided, **changes):
     chain, states = Chain(target, start, tuning, guided, np.random.default_rng(9)), []
     for _ in range(20_000):
         chain.update()
-        nu, rho = (chain.setting[name] for name in ("nu", "rho"))
-        states.append((nu, rho, chain.run.particles, chain.run.system.key))
-    states = pd.DataFrame(states, columns=["nu", "rho", "particles", "key"])
-    for name in ("nu", "rho"):
-        truth = brute.mean(np.arctan(brute.p[name]))
-        oracle.assert_agree(chain_mean(np.arctan(states[name].values)[None]), truth, name)
+        _, _, setting, run = chain.present
+        states.append((setting["nu"], setting["rho"], run.particles))
+    states = pd.DataFrame(states, columns=["nu", "rho", "particles"])
+    for name, power in product(("nu", "rho"), (1, 2)):
+        truth = brute.mean(np.arctan(brute.p[name]) ** power)
+        oracle.assert_agree(chain_mean(np.arctan(states[name].values)[None] ** power), truth, name)
     return states
 
 
-def test_a_wrong_surrogate_and_uneven_particle_counts_leave_the_chain_exact(two_parameters):
+# The evidence is near -7.5. NaN stands for an unknown one, and gives Metropolis-Hastings.
+@pytest.mark.parametrize("log_mean_weight", [-7.5, -9.0, np.nan])
+def test_a_wrong_surrogate_and_uneven_particle_counts_leave_the_chain_exact(
+    two_parameters, log_mean_weight
+):
     # It favours, and spends its particles on, a corner where there is little mass. Its components
     # are heaped on two other spots.
+    bump = Regression(as_centres(np.ones((1, 2))), np.array([20.0]), np.zeros((3, 3)))
+    centres = np.tile([[-0.5, 0.5], [0.0, -1.0]], (100, 1))
+    components = Mixture(Approximation(np.zeros(2), np.eye(2) / 4), centres)
     surrogate = Surrogate(
-        Envelope(np.zeros(2), np.eye(2)),
-        np.ones((1, 2)),
-        np.array([[6.0, 6.0]]),
-        np.array([-6.0, -4.0]),
-        -2.5,
-        np.tile([[-0.5, 0.5], [0.0, -1.0]], (100, 1)),
+        Envelope(np.zeros(2), np.eye(2)), bump.shifted(-20), bump.shifted(-18), -2.5, 1, components
     )
-    states = exact_runs(
-        two_parameters, True, surrogate=surrogate, particles=16, independent_share=0.7
-    )
-    assert set(states["particles"]) == {16, 32, 64}
+    changes = {"surrogate": surrogate, "log_mean_weight": log_mean_weight}
+    states = exact_runs(two_parameters, True, particles=16, independent_share=0.7, **changes)
+    assert set(states["particles"]) == {16, 32, 48, 64}
 
 
-def test_walks_that_keep_their_noise_leave_the_chain_exact_with_one_particle(two_parameters):
-    states = exact_runs(two_parameters, False, particles=1, independent_share=0.5)
-    moves = states[states["nu"].diff() != 0]
-    assert moves["key"].duplicated().mean() > 0.25
+@pytest.mark.parametrize("most_passed", [200, 1])
+def test_resampling_onwards_is_exact_with_one_particle_even_if_it_often_gives_up(
+    two_parameters, most_passed, monkeypatch
+):
+    monkeypatch.setattr("pymc_sve._sampler.chain._MOST_PASSED", most_passed)
+    exact_runs(two_parameters, False, particles=1, independent_share=0.9, log_mean_weight=-7.5)
 
 
 @pytest.mark.lengthy
@@ -226,7 +232,6 @@ def test_ranks_of_true_values_are_uniform():
     tuning = replace(
         initial_tuning(target, start, Limits(16, 16, None)),
         approximation=Approximation(start, np.eye(target.size)),
-        walk_size=0.7,
         independent_share=0.8,
     )
     ranks = np.zeros((repeats, len(names) + 1), dtype=int)
@@ -238,7 +243,7 @@ def test_ranks_of_true_values_are_uniform():
             for _ in range(60):
                 chain.update()
             drawn = [
-                *(chain.setting[name] for name in names),
+                *(chain.present.setting[name] for name in names),
                 chain.increments()[3],
             ]
             ranks[repeat] += np.less(drawn, truth)

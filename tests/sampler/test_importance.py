@@ -1,14 +1,61 @@
-"""Warm-up finds the posterior of a long series from far away."""
+"""Adaptive importance sampling, alone and as warm-up."""
+
+from types import SimpleNamespace
 
 import numpy as np
+import oracle
 import pymc as pm
+import pytest
+from helpers import build, sample, simulated_returns
+from scipy import stats
+from scipy.special import softmax
 
 import pymc_sve as sve
 from pymc_sve._model.graph.structure import Structure
 from pymc_sve._model.graph.target import Target
+from pymc_sve._sampler.approximation import Approximation
 from pymc_sve._sampler.chain import Chain
-from pymc_sve._sampler.filter_tuning import Limits
+from pymc_sve._sampler.filter_tuning import AUTOMATIC
+from pymc_sve._sampler.importance import AdaptiveImportanceSampler, evaluate
+from pymc_sve._sampler.surrogate import Surrogate
 from pymc_sve._sampler.warmup import Warmup, initial_tuning
+
+# A posterior in five dimensions, with a twentieth of its mass in a narrow peak far out.
+MAIN = Approximation(np.zeros(5), np.eye(5))
+PEAK, SHARE = np.array([3.5, -3.5, 2.0, 0.0, 0.0]), 0.05
+PARTS = stats.multivariate_normal(MAIN.mean), stats.multivariate_normal(PEAK, 0.4)
+
+
+def log_posterior(x):
+    return np.logaddexp(np.log(1 - SHARE) + PARTS[0].logpdf(x), np.log(SHARE) + PARTS[1].logpdf(x))
+
+
+class NoisyChain:
+    target, run = SimpleNamespace(size=5), SimpleNamespace(variance=lambda: 0.5, particles=16)
+
+    def __init__(self, seed):
+        self.rng = np.random.default_rng(seed)
+
+    def trials(self, positions):
+        logs = log_posterior(positions) + self.rng.normal(-0.25, 0.5**0.5, len(positions))
+        return [SimpleNamespace(log_posterior=log, run=self.run) for log in logs]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_far_peak_is_found_and_proposed_about_as_often_as_it_deserves(seed):
+    chain, proposal = NoisyChain(seed), MAIN
+    sampler = AdaptiveImportanceSampler(chain, MAIN)
+    for _ in range(8):
+        sampler.add_round(proposal, evaluate(chain, proposal.draws(300, chain.rng)))
+        sampler.explore(96)
+        proposal = Surrogate.fitted(sampler.approximation, sampler.evaluations, chain.rng)
+    positions = proposal.draws(20_000, chain.rng)
+    there = PARTS[1].logpdf(positions) > PARTS[0].logpdf(positions)
+    assert there.mean() > SHARE / 5
+    weights = softmax(log_posterior(positions) - proposal.log_density(positions))
+    share = weights @ there
+    oracle.assert_agree((share, np.sqrt(weights**2 @ (there - share) ** 2)), (SHARE, 0))
+    oracle.assert_agree((sampler.log_mass, sampler.effective_size**-0.5), (0, 0))
 
 
 def test_the_search_has_no_twist_until_it_is_near():
@@ -18,18 +65,23 @@ def test_the_search_has_no_twist_until_it_is_near():
     with pm.Model() as model:
         theta = pm.LogNormal("theta", 0, 100, initval=1.0)
         sve.sve_log_volatility(returns, V0=theta, theta=theta, **textbook)
-    target, point = Target(Structure(model)), model.initial_point()
-    target.condition_on(point)
-    start = target.position(point)
-    rng, limits = np.random.default_rng(0), Limits(None, 4096, None)
-    chain = Chain(target, start, initial_tuning(target, start, limits), True, rng)
-    warmup, heights = Warmup(chain, limits, warm=False), []
+    target = Target(Structure(model))
+    start, rng = target.position(model.initial_point()), np.random.default_rng(0)
+    chain = Chain(target, start, initial_tuning(target, start, AUTOMATIC), True, rng)
+    warmup, heights = Warmup(chain, AUTOMATIC, warm=False), []
     while warmup.is_searching:
         warmup.draw()
-        if len(chain.tuning.twist) and not heights:
-            heights.append(
-                np.median([evaluation.log_posterior for evaluation in chain.evaluations[-30:]])
-            )
-    at_truth = chain.estimate(chain.setting | truth)
+        if len(chain.tuning.twist):
+            heights.append(warmup.sampler.heights[-1])
+    warmup.finish()
+    at_truth = chain.estimate(chain.present.setting | truth)
     assert heights[0] > at_truth.log_likelihood - 100
-    assert chain.run.log_likelihood > at_truth.log_likelihood - 10
+    assert chain.present.run.log_likelihood > at_truth.log_likelihood - 10
+
+
+def test_a_prior_that_other_steps_keep_changing_does_not_spoil_the_proposals():
+    model, _ = build(simulated_returns(), scale="auto")
+    with model:
+        pm.Normal("unrelated", shape=200)  # Its log density has a standard deviation of ten.
+    stats = sample(model, 20, tune=150, chains=1)["sample_stats"]
+    assert stats["sve_updates"].max() < 15 and stats["sve_acceptance"].mean() > 0.2

@@ -4,7 +4,8 @@ import pytest
 from scipy.special import softmax
 
 from pymc_sve._sampler.approximation import Approximation
-from pymc_sve._sampler.surrogate import Evaluation, Surrogate
+from pymc_sve._sampler.importance import effective_size
+from pymc_sve._sampler.surrogate import Evaluations, Surrogate
 
 MOMENTS = Approximation(np.array([0.0, 1.0]), np.diag([1.0, 2.1]))
 
@@ -16,49 +17,39 @@ def banana(x):
 @pytest.fixture(scope="module")
 def surrogate():
     rng = np.random.default_rng(0)
-    surrogate, evaluations = Surrogate.flat(MOMENTS), []
+    proposal, rounds = MOMENTS, []
     # As in warm-up, each surrogate chooses the next one's points. Runs are noisier to the right.
-    for count in (500, 1000, 1500, 2000):
-        while len(evaluations) < count:
-            for position, _, _ in surrogate.draw(rng):
-                variance = 0.2 * np.exp(position[0].clip(-2, 2))
-                estimate = banana(position) + rng.normal(-variance / 2, variance**0.5)
-                evaluations.append(Evaluation(position, estimate, variance, 16))
-        surrogate = Surrogate.fitted(MOMENTS, evaluations, rng)
-    return surrogate
+    for _ in range(4):
+        positions = proposal.draws(500, rng)
+        variances = 0.2 * np.exp(positions[:, 0].clip(-2, 2))
+        estimates = banana(positions) + rng.normal(-variances / 2, variances**0.5)
+        rounds.append(Evaluations(positions, estimates, variances, np.full(500, 16)))
+        proposal = Surrogate.fitted(MOMENTS, Evaluations.joined(rounds), rng)
+    return proposal
 
 
-@pytest.fixture(scope="module")
-def drawn(surrogate):
-    rng = np.random.default_rng(1)
-    return [candidate for _ in range(400) for candidate in surrogate.draw(rng)]
-
-
-def test_proposals_follow_the_density_that_they_report(surrogate, drawn):
-    positions, densities, _ = map(np.array, zip(*drawn, strict=True))
-    np.testing.assert_allclose(
-        [surrogate.candidate_at(x).log_density for x in positions[:50]], densities[:50]
-    )
+@pytest.mark.parametrize("power", [1.0, 0.35])
+def test_proposals_follow_the_density_that_they_report(surrogate, power):
+    proposal = surrogate.tempered(power)
+    positions = proposal.draws(15_000, np.random.default_rng(1))
+    log_weights = banana(positions) - proposal.log_density(positions)
+    # The density is normalised by 2,048 draws, of which some 6% pass.
+    assert np.exp(log_weights).mean() == pytest.approx(2 * np.pi * 0.1**0.5, rel=0.3)
     # Weighted by that density alone, they give the banana's known moments.
-    weights = softmax(banana(positions) - densities)
+    weights = softmax(log_weights)
     values = np.column_stack([positions[:, 0] ** 2, positions[:, 1], positions[:, 0] > 0])
     mean = weights @ values
     oracle.assert_agree((mean, np.sqrt(weights**2 @ (values - mean) ** 2)), ([1, 1, 0.5], 0))
 
 
-def test_on_a_curved_posterior_they_are_accepted_twice_as_often_as_a_student_ts(drawn):
-    def acceptance(log_weights):
-        rng, logs = np.random.default_rng(3), np.array(log_weights)
-        present = rng.choice(logs, len(logs), p=softmax(logs))
-        return np.exp((logs - present).clip(max=0)).mean()
+def test_on_a_curved_posterior_they_are_worth_twice_as_much_as_a_student_ts(surrogate):
+    def effective(proposal):
+        positions = proposal.draws(15_000, np.random.default_rng(2))
+        return effective_size(banana(positions) - proposal.log_density(positions))
 
-    plain = MOMENTS.draws(len(drawn), np.random.default_rng(2))
-    by_surrogate = acceptance([banana(x.position) - x.log_density for x in drawn])
-    assert by_surrogate > 2 * acceptance(banana(plain) - MOMENTS.log_density(plain))
+    assert effective(surrogate) > 2 * effective(MOMENTS)
 
 
 def test_noisier_values_get_more_particles(surrogate):
-    left, right = (
-        surrogate.candidate_at(np.array([side, 0.25])).particle_factor for side in (-0.5, 0.5)
-    )
+    left, right = surrogate.particle_factors(np.array([[-0.5, 0.25], [0.5, 0.25]]))
     assert right / left > 1.5

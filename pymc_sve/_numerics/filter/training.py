@@ -19,12 +19,13 @@ def train_twist(
     coefficients: np.ndarray,
     rng: np.random.Generator,
     origin: Population | None = None,
+    passes: int | None = None,
 ) -> np.ndarray:
     """Improve on `coefficients`, which may be `UNTRAINED`, to suit all of these settings."""
     training = filter_.twist.training()
     affordable = _MOST_RECORDED // (len(filter_.observations) * (len(training.recorded) + 1))
     particles = min(training.particles, affordable) // len(settings) // WIDTH * WIDTH
-    for _ in range(training.passes if particles else 0):
+    for _ in range((passes or training.passes) if particles else 0):
         runs = _record(filter_, settings, particles, coefficients, rng, origin)
         if runs.resampled.size:
             coefficients = filter_.twist.refitted(coefficients, runs, len(settings) > 1)

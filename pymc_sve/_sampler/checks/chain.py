@@ -9,7 +9,6 @@ import numpy as np
 from ..._data.series import label
 from ..._model.problem import Problem
 from ..chain import Chain
-from ..warmup import SHARE_IN_WARMUP
 from . import Finding, easier_model
 
 _NOISY = 2.0  # a standard deviation of the log likelihood
@@ -17,6 +16,7 @@ _STUCK_DRAWS, _STUCK_UPDATES = 50, 150
 _NOTABLE_EDGE = 0.01  # of the posterior
 _TO_BLAME = 0.15  # one period's share of the noise
 _LONG_SECONDS, _TIMED_DRAWS = 300.0, 5
+_SHARE_IN_WARMUP = 0.3  # a warm-up draw's usual work, beside a later one's
 
 # Words that tell the user how to get so many particles.
 ParticleAdvice: TypeAlias = Callable[[int], str]
@@ -79,7 +79,7 @@ class TimeForecast:
     """How long a chain of so many `draws` and `tune` will take, judging by its latest draws."""
 
     def __init__(self, draws: int, tune: int) -> None:
-        self._draws = draws + SHARE_IN_WARMUP * tune
+        self._draws = draws + _SHARE_IN_WARMUP * tune
         self._update_seconds: deque[float] = deque(maxlen=_TIMED_DRAWS)
         self._told = 0.0
 
@@ -109,7 +109,9 @@ def _hardest_period(chain: Chain) -> str:
     rng, problem = np.random.default_rng(0), chain.target.structure.problem
     # Without the twist, which moves a shock's cost to the periods before it.
     runs = (
-        chain.target.filter.run(chain.setting, chain.tuning.particles, rng, guided=chain.guided)
+        chain.target.filter.run(
+            chain.present.setting, chain.tuning.particles, rng, guided=chain.guided
+        )
         for _ in range(16)
     )
     increments = np.array([run.record.increments for run in runs])
