@@ -13,6 +13,7 @@ from pymc_sve._cli.fit import _RECIPES
 
 SIGNATURES = (Path(__file__).parent / "stored/released.txt").read_text().splitlines()
 FILES = ["prices.csv", "--out", "results"]
+NEEDED = {"fit": FILES, "report": FILES, "track": [*FILES, "--state", "fits"]}
 # A flag's text, and the value that it gives.
 SHARED = {
     "--overwrite": True,
@@ -37,6 +38,8 @@ SHARED = {
     "--particles 64": 64,
     "--cores 1": 1,
 }
+RISK = {"--probability 0.025": 0.025, "--zero-mean": True}
+NOT_FOR_TRACK = ("--overwrite", "--start", "--horizon", "--symbol", "--realized")
 FLAGS = {
     "fit": SHARED
     | {
@@ -45,12 +48,20 @@ FLAGS = {
         "--kernel rough": "rough",
         "--level 0": 0,
         "--levels 0 3": [0, 3],
-        **{f"--model {x}": x for x in ("square-root", "log")},
+        **{f"--model {x}": x for x in ("square-root", "log", "heston")},
         **{f"--priors {x}": x for x in ("paper", "wide")},
         **{f"--tails {x}": x for x in ("normal", "t")},
         "--ranges": True,
     },
-    "report": SHARED | {"--no-ranges": True},
+    "report": SHARED | RISK | {"--no-ranges": True},
+    "track": {text: x for text, x in SHARED.items() if not text.startswith(NOT_FOR_TRACK)}
+    | RISK
+    | {
+        "--state kept": Path("kept"),
+        "--weights AAPL=0.6,KO=0.4": "AAPL=0.6,KO=0.4",
+        "--scheduler tcp://localhost:8786": "tcp://localhost:8786",
+        "--window 500": 500,
+    },
 }
 
 
@@ -78,17 +89,26 @@ def test_a_released_call_means_what_it_did(line):
     assert all(added.default is not added.empty for added in now.values())
 
 
+def test_every_public_name_is_held():
+    assert {line.partition("(")[0].partition(".")[0] for line in SIGNATURES} >= {
+        name for name in pymc_sve.__all__ if callable(getattr(pymc_sve, name))
+    }
+
+
 @pytest.mark.parametrize("command, text", [(c, text) for c in FLAGS for text in FLAGS[c]])
 def test_a_released_flag_is_read_as_it_was(command, text):
     flag, *values = text.split()
-    options = parse([command, *FILES, flag, *values])
+    options = parse([command, *NEEDED[command], flag, *values])
     assert getattr(options, flag[2:].replace("-", "_")) == FLAGS[command][text]
 
 
 def test_the_commands_released_defaults_stay():
-    for command in FLAGS:
+    for command in ("fit", "report"):
         options = parse([command, *FILES])
         assert (options.horizon, options.chains) == (10, 2)
+    assert parse(["report", *FILES]).probability == 0.01
+    options = parse(["track", *NEEDED["track"]])
+    assert (options.probability, options.window, options.seed, options.chains) == (0.01, 1000, 0, 2)
     options = parse(["fit", *FILES])
     assert (options.model, options.zeros) == ("square-root", "keep")
     recipes = {name: (recipe.level, recipe.kernel) for name, recipe in _RECIPES.items()}

@@ -31,4 +31,15 @@ def with_priors(name, level=1, coupling=None, shape=2):
             given = {"realized": MEASURES, "realized_sd": pm.Gamma("noise", shape, 5)}
             given |= {"mean_regressors": EVENTS, "variance_regressors": EVENTS}
             sve.sve_log_volatility(helpers.RETURNS, **given, **options)
+        elif name == "heston":
+            sve.sve_rough_heston(helpers.RETURNS, level=level, nu=pm.Gamma("nu", shape, 6))
+        elif name == "equation":
+            lam, fading = pm.Gamma("lam", shape, 6), pm.LogNormal("fading", 2, 0.2)
+            equation = sve.VolterraEquation(
+                start=0.5,
+                drift=lambda x: lam * pm.math.tanh(1 - x),
+                diffusion=0.3,
+                kernel=lambda t: t**-0.3 * pm.math.exp(-t / fading),
+            )
+            sve.sve_state_space(COUNTS, equation=equation, sigma=1.0, level=level)
     return model
