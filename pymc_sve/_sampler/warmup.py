@@ -24,7 +24,8 @@ _RETUNE_EVERY = 6  # rounds of the search, from then on
 _FIRST_ROUND, _FIRST_WARM_ROUND = 14, 200  # draws
 # A round's runs for each unit of the proposals' misfit: in each draw, and at least for a dimension.
 _RUNS_PER_DRAW, _RUNS_PER_DIMENSION = 0.4, 22
-_EXPLORING_RUNS = 96  # after each round
+# After each round, by whether the twist is portable. If it is not, noise hides the tails.
+_EXPLORING_RUNS = {True: 96, False: 240}
 _MISFIT_RANGE = (0.3, 20.0)
 _FIRST_UPDATES, _MOST_UPDATES = 3, 60
 _TAIL_ALLOWANCE, _YEAR = 0.45, 250  # for so many periods or fewer
@@ -195,7 +196,7 @@ class Warmup:
             sampler.absorb(self._edge.sampler)
             self._edge = chain.allows = None
         if chain.target.size and sampler.effective_size:
-            sampler.explore(_EXPLORING_RUNS)
+            sampler.explore(_EXPLORING_RUNS[chain.target.filter.twist.training().portable])
             surrogate = Surrogate.fitted(sampler.approximation, sampler.evaluations, chain.rng)
             chain.retune(surrogate=surrogate)
         self._retune_filter()
