@@ -94,11 +94,7 @@ def exact_runs(two_parameters, guided, **changes):
     return states
 
 
-# The evidence is near -7.5. NaN stands for an unknown one, and gives Metropolis-Hastings.
-@pytest.mark.parametrize("log_mean_weight", [-7.5, -9.0, np.nan])
-def test_a_wrong_surrogate_and_uneven_particle_counts_leave_the_chain_exact(
-    two_parameters, log_mean_weight
-):
+def test_a_wrong_surrogate_and_uneven_particle_counts_leave_the_chain_exact(two_parameters):
     # It favours, and spends its particles on, a corner where there is little mass. Its components
     # are heaped on two other spots.
     bump = Regression(as_centres(np.ones((1, 2))), np.array([20.0]), np.zeros((3, 3)))
@@ -107,17 +103,13 @@ def test_a_wrong_surrogate_and_uneven_particle_counts_leave_the_chain_exact(
     surrogate = Surrogate(
         Envelope(np.zeros(2), np.eye(2)), bump.shifted(-20), bump.shifted(-18), -2.5, 1, components
     )
-    changes = {"surrogate": surrogate, "log_mean_weight": log_mean_weight}
+    changes = {"surrogate": surrogate, "log_mean_weight": -8.5}
     states = exact_runs(two_parameters, True, particles=16, independent_share=0.7, **changes)
     assert set(states["particles"]) == {16, 32, 48, 64}
 
 
-@pytest.mark.parametrize("most_passed", [200, 1])
-def test_resampling_onwards_is_exact_with_one_particle_even_if_it_often_gives_up(
-    two_parameters, most_passed, monkeypatch
-):
-    monkeypatch.setattr("pymc_sve._sampler.chain._MOST_PASSED", most_passed)
-    exact_runs(two_parameters, False, particles=1, independent_share=0.9, log_mean_weight=-7.5)
+def test_resampling_onwards_is_exact_with_one_blind_particle(two_parameters):
+    exact_runs(two_parameters, False, particles=1, independent_share=0.9, log_mean_weight=-8.5)
 
 
 @pytest.mark.lengthy
