@@ -85,8 +85,7 @@ class Edge:
 
     def is_reached(self, visited: np.ndarray) -> bool:
         """Whether a chain comes so near that a ridge, and not a valley, must lie between."""
-        some = visited[:: len(visited) // _JUDGED_DRAWS + 1]
-        return bool(np.mean([self._at(position) > _SLOPE for position in some]) > _MOST_IN_VALLEY)
+        return bool(np.mean([self._at(x) > _SLOPE for x in visited]) > _MOST_IN_VALLEY)
 
     def is_clear(self, position: np.ndarray) -> bool:
         return self._at(position) < _VALLEY

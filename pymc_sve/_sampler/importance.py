@@ -1,6 +1,7 @@
 """Adaptive importance sampling of the parameters, with the filter's estimates as the likelihood."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -90,7 +91,7 @@ class AdaptiveImportanceSampler:
             visits = Mixture.covering(
                 shape,
                 positions,
-                log_posteriors / 2,
+                _EXPLORED_POWER * log_posteriors,
                 self._log_intensities,
                 _RUNS_PER_VISIT,
                 _VISITS,
@@ -124,6 +125,11 @@ class AdaptiveImportanceSampler:
         covariance = scatter / (effective + self._dimensions)
         self.approximation = Approximation(weights @ positions, covariance)
         self.heights.append(weights[alive] @ log_posteriors[alive])
+
+    def exclude(self, is_allowed: Callable[[np.ndarray], bool]) -> None:
+        """Treat the posterior as zero at the earlier draws that fail this test."""
+        positions, log_posteriors, *_ = self.evaluations
+        log_posteriors[[not is_allowed(position) for position in positions]] = -np.inf
 
     def absorb(self, other: "AdaptiveImportanceSampler") -> None:
         self._join(other._rounds, other.evaluations)

@@ -153,7 +153,9 @@ class Warmup:
         self.is_searching = False
         self.chain.retune(approximation=self.sampler.approximation)
         self._edge = find_edge(self.chain, self.sampler.approximation, self.limits)
-        self.chain.allows = self._edge.allows if self._edge else None
+        if self._edge:
+            self.chain.allows = self._edge.allows
+            self.sampler.exclude(self._edge.is_clear)  # They would draw proposals to the edge.
         self._start_round(draws)
 
     def _start_round(self, draws: int) -> None:

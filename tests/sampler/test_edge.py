@@ -88,6 +88,18 @@ def test_a_tuned_chain_does_not_seek_it_with_all_its_particles(crisis):
     assert edge.sampler.evaluations.particles.max() < 512
 
 
+def test_what_the_search_saw_of_it_draws_no_proposals_there(crisis):
+    target, start = Target(Structure(build(crisis, kernel=CLASSICAL, **FIXED)[0])), np.zeros(1)
+    limits, rng = Limits(None, 64, None), np.random.default_rng(0)
+    chain = Chain(target, start, initial_tuning(target, start, limits), True, rng)
+    warmup = Warmup(chain, limits, warm=False)
+    for _ in range(60):
+        warmup.draw()
+    positions, log_posteriors, *_ = warmup.sampler.evaluations
+    beyond = positions[:, 0] > np.log(0.8 * EDGE)
+    assert beyond.any() and np.isinf(log_posteriors[beyond]).all()
+
+
 @pytest.mark.lengthy
 def test_a_fit_keeps_clear_of_it_and_says_so_and_the_remedy_works(crisis):
     def warned(**options):
