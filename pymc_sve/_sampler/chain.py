@@ -1,21 +1,19 @@
 """The Markov chain that moves parameters and path together."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from .._model.graph.target import Target
-from .._numerics.filter.run import FilterRun
+from .._numerics.filter.run import FilterRun, Job
 from .._numerics.parameters import Parameters
 from .._numerics.simd.lanes import WIDTH
 from .approximation import Approximation
 from .surrogate import Surrogate
 
-_BATCH = 128  # independent proposals that are drawn at once
 _MOST_PASSED = 200  # in one update
 # The longest is best for a normal posterior and an exact likelihood. It is divided by root size.
 _WALK_SIZES = np.geomspace(0.6, 2.4, 5)
@@ -37,6 +35,12 @@ class Tuning:
     @property
     def proposal(self) -> Surrogate | Approximation:
         return self.surrogate or self.approximation
+
+    def particles_at(self, positions: np.ndarray) -> list[int]:
+        if not (self.surrogate and self.most_particles):
+            return [self.particles] * len(positions)
+        blocks = np.round(self.particles * self.surrogate.particle_factors(positions) / WIDTH)
+        return np.minimum(WIDTH * blocks.clip(min=1), self.most_particles).astype(int).tolist()
 
 
 State: TypeAlias = tuple[np.ndarray, Tuning]  # a position and a tuning, for another chain
@@ -80,9 +84,9 @@ class Chain:
         self.allows: Callable[[Parameters], bool] | None = None  # Elsewhere the posterior is zero.
         self._prior_shift = 0.0
         self._prior_at_centre, self._centre = target.evaluate(tuning.approximation.mean)
-        run = self.estimate(setting, self.particle_factors(position[None])[0])
+        run = next(self.runs([setting], position[None]))
         self._move(Trial(position, log_prior, setting, run), self._log_density_at(position))
-        self._waiting: list[tuple[np.ndarray, float, float]] = []
+        self._waiting: list[tuple[Trial | None, float]] = []  # proposals, with their log densities
         self._ahead = rng.random()  # the share of the present weight that is still to be passed
 
     def retune(self, **changes: Any) -> None:
@@ -95,35 +99,27 @@ class Chain:
         """Of the independent proposals."""
         return self.tuning.proposal.log_density(position[None]).item()
 
-    def particle_factors(self, positions: np.ndarray) -> list[float]:
-        if surrogate := self.tuning.surrogate:
-            return surrogate.particle_factors(positions).tolist()
-        return [1.0] * len(positions)
-
-    def estimate(
-        self, setting: Parameters, particle_factor: float = 1.0, **options: Any
-    ) -> FilterRun:
-        filter_, particles, twist = self.target.filter, self.tuning.particles, self.tuning.twist
-        if self.tuning.most_particles and particle_factor != 1:
-            blocks = max(round(particles * particle_factor / WIDTH), 1)
-            particles = min(blocks * WIDTH, self.tuning.most_particles)
-        if self._centre:
-            twist = filter_.twist.carried(twist, self._centre, setting)
-        return filter_.run(
-            setting, particles, self.rng, guided=self.guided, coefficients=twist, **options
-        )
+    def runs(
+        self, settings: Sequence[Parameters], positions: np.ndarray, **options: Any
+    ) -> Iterator[FilterRun]:
+        """One for each setting, with the particle count that suits its position."""
+        filter_, tuning, jobs = self.target.filter, self.tuning, []
+        for setting, particles in zip(settings, tuning.particles_at(positions), strict=True):
+            twist = filter_.twist.carried(tuning.twist, self._centre or setting, setting)
+            jobs.append(Job(setting, particles, twist))
+        return filter_.runs(jobs, self.rng, guided=self.guided, **options)
 
     def trials(self, positions: np.ndarray, **options: Any) -> Iterator[Trial | None]:
         """A new run at each position in turn, or None where the estimated posterior is zero."""
-        return map(partial(self._trial, **options), positions, self.particle_factors(positions))
-
-    def _trial(self, position: np.ndarray, particle_factor: float, **options: Any) -> Trial | None:
-        log_prior, setting = self.target.evaluate(position)
-        if setting is None or (self.allows and not self.allows(setting)):
-            return None
-        if (run := self.estimate(setting, particle_factor, **options)).log_likelihood == -np.inf:
-            return None
-        return Trial(position, log_prior - self._prior_shift, setting, run)
+        allowed = {
+            index: (log_prior - self._prior_shift, setting)
+            for index, (log_prior, setting) in enumerate(map(self.target.evaluate, positions))
+            if setting is not None and (not self.allows or self.allows(setting))
+        }
+        runs = self.runs([x for _, x in allowed.values()], positions[[*allowed]], **options)
+        for index, position in enumerate(positions):
+            is_alive = index in allowed and (run := next(runs)).log_likelihood > -np.inf
+            yield Trial(position, *allowed[index], run) if is_alive else None
 
     def jump_to(self, position: np.ndarray) -> None:
         """Move and estimate afresh, with no test. This is not exact, so it is for warm-up only."""
@@ -141,7 +137,7 @@ class Chain:
         if math.isfinite(change := self._prior_at_centre - before):
             self._prior_shift += change
         log_prior = evaluate(self.present.position)[0] - self._prior_shift
-        self.present = self.present._replace(log_prior=log_prior)
+        self.present, self._waiting = self.present._replace(log_prior=log_prior), []
 
     def update(self) -> bool:
         """It says whether the chain moved."""
@@ -194,12 +190,14 @@ class Chain:
 
     def _next_proposal(self) -> tuple[Trial | None, float]:
         if not self._waiting:
-            positions = self.tuning.proposal.draws(_BATCH, self.rng)
-            factors = self.particle_factors(positions)
-            densities = self.tuning.proposal.log_density(positions).tolist()
-            self._waiting = list(zip(positions, factors, densities, strict=True))
-        position, particle_factor, log_density = self._waiting.pop()
-        return self._trial(position, particle_factor), log_density
+            tuning = self.tuning
+            count = self.target.filter.batch_size(tuning.particles)
+            if self.target.held:  # Those that are left over would have stale priors.
+                count = min(count, tuning.updates)
+            positions = tuning.proposal.draws(count, self.rng)
+            densities = tuning.proposal.log_density(positions).tolist()
+            self._waiting = list(zip(self.trials(positions), densities, strict=True))
+        return self._waiting.pop()
 
     def increments(self) -> np.ndarray:
         """The present path's increments, traced only when they are asked for."""

@@ -52,14 +52,13 @@ def retune_filter(chain: Chain, limits: Limits, typical: np.ndarray, runs: int =
     if chain.guided:
         passes = 1 if len(twist) else None
         chain.retune(twist=train_twist(filter_, settings, twist, chain.rng, passes=passes))
-    deviations, factors = [], chain.particle_factors(typical)
-    for setting, factor in zip(settings[: runs // _RUNS_PER_SETTING], factors, strict=False):
-        logs = [chain.estimate(setting, factor).log_likelihood for _ in range(_RUNS_PER_SETTING)]
-        # A run in which every particle died counts as a very poor one.
-        floor = max(*logs, -1e12) - 30
-        deviations.append(np.std(np.maximum(logs, floor), ddof=1))
+    tried = np.arange(min(runs // _RUNS_PER_SETTING, len(typical))).repeat(_RUNS_PER_SETTING)
+    logs = [run.log_likelihood for run in chain.runs([settings[i] for i in tried], typical[tried])]
+    groups = np.reshape(logs, (-1, _RUNS_PER_SETTING))
+    # A run in which every particle died counts as a very poor one.
+    groups = np.maximum(groups, groups.max(axis=1, keepdims=True, initial=-1e12) - 30)
     # Averaging deviations is steadier than averaging variances; 1.2 undoes its bias.
-    variance = 1.2 * float(np.mean(deviations)) ** 2
+    variance = 1.2 * float(groups.std(axis=1, ddof=1).mean()) ** 2
     growth = _best_particles(variance * before, filter_.grid.steps) / before
     particles = limits.bound_particles(before * np.clip(growth, *_GROWTH), filter_.grid.periods)
     chain.retune(particles=particles)

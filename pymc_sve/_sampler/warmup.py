@@ -137,6 +137,7 @@ class Warmup:
         for _ in range(_SETTLING_UPDATES):
             chain.update()
         chain.allows = None
+        chain.retune()  # It drops the proposals that were tried under that rule.
 
     def _search(self) -> None:
         sampler, periods = self.sampler, self.chain.target.filter.grid.periods
@@ -166,7 +167,10 @@ class Warmup:
         fewest = _RUNS_PER_DIMENSION * max(chain.target.size, 3) * min(misfit, 1.5)
         runs = math.ceil(max(_RUNS_PER_DRAW * misfit * draws, fewest))
         positions = chain.tuning.proposal.draws(runs, chain.rng)
-        self._waiting = np.array_split(positions, draws)[::-1]
+        batches = math.ceil(runs / chain.target.filter.batch_size(chain.tuning.particles))
+        # Each whole batch falls to one draw.
+        ends = np.arange(1, draws) * batches // draws * runs // batches
+        self._waiting = np.split(positions, ends)[::-1]
         self._draws += draws
 
     def _weigh_round(self) -> None:

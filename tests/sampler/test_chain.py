@@ -10,12 +10,17 @@ from helpers import chain_mean
 from pymc_sve._sampler.approximation import Approximation
 from pymc_sve._sampler.chain import Chain, Tuning
 
-TARGET = SimpleNamespace(size=1, evaluate=lambda x: (-(x[0] ** 2 + np.log(2 * np.pi)) / 2, {}))
+TARGET = SimpleNamespace(
+    size=1,
+    held=[],
+    filter=SimpleNamespace(batch_size=lambda particles: 64),
+    evaluate=lambda x: (-(x[0] ** 2 + np.log(2 * np.pi)) / 2, {}),
+)
 
 
 class NoisyChain(Chain):
-    def estimate(self, setting, particle_factor):
-        return SimpleNamespace(log_likelihood=self.rng.normal(-0.125, 0.5))
+    def runs(self, settings, positions):
+        return (SimpleNamespace(log_likelihood=self.rng.normal(-0.125, 0.5)) for _ in settings)
 
 
 def states(count, **tuning):

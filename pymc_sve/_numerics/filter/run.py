@@ -1,7 +1,7 @@
 """The particle filter as Python sees it: set up once for a series, run for any parameters."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -19,7 +19,7 @@ from ..proposals.bootstrap import BootstrapProposal
 from ..proposals.guided.implicit import ImplicitProposal
 from ..proposals.guided.proposal import GuidedProposal
 from ..schemes import discretise
-from ..simd.jit import bound_to, compiled
+from ..simd.jit import compiled, for_each
 from ..simd.lanes import WIDTH, aligned_zeros
 from .coupling import COUPLINGS, Coupling
 from .regressors import Regression
@@ -30,6 +30,15 @@ from .sweep import Record, System, retrace, sweep
 _PROPOSALS = (GuidedProposal, ImplicitProposal, BootstrapProposal)
 
 _NO_ROWS = np.zeros(0, dtype=np.int64)
+_BATCH_STEPS, _LARGEST_BATCH = 2**20, 64  # steps of all its particles, and runs
+
+
+class Job(NamedTuple):
+    """What differs between the runs of a batch."""
+
+    setting: Parameters
+    particles: int
+    coefficients: np.ndarray | None = None  # the twist's; with None, nothing looks ahead
 
 
 class _Room(NamedTuple):
@@ -115,36 +124,52 @@ class Filter:
         masked.observations[-1, 1:] = np.nan
         return masked
 
+    def batch_size(self, particles: int) -> int:
+        """Long runs gain nothing from company, and would take much memory."""
+        return min(max(_BATCH_STEPS // (particles * self.grid.steps), 1), _LARGEST_BATCH)
+
     def run(
         self,
         setting: Parameters,
         particles: int,
         rng: np.random.Generator,
+        coefficients: np.ndarray | None = None,
+        **options: Any,
+    ) -> FilterRun:
+        return next(self.runs([Job(setting, particles, coefficients)], rng, **options))
+
+    def runs(
+        self,
+        jobs: Sequence[Job],
+        rng: np.random.Generator,
         *,
         guided: bool = True,
-        coefficients: np.ndarray | None = None,
         is_training: bool = False,
-        rows: np.ndarray | None = None,
+        rows: np.ndarray = _NO_ROWS,
         origin: Population | None = None,
-        key: np.uint64 | None = None,
-    ) -> FilterRun:
-        """`coefficients` are the twist's; with None, nothing looks ahead to later periods.
+    ) -> Iterator[FilterRun]:
+        """Python sets up a whole batch before any of it runs, so each keeps the processor's caches.
 
         A training run records the rows of the cloud that the twist asks for, and any other run
-        these `rows`. A `part` needs the particles before it as its `origin`. An earlier run's `key`
-        repeats its noise.
+        these `rows`. A `part` needs the particles before it as its `origin`.
         """
         if is_training:
             rows = np.array(self.twist.training().recorded)
         proposal = self.proposal if guided else self._bootstrap
-        strides = lattice_strides(particles) if guided else INDEPENDENT
-        key = draw_key(rng) if key is None else key
-        system = self._system(setting, key, strides, proposal, coefficients, is_training)
-        cloud, noise, weights, scratch, record = self._room(particles, rows)
-        if origin is not None:
-            origin.fill(cloud, particles, rng.random())
-        estimate = self._compiled(sweep, system)(system, cloud, noise, weights, scratch, record)
-        return FilterRun(estimate, record, cloud, weights.reshape(-1), system, proposal)
+        size = self.batch_size(max((job.particles for job in jobs), default=1))
+        for first in range(0, len(jobs), size):
+            calls = []
+            for setting, particles, coefficients in jobs[first : first + size]:
+                strides = lattice_strides(particles) if guided else INDEPENDENT
+                parts = (setting, draw_key(rng), strides, proposal, coefficients, is_training)
+                calls.append((self._system(*parts), *(room := self._room(particles, rows))))
+                if origin is not None:
+                    origin.fill(room.cloud, particles, rng.random())
+            estimates = list(self._sweeps(proposal, calls))
+            for estimate, (system, cloud, _, weights, _, record) in zip(
+                estimates, calls, strict=True
+            ):
+                yield FilterRun(estimate, record, cloud, weights.reshape(-1), system, proposal)
 
     def advance(
         self,
@@ -170,18 +195,19 @@ class Filter:
             np.zeros(draws),
         )
         keys, uniforms = rng.integers(2**64, size=draws, dtype=np.uint64), rng.random(draws)
-        earlier, run = {} if earlier is None else earlier, None
+        systems = {} if earlier is None else earlier
+
+        def call(draw: int) -> tuple[Any, ...]:
+            twist, like = coefficients[draw] if coefficients else None, systems.get(draw)
+            systems[draw] = self._system(
+                settings[draw], keys[draw], strides, self.proposal, twist, like=like
+            )
+            before.population(draw).fill(cloud, particles, uniforms[draw])
+            return systems[draw], cloud, noise, after.weights[draw], scratch, record
+
+        estimates = self._sweeps(self.proposal, map(call, living := before.living))
         with np.errstate(over="ignore"):  # Exploded states do not fit single precision.
-            for draw in before.living:
-                twist, like = coefficients[draw] if coefficients else None, earlier.get(draw)
-                system = self._system(
-                    settings[draw], keys[draw], strides, self.proposal, twist, like=like
-                )
-                before.population(draw).fill(cloud, particles, uniforms[draw])
-                arguments = (system, cloud, noise, after.weights[draw], scratch, record)
-                if run is None or coefficients:
-                    run = bound_to(self._compiled(sweep, system), *arguments)
-                estimate, earlier[draw] = run(*arguments), system
+            for draw, estimate in zip(living, estimates, strict=True):
                 after.log_likelihoods[draw] += estimate
                 if estimate > -np.inf:
                     after.states[draw], after.ess[draw] = cloud[:, STATE:], min(record.ess.tolist())
@@ -204,6 +230,8 @@ class Filter:
         if self._regression:
             observations, offsets = self._regression.removed_from(observations, p)
         measurement = self.measurement.of(observations, p)
+        if coefficients is not None:  # All runs of a batch must have arrays of one type.
+            coefficients = np.ascontiguousarray(coefficients, dtype=np.float64)
         if like is None:
             schemes = [discretise(grid, self.dynamics, p) for grid in self._grids]
             guide = proposal.for_run(schemes[0], measurement, p, coefficients, is_training)
@@ -213,9 +241,8 @@ class Filter:
         coupling, flags = COUPLINGS.index(self.coupling), (is_part, like is not None)
         return System(periods, measurement, offsets, coupling, *parts, key, strides, *flags)
 
-    def _room(self, particles: int, rows: np.ndarray | None = None) -> _Room:
+    def _room(self, particles: int, rows: np.ndarray = _NO_ROWS) -> _Room:
         periods, blocks = len(self.observations), math.ceil(particles / WIDTH)
-        rows = _NO_ROWS if rows is None else rows
         record = Record(
             increments=np.full(periods, -np.inf),
             ess=np.zeros(periods),
@@ -232,11 +259,14 @@ class Filter:
         particle = int(pick(run.weights, 1, rng)[0])
         cloud = aligned_zeros(1, self._rows)
         increments = np.empty((len(self.observations), self._normals))
-        self._compiled(retrace, run.system)(
+        self._compiled(retrace, run.proposal)(
             run.system, run.record, particle, cloud[0], aligned_zeros(self._normals), increments
         )
         return run.proposal.increments(increments, rng).reshape(-1)
 
-    def _compiled(self, function: Any, system: System) -> Any:
-        parts = (self.dynamics, self.measurement, system.proposal.__class__)
+    def _sweeps(self, proposal: Proposal, calls: Iterable[tuple[Any, ...]]) -> Iterator[float]:
+        return for_each(self._compiled(sweep, proposal), calls)
+
+    def _compiled(self, function: Any, proposal: Proposal) -> Any:
+        parts = (self.dynamics, self.measurement, type(proposal))
         return compiled(function, *parts, is_slow=function is sweep)

@@ -8,7 +8,7 @@ from ..cloud import Population
 from ..parameters import Parameters
 from ..proposals.twists import TrainingRuns
 from ..simd.lanes import WIDTH
-from .run import Filter
+from .run import Filter, Job
 
 _MOST_RECORDED = 65_000_000  # numbers, in 260 MB
 
@@ -46,10 +46,8 @@ def _record(
     ancestors = np.empty((periods, len(settings) * particles), dtype=np.int32)
     resampled = np.empty((periods, len(settings)), dtype=np.bool_)
     kept = 0
-    for setting in settings:
-        record = filter_.run(
-            setting, particles, rng, coefficients=coefficients, is_training=True, origin=origin
-        ).record
+    jobs = [Job(setting, particles, coefficients) for setting in settings]
+    for record in (run.record for run in filter_.runs(jobs, rng, is_training=True, origin=origin)):
         if np.all(record.increments > -1e4):
             columns = slice(kept * particles, (kept + 1) * particles)
             parents = np.where(record.resampled[:, None], record.ancestors, np.arange(particles))

@@ -2,7 +2,7 @@
 
 import hashlib
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, suppress
 from functools import cache, partial, singledispatch
 from pathlib import Path
@@ -124,9 +124,13 @@ def _compile_in_turn(dispatcher: Any, lock: Path, types: tuple[Any, ...]) -> Any
         return type(dispatcher).compile(dispatcher, types)
 
 
-def bound_to(dispatcher: Any, *arguments: Any) -> Any:
-    """A `compiled` function for arguments of just these types, which it no longer checks.
+def for_each(dispatcher: Any, calls: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
+    """A `compiled` function's results, for arguments that all have the types of the first.
 
-    Checking a deep tuple takes as long as moving a hundred particles.
+    Only the first are checked, since a deep tuple takes as long as moving a hundred particles.
     """
-    return dispatcher.compile(tuple(map(numba.typeof, arguments)))
+    function = dispatcher
+    for arguments in calls:
+        yield function(*arguments)
+        if function is dispatcher and len(versions := [*dispatcher.overloads.values()]) == 1:
+            function = versions[0].entry_point
