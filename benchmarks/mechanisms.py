@@ -46,7 +46,6 @@ SWITCHES: dict[str, list[tuple[Any, str, Any]]] = {
     "stratification": [(run, "lattice_strides", lambda particles: run.INDEPENDENT)],
     "the surrogate": [(surrogate.Surrogate, "fitted", lambda *given: None)],
     "the mixture components": [(surrogate, "_MOST_COMPONENTS", 0)],
-    "particle counts by parameter": [(surrogate, "_PARTICLE_FACTOR_RANGE", np.zeros(2))],
     "resampling onwards": [(warmup, "_FEWEST_EFFECTIVE", np.inf)],
 }
 

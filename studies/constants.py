@@ -74,8 +74,8 @@ def filter_noise(chain: Chain, positions: np.ndarray) -> Loss:
 
     def loss(constants: dict[str, float]) -> float:
         chain.target.filter.proposal.calibration = Calibration(**constants)
-        runs = [chain.estimate(x, key=np.uint64(key)) for key, x in enumerate(settings)]
-        return float(np.mean([np.log(run.variance()) for run in runs]))
+        chain.rng = np.random.default_rng(0)
+        return float(np.mean([np.log(run.variance()) for run in chain.runs(settings)]))
 
     return loss
 
@@ -146,7 +146,7 @@ def measure_costs(options: argparse.Namespace) -> None:
 
 
 def updates(chain: Chain, particles: int) -> None:
-    chain.retune(particles=particles, most_particles=0)
+    chain.retune(particles=particles)
     for _ in range(20):
         chain.update()
 

@@ -33,8 +33,8 @@ def tuned_chain(fit: Fit, positions: np.ndarray, particles: int | None = None) -
     tuning = replace(initial_tuning(target, positions[-1], limits), approximation=moments)
     chain = Chain(target, positions[-1], tuning, True, fit.rng)
     for _ in range(_TUNING_PASSES):
-        noise = retune_filter(chain, limits, positions, runs=36)
-    return TunedChain(chain, noise)
+        difficulty = retune_filter(chain, limits, positions, runs=36)
+    return TunedChain(chain, (difficulty / chain.tuning.particles) ** 0.5)
 
 
 def has_enough_draws(positions: np.ndarray) -> bool:

@@ -16,7 +16,7 @@ _DEFAULT_SHARE_OF_SD = 0.05
 # Pilots go on while they cost under this share of one level alone, since early ones are noisy.
 _CHEAP_PILOTS = 0.1
 _SHRINKS = 0.7  # the variance's fall from one level to the next
-_USELESS_VARIANCE = 10.0
+_HOPELESS_VARIANCE, _USELESS_VARIANCE = 2.0, 10.0  # over the posterior's
 _MARGIN = 1.06
 # Corrections are heavy-tailed, so a short pilot usually understates their variance.
 _PILOT_ALLOWANCE = 1.5
@@ -95,8 +95,8 @@ class Measurements:
         }
 
     def worth_another_pilot(self, finest: int) -> bool:
-        # It takes two coupled levels to see a trend.
-        if len(self.terms) <= 2:
+        # It takes two coupled levels to see a trend, unless the first is hopeless at any rate.
+        if len(self.terms) <= 2 and not any(self.relative_variances > _HOPELESS_VARIANCE):
             return True
         costs, last = self.costs_by_base(finest), self.terms[-1]
         # Each pilot costs about as much as all those before it.

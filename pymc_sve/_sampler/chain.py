@@ -8,9 +8,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from .._model.graph.target import Target
-from .._numerics.filter.run import FilterRun, Job
+from .._numerics.filter.run import FilterRun
 from .._numerics.parameters import Parameters
-from .._numerics.simd.lanes import WIDTH
 from .approximation import Approximation
 from .surrogate import Surrogate
 
@@ -25,22 +24,15 @@ class Tuning:
 
     approximation: Approximation
     independent_share: float  # of the updates; the others are random walks
-    particles: int  # for a typical value of the parameters
+    particles: int
     twist: np.ndarray  # its coefficients
     updates: int  # for each recorded draw
     surrogate: Surrogate | None = None
-    most_particles: int = 0  # for hard values; zero keeps the count fixed
     log_mean_weight: float = math.nan  # of the independent proposals, if that is known
 
     @property
     def proposal(self) -> Surrogate | Approximation:
         return self.surrogate or self.approximation
-
-    def particles_at(self, positions: np.ndarray) -> list[int]:
-        if not (self.surrogate and self.most_particles):
-            return [self.particles] * len(positions)
-        blocks = np.round(self.particles * self.surrogate.particle_factors(positions) / WIDTH)
-        return np.minimum(WIDTH * blocks.clip(min=1), self.most_particles).astype(int).tolist()
 
 
 State: TypeAlias = tuple[np.ndarray, Tuning]  # a position and a tuning, for another chain
@@ -84,7 +76,7 @@ class Chain:
         self.allows: Callable[[Parameters], bool] | None = None  # Elsewhere the posterior is zero.
         self._prior_shift = 0.0
         self._prior_at_centre, self._centre = target.evaluate(tuning.approximation.mean)
-        run = next(self.runs([setting], position[None]))
+        run = next(self.runs([setting]))
         self._move(Trial(position, log_prior, setting, run), self._log_density_at(position))
         self._waiting: list[tuple[Trial | None, float]] = []  # proposals, with their log densities
         self._ahead = rng.random()  # the share of the present weight that is still to be passed
@@ -99,15 +91,9 @@ class Chain:
         """Of the independent proposals."""
         return self.tuning.proposal.log_density(position[None]).item()
 
-    def runs(
-        self, settings: Sequence[Parameters], positions: np.ndarray, **options: Any
-    ) -> Iterator[FilterRun]:
-        """One for each setting, with the particle count that suits its position."""
-        filter_, tuning, jobs = self.target.filter, self.tuning, []
-        for setting, particles in zip(settings, tuning.particles_at(positions), strict=True):
-            twist = filter_.twist.carried(tuning.twist, self._centre or setting, setting)
-            jobs.append(Job(setting, particles, twist))
-        return filter_.runs(jobs, self.rng, guided=self.guided, **options)
+    def runs(self, settings: Sequence[Parameters], **options: Any) -> Iterator[FilterRun]:
+        options |= dict(guided=self.guided, coefficients=self.tuning.twist, trained_at=self._centre)
+        return self.target.filter.runs(settings, self.tuning.particles, self.rng, **options)
 
     def trials(self, positions: np.ndarray, **options: Any) -> Iterator[Trial | None]:
         """A new run at each position in turn, or None where the estimated posterior is zero."""
@@ -116,7 +102,7 @@ class Chain:
             for index, (log_prior, setting) in enumerate(map(self.target.evaluate, positions))
             if setting is not None and (not self.allows or self.allows(setting))
         }
-        runs = self.runs([x for _, x in allowed.values()], positions[[*allowed]], **options)
+        runs = self.runs([setting for _, setting in allowed.values()], **options)
         for index, position in enumerate(positions):
             is_alive = index in allowed and (run := next(runs)).log_likelihood > -np.inf
             yield Trial(position, *allowed[index], run) if is_alive else None

@@ -1,7 +1,9 @@
 """Fitting the filter to a posterior: its twist, and its particle count."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import median
 
 import numpy as np
 
@@ -29,22 +31,23 @@ class Limits:
     max_particles: int
     updates: int | None
 
-    def most_particles(self, periods: int) -> int:
-        return min(self.max_particles, max(_MOST_ANCESTORS // periods, WIDTH))
-
     def bound_particles(self, wanted: float, periods: int) -> int:
         # Up to whole blocks, unless under a quarter of the last one is wanted.
         rounded = WIDTH * max(math.ceil(wanted / WIDTH - 0.25), 1)
-        return self.particles or min(rounded, self.most_particles(periods))
+        affordable = max(_MOST_ANCESTORS // periods, WIDTH)
+        return self.particles or min(rounded, self.max_particles, affordable)
 
 
 AUTOMATIC = Limits(particles=None, max_particles=4096, updates=None)
 
 
-def retune_filter(chain: Chain, limits: Limits, typical: np.ndarray, runs: int = 24) -> float:
+def retune_filter(
+    chain: Chain, limits: Limits, typical: np.ndarray, runs: int = 24, earlier: Sequence[float] = ()
+) -> float:
     """Train the twist further at these positions, then set the particle count from so many runs.
 
-    The result is the log likelihood's standard deviation with that count.
+    The result is their difficulty: the log likelihood's variance, times the particles. It is
+    noisy, so the count follows the median of it and any `earlier` ones.
     """
     filter_, before, twist = chain.target.filter, chain.tuning.particles, chain.tuning.twist
     typical = chain.rng.choice(typical, _SETTINGS_PER_TWIST, len(typical) < _SETTINGS_PER_TWIST)
@@ -52,18 +55,18 @@ def retune_filter(chain: Chain, limits: Limits, typical: np.ndarray, runs: int =
     if chain.guided:
         passes = 1 if len(twist) else None
         chain.retune(twist=train_twist(filter_, settings, twist, chain.rng, passes=passes))
-    tried = np.arange(min(runs // _RUNS_PER_SETTING, len(typical))).repeat(_RUNS_PER_SETTING)
-    logs = [run.log_likelihood for run in chain.runs([settings[i] for i in tried], typical[tried])]
+    tried = [x for x in settings[: runs // _RUNS_PER_SETTING] for _ in range(_RUNS_PER_SETTING)]
+    logs = [run.log_likelihood for run in chain.runs(tried)]
     groups = np.reshape(logs, (-1, _RUNS_PER_SETTING))
     # A run in which every particle died counts as a very poor one.
     groups = np.maximum(groups, groups.max(axis=1, keepdims=True, initial=-1e12) - 30)
     # Averaging deviations is steadier than averaging variances; 1.2 undoes its bias.
-    variance = 1.2 * float(groups.std(axis=1, ddof=1).mean()) ** 2
-    growth = _best_particles(variance * before, filter_.grid.steps) / before
+    difficulty = 1.2 * before * float(groups.std(axis=1, ddof=1).mean()) ** 2
+    growth = _best_particles(median([*earlier, difficulty]), filter_.grid.steps) / before
     particles = limits.bound_particles(before * np.clip(growth, *_GROWTH), filter_.grid.periods)
     chain.retune(particles=particles)
     chain.jump_to(chain.present.position)
-    return math.sqrt(variance * before / particles)
+    return difficulty
 
 
 def _best_particles(difficulty: float, steps: int) -> float:

@@ -22,10 +22,8 @@ FEWEST_ROUNDS, _MOST_ROUNDS, _ROUNDS_COMPARED = 12, 60, 3
 
 
 def evaluate(chain: Chain, positions: np.ndarray) -> Evaluations:
-    rows = [
-        (x.log_posterior, x.run.variance(), x.run.particles) if x else (-np.inf, 0.0, 0)
-        for x in chain.trials(positions)
-    ]
+    trials = chain.trials(positions)
+    rows = [(x.log_posterior, x.run.variance()) if x else (-np.inf, 0.0) for x in trials]
     return Evaluations(positions, *np.array(rows).T)
 
 
@@ -57,7 +55,7 @@ class AdaptiveImportanceSampler:
 
     def __init__(self, chain: Chain, approximation: Approximation) -> None:
         self.chain, self.approximation = chain, approximation
-        self.evaluations = Evaluations(np.empty((0, chain.target.size)), *np.empty((3, 0)))
+        self.evaluations = Evaluations(np.empty((0, chain.target.size)), *np.empty((2, 0)))
         self.heights: list[float] = []  # the weighted mean log posterior, after each round
         self._rounds: list[_Round] = []
         self._log_intensities = np.empty(0)  # of all rounds' draws together, at each draw
@@ -86,7 +84,7 @@ class AdaptiveImportanceSampler:
         The root is wider than the posterior, and its valleys are shallower.
         """
         for _ in range(math.ceil(runs / (_VISITS * _RUNS_PER_VISIT))):
-            positions, log_posteriors, *_ = self.evaluations
+            positions, log_posteriors, _ = self.evaluations
             shape = self.approximation.steps(_VISIT_SPREAD)
             visits = Mixture.covering(
                 shape,
@@ -113,7 +111,7 @@ class AdaptiveImportanceSampler:
 
     def add_round(self, proposal: Approximation | Surrogate | Mixture, new: Evaluations) -> None:
         self._join([_Round(proposal, len(new.positions))], new)
-        old, (positions, log_posteriors, *_) = self.approximation, self.evaluations
+        old, (positions, log_posteriors, _) = self.approximation, self.evaluations
         if not (alive := np.isfinite(log_posteriors)).any():
             self.approximation = Approximation(old.mean, old.covariance / 4)
             self.heights.append(-np.inf)
@@ -128,7 +126,7 @@ class AdaptiveImportanceSampler:
 
     def exclude(self, is_allowed: Callable[[np.ndarray], bool]) -> None:
         """Treat the posterior as zero at the earlier draws that fail this test."""
-        positions, log_posteriors, *_ = self.evaluations
+        positions, log_posteriors, _ = self.evaluations
         log_posteriors[[not is_allowed(position) for position in positions]] = -np.inf
 
     def absorb(self, other: "AdaptiveImportanceSampler") -> None:

@@ -38,8 +38,7 @@ class ParticleMetropolis(BlockedStep):
     vars : list of variables, optional
         By default everything that the likelihood depends on, which `vars` must include.
     particles : int or "auto"
-        Any number gives the exact posterior; too few make the chain stick. "auto" gives more to
-        the parameter values that need more.
+        Any number gives the exact posterior; too few make the chain stick.
     max_particles : int
         The most that "auto" may choose.
     updates : int or "auto"

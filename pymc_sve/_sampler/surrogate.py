@@ -4,8 +4,6 @@ Warm-up estimates the log posterior at many points, and a kernel regression on t
 surrogate. Proposals are drawn from it by rejection sampling, under a wide Student t envelope. Their
 density is known up to a constant, which is all that the chain needs. So a poor regression costs
 time, and never exactness.
-
-A second regression says how noisy the filter is, so that hard values get more particles.
 """
 
 import math
@@ -20,7 +18,6 @@ from .mixture import Mixture
 from .regression import Regression
 
 _BATCH, _DRAWS_TO_NORMALISE = 256, 2048
-_PARTICLE_FACTOR_RANGE = np.log([0.5, 4.0])
 _LEAST_PASSING = 0.06  # the share of the envelope's draws, below which drawing would be slow
 _TOP = 0.99  # Draws above this quantile of the evaluations' weights all pass.
 _DEFENSIVE = 0.2  # The least chance of passing, over the mean chance. It keeps the t's tails.
@@ -31,7 +28,6 @@ _COMPONENT_SHARE = 0.0025  # each mixture component's proposals, for one from th
 # `python -m studies.constants surrogate` fits them again.
 _WIDENING = 2.0  # of the envelope's scale matrix, over the posterior's covariance
 _CENTRES, _PRIOR_VARIANCE = 400, 4000.0
-_FOR_NOISE = (60, 10.0)  # the same two
 _NUGGET = 0.1  # the variance of what the kernel cannot follow
 _DEEPEST = 12.0  # Log weights further below the typical one are cut off there.
 _POWER = 0.8  # to which the chances of passing are raised
@@ -44,7 +40,6 @@ class Evaluations(NamedTuple):
     positions: np.ndarray
     log_posteriors: np.ndarray  # unnormalised estimates
     variances: np.ndarray  # of those, as each run itself suggests
-    particles: np.ndarray
 
     @classmethod
     def joined(cls, parts: Sequence["Evaluations"]) -> "Evaluations":
@@ -55,7 +50,6 @@ class Evaluations(NamedTuple):
 class Surrogate:
     envelope: Envelope
     chance: Regression  # of the log chance that a draw from the envelope passes
-    effort: Regression  # of the log particle factor
     floor: float  # of that log chance
     passing: float  # the mean chance; an error in it scales all densities alike
     mixture: Mixture | None = None
@@ -67,33 +61,27 @@ class Surrogate:
         """The later half of the `evaluations` should be typical, and made with a tuned filter."""
         envelope = Envelope(posterior.mean, posterior.widened(_WIDENING).covariance)
         alive = np.isfinite(evaluations.log_posteriors)
-        positions, estimates, variances, particles = (x[alive] for x in evaluations)
+        positions, estimates, variances = (x[alive] for x in evaluations)
         points, later = envelope.standardised(positions), slice(len(positions) // 2, None)
         # The log of an unbiased estimate is low by half its variance.
         ratios = estimates + variances / 2 - envelope.log_density(positions)
         ratios = np.maximum(ratios - np.quantile(ratios[later], 0.75), -_DEEPEST)
         # Low values get little weight, since few proposals go there.
         weights = 1 / (_NUGGET + variances + ratios.clip(max=0) ** 2)
-        # A run's variance is about this difficulty over its number of particles.
-        difficulties = np.log(variances * particles + 1e-3)[later]
-        difficulties -= np.average(difficulties, weights=weights[later])
         chance = Regression.fitted(points, ratios, weights, _CENTRES, _PRIOR_VARIANCE, rng)
-        effort = Regression.fitted(points[later], difficulties, weights[later], *_FOR_NOISE, rng)
-        surrogate = cls(envelope, chance.scaled(_POWER), effort, 0.0, 1.0)
+        surrogate = cls(envelope, chance.scaled(_POWER), 0.0, 1.0)
         surrogate = surrogate._normalised(_POWER * np.quantile(ratios, _TOP), rng)
         return surrogate._extended(posterior, positions, estimates)
 
     def _normalised(self, top: float, rng: np.random.Generator) -> "Surrogate":
-        """Scale the chances to be one from `top` on, and the particle factors to a mean of one."""
+        """Scale the chances to be one from `top` on."""
         positions = self.envelope.draws(_DRAWS_TO_NORMALISE, rng)
         ratios = self.chance(self.envelope.standardised(positions))
         while (passing := np.exp((ratios - top).clip(max=0)).mean()) < _LEAST_PASSING:
             top -= 0.25
         floor = math.log(_DEFENSIVE * passing)
-        chances = np.exp((ratios - top).clip(floor, 0))
-        mean_factor = np.average(self.particle_factors(positions), weights=chances)
-        chance, effort = self.chance.shifted(-top), self.effort.shifted(-math.log(mean_factor))
-        return Surrogate(self.envelope, chance, effort, floor, chances.mean())
+        passing = np.exp((ratios - top).clip(floor, 0)).mean()
+        return Surrogate(self.envelope, self.chance.shifted(-top), floor, passing)
 
     def tempered(self, power: float) -> "Surrogate":
         """With the chances of passing raised to a `power` below one, the tails get more draws."""
@@ -116,10 +104,6 @@ class Surrogate:
 
     def _log_chances(self, positions: np.ndarray) -> np.ndarray:
         return self.chance(self.envelope.standardised(positions)).clip(self.floor, 0)
-
-    def particle_factors(self, positions: np.ndarray) -> np.ndarray:
-        logs = self.effort(self.envelope.standardised(positions))
-        return np.exp(logs.clip(*_PARTICLE_FACTOR_RANGE))
 
     @property
     def _mixture_odds(self) -> float:

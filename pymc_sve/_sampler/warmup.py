@@ -5,6 +5,7 @@ round takes as many draws as all before it, and the tuning is usable wherever th
 """
 
 import math
+from statistics import median
 
 import numpy as np
 
@@ -43,7 +44,6 @@ def initial_tuning(target: Target, position: np.ndarray, limits: Limits) -> Tuni
         particles=_search_particles(target, limits),
         twist=UNTRAINED,
         updates=limits.updates or _FIRST_UPDATES,
-        most_particles=0 if limits.particles else limits.most_particles(target.filter.grid.periods),
     )
 
 
@@ -82,10 +82,12 @@ class Warmup:
 
     def __init__(self, chain: Chain, limits: Limits, warm: bool) -> None:
         self.chain, self.limits = chain, limits
-        self.noise = 0.0  # the log likelihood's standard deviation, as last measured
+        self._difficulties = [0.0]  # of the filter, as last measured
         self.efficiency = 0.0  # the effective share of the latest rounds' draws
         self.edge_share = 0.0  # of the posterior, in a peak that the chain is kept from
         self.is_searching, self._rounds_near = bool(chain.target.size) and not warm, 0
+        # A long series' posterior is nearer to a normal one.
+        self._tails = min(math.sqrt(_YEAR / chain.target.filter.grid.periods), 1)
         self._edge: Edge | None = None
         self._draws = 0  # that the rounds so far take
         self._waiting: list[np.ndarray] = []  # the present round's positions, by draw
@@ -99,6 +101,11 @@ class Warmup:
             self.sampler = AdaptiveImportanceSampler(chain, start)
             self._retune_filter()
             self._end_search(_FIRST_WARM_ROUND if warm else _FIRST_ROUND)
+
+    @property
+    def noise(self) -> float:
+        """The log likelihood's standard deviation."""
+        return math.sqrt(median(self._difficulties) / self.chain.tuning.particles)
 
     def _inefficiency(self, rounds: int) -> float:
         """The independent proposals that an effective draw has taken, in the latest rounds."""
@@ -164,7 +171,7 @@ class Warmup:
         # More runs cannot mend the part of the inefficiency that is the filter's noise.
         misfit = self._inefficiency(rounds=2) * math.exp(-min(self.noise**2, 1)) - 1
         misfit = float(np.clip(misfit, *_MISFIT_RANGE))
-        fewest = _RUNS_PER_DIMENSION * max(chain.target.size, 3) * min(misfit, 1.5)
+        fewest = _RUNS_PER_DIMENSION * max(chain.target.size, 3) * min(misfit, 0.5 + self._tails)
         runs = math.ceil(max(_RUNS_PER_DRAW * misfit * draws, fewest))
         positions = chain.tuning.proposal.draws(runs, chain.rng)
         batches = math.ceil(runs / chain.target.filter.batch_size(chain.tuning.particles))
@@ -188,8 +195,8 @@ class Warmup:
         chain = self.chain
         self.efficiency = 1 / inefficiency
         walks = _WALK_EFFICIENCY * inefficiency / max(chain.target.size, 1)
-        # Uneven weights have a tail that a round understates. That of a long series is light.
-        power = 1 + _TAIL_ALLOWANCE * min(math.sqrt(_YEAR / chain.target.filter.grid.periods), 1)
+        # Uneven weights have a tail that a round understates.
+        power = 1 + _TAIL_ALLOWANCE * self._tails
         updates = min(math.ceil(inefficiency**power), _MOST_UPDATES)
         chain.retune(
             updates=self.limits.updates or updates,
@@ -202,11 +209,15 @@ class Warmup:
             sampler.absorb(self._edge.sampler)
             self._edge = chain.allows = None
         if chain.target.size and sampler.effective_size:
-            sampler.explore(_EXPLORING_RUNS[chain.target.filter.twist.training().portable])
+            is_portable = chain.target.filter.twist.training().portable
+            sampler.explore(round(self._tails * _EXPLORING_RUNS[is_portable]))
             surrogate = Surrogate.fitted(sampler.approximation, sampler.evaluations, chain.rng)
             chain.retune(surrogate=surrogate)
         self._retune_filter()
 
     def _retune_filter(self) -> None:
         self.chain.retune(approximation=self.sampler.approximation)
-        self.noise = retune_filter(self.chain, self.limits, self.sampler.resampled(16))
+        # Until the second round, the filter changes too fast for earlier runs to count.
+        earlier = self._difficulties[1 - _JUDGED_ROUNDS :] if len(self._log_weights) > 1 else []
+        latest = retune_filter(self.chain, self.limits, self.sampler.resampled(16), earlier=earlier)
+        self._difficulties = [*earlier, latest]

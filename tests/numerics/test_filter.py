@@ -52,6 +52,19 @@ def test_the_traced_path_is_the_particles_own_to_the_last_bit(kernel, coupling):
     assert path.V[-1] in by_particle(run.cloud, STATE + V)[:40]
 
 
+def test_runs_in_batches_are_those_made_one_at_a_time():
+    filter_, setting = make_filter(RETURNS, TRUTH, PowerKernel(), 2)
+    settings = [setting | {"nu": nu} for nu in np.linspace(0.1, 1, 2 * filter_.batch_size(16) + 3)]
+    twist = train_twist(filter_, [setting], UNTRAINED, np.random.default_rng(0))
+    options = {"coefficients": np.asfortranarray(twist), "trained_at": setting}
+    together = [*filter_.runs(settings, 16, np.random.default_rng(1), **options)]
+    rng = np.random.default_rng(1)
+    for setting, run in zip(settings, together, strict=True):
+        alone = filter_.run(setting, 16, rng, **options)
+        assert run.log_likelihood == alone.log_likelihood
+        assert np.array_equal(run.weights, alone.weights)
+
+
 def test_far_from_where_it_was_learned_a_twist_fades_and_does_no_harm():
     rng = np.random.default_rng(0)
     filter_, setting = make_filter(simulated_returns(100).to_numpy(), TRUTH, PowerKernel(), 2)

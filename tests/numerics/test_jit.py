@@ -5,9 +5,11 @@ import sys
 from pathlib import Path
 from subprocess import PIPE
 
+import numba
 import pytest
 
 import pymc_sve
+from pymc_sve._numerics.simd.jit import for_each
 
 PROBE = """
 import logging
@@ -61,3 +63,9 @@ def test_a_truncated_cache_is_compiled_again(value_and_cache_hits, tmp_path, suf
     (file,) = tmp_path.rglob(f"*.{suffix}")
     os.truncate(file, kept)
     assert [value_and_cache_hits(1) for _ in range(2)] == ["1 0", "1 1"]
+
+
+def test_unchecked_calls_never_reach_a_version_for_other_types():
+    double = numba.njit(lambda x: 2 * x)
+    assert [*for_each(double, [(1,), (2,)])] == [2, 4]
+    assert [*for_each(double, [(0.25,), (0.75,)])] == [0.5, 1.5]

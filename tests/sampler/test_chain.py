@@ -19,7 +19,7 @@ TARGET = SimpleNamespace(
 
 
 class NoisyChain(Chain):
-    def runs(self, settings, positions):
+    def runs(self, settings):
         return (SimpleNamespace(log_likelihood=self.rng.normal(-0.125, 0.5)) for _ in settings)
 
 
@@ -50,3 +50,17 @@ def test_it_is_exact_with_any_mean_weight_and_however_soon_it_gives_up(
 def test_resampling_onwards_has_less_error_than_metropolis_hastings():
     ours, theirs = (chain_mean(states(50_000, log_mean_weight=c)[0])[1] for c in (0, np.nan))
     assert ours < 0.9 * theirs
+
+
+def test_proposals_that_were_tried_ahead_do_not_outlive_another_steps_move():
+    """The other step draws the prior's mean, which is standard normal, given the position."""
+    mean, rng, seen = 0.0, np.random.default_rng(0), []
+    changes = {"held": ["mean"], "evaluate": lambda x: (-((x[0] - mean) ** 2) / 2, {})}
+    tuning = Tuning(Approximation(np.zeros(1), 3 * np.eye(1)), 0.9, 1, None, 8)
+    chain = NoisyChain(SimpleNamespace(**vars(TARGET) | changes), np.zeros(1), tuning, True, rng)
+    for _ in range(10_000):
+        mean = rng.normal(chain.present.position[0] / 2, 0.5**0.5)
+        chain.follow_other_steps()
+        chain.update()
+        seen.append((chain.present.position[0] - mean) ** 2)
+    oracle.assert_agree(chain_mean(np.array([seen])), (1, 0))

@@ -85,7 +85,7 @@ def test_a_tuned_chain_does_not_seek_it_with_all_its_particles(crisis):
     found = Approximation(mean, 0.09 * np.eye(1))
     tuning = replace(initial_tuning(target, mean, limits), approximation=found, particles=512)
     edge = find_edge(Chain(target, mean, tuning, True, np.random.default_rng(0)), found, limits)
-    assert edge.sampler.evaluations.particles.max() < 512
+    assert edge.sampler.chain.tuning.particles < 512
 
 
 def test_what_the_search_saw_of_it_draws_no_proposals_there(crisis):
@@ -95,7 +95,7 @@ def test_what_the_search_saw_of_it_draws_no_proposals_there(crisis):
     warmup = Warmup(chain, limits, warm=False)
     for _ in range(60):
         warmup.draw()
-    positions, log_posteriors, *_ = warmup.sampler.evaluations
+    positions, log_posteriors, _ = warmup.sampler.evaluations
     beyond = positions[:, 0] > np.log(0.8 * EDGE)
     assert beyond.any() and np.isinf(log_posteriors[beyond]).all()
 

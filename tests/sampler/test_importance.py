@@ -74,7 +74,7 @@ def test_the_search_has_no_twist_until_it_is_near():
         if len(chain.tuning.twist):
             heights.append(warmup.sampler.heights[-1])
     warmup.finish()
-    at_truth = next(chain.runs([chain.present.setting | truth], chain.present.position[None]))
+    at_truth = next(chain.runs([chain.present.setting | truth]))
     assert heights[0] > at_truth.log_likelihood - 100
     assert chain.present.run.log_likelihood > at_truth.log_likelihood - 10
 

@@ -23,7 +23,7 @@ def surrogate():
         positions = proposal.draws(500, rng)
         variances = 0.2 * np.exp(positions[:, 0].clip(-2, 2))
         estimates = banana(positions) + rng.normal(-variances / 2, variances**0.5)
-        rounds.append(Evaluations(positions, estimates, variances, np.full(500, 16)))
+        rounds.append(Evaluations(positions, estimates, variances))
         proposal = Surrogate.fitted(MOMENTS, Evaluations.joined(rounds), rng)
     return proposal
 
@@ -48,8 +48,3 @@ def test_on_a_curved_posterior_they_are_worth_twice_as_much_as_a_student_ts(surr
         return effective_size(banana(positions) - proposal.log_density(positions))
 
     assert effective(surrogate) > 2 * effective(MOMENTS)
-
-
-def test_noisier_values_get_more_particles(surrogate):
-    left, right = surrogate.particle_factors(np.array([[-0.5, 0.25], [0.5, 0.25]]))
-    assert right / left > 1.5

@@ -33,14 +33,6 @@ _NO_ROWS = np.zeros(0, dtype=np.int64)
 _BATCH_STEPS, _LARGEST_BATCH = 2**20, 64  # steps of all its particles, and runs
 
 
-class Job(NamedTuple):
-    """What differs between the runs of a batch."""
-
-    setting: Parameters
-    particles: int
-    coefficients: np.ndarray | None = None  # the twist's; with None, nothing looks ahead
-
-
 class _Room(NamedTuple):
     """What a sweep works in, since compiled code allocates nothing."""
 
@@ -129,26 +121,27 @@ class Filter:
         return min(max(_BATCH_STEPS // (particles * self.grid.steps), 1), _LARGEST_BATCH)
 
     def run(
-        self,
-        setting: Parameters,
-        particles: int,
-        rng: np.random.Generator,
-        coefficients: np.ndarray | None = None,
-        **options: Any,
+        self, setting: Parameters, particles: int, rng: np.random.Generator, **options: Any
     ) -> FilterRun:
-        return next(self.runs([Job(setting, particles, coefficients)], rng, **options))
+        return next(self.runs([setting], particles, rng, **options))
 
     def runs(
         self,
-        jobs: Sequence[Job],
+        settings: Sequence[Parameters],
+        particles: int,
         rng: np.random.Generator,
         *,
         guided: bool = True,
+        coefficients: np.ndarray | None = None,
+        trained_at: Parameters | None = None,
         is_training: bool = False,
         rows: np.ndarray = _NO_ROWS,
         origin: Population | None = None,
     ) -> Iterator[FilterRun]:
         """Python sets up a whole batch before any of it runs, so each keeps the processor's caches.
+
+        `coefficients` are the twist's; with None, nothing looks ahead to later periods. They are
+        carried to each setting from the one that they were `trained_at`, if that is given.
 
         A training run records the rows of the cloud that the twist asks for, and any other run
         these `rows`. A `part` needs the particles before it as its `origin`.
@@ -156,12 +149,15 @@ class Filter:
         if is_training:
             rows = np.array(self.twist.training().recorded)
         proposal = self.proposal if guided else self._bootstrap
-        size = self.batch_size(max((job.particles for job in jobs), default=1))
-        for first in range(0, len(jobs), size):
+        strides = lattice_strides(particles) if guided else INDEPENDENT
+        size = self.batch_size(particles)
+        for first in range(0, len(settings), size):
             calls = []
-            for setting, particles, coefficients in jobs[first : first + size]:
-                strides = lattice_strides(particles) if guided else INDEPENDENT
-                parts = (setting, draw_key(rng), strides, proposal, coefficients, is_training)
+            for p in settings[first : first + size]:
+                twist = (
+                    self.twist.carried(coefficients, trained_at, p) if trained_at else coefficients
+                )
+                parts = (p, draw_key(rng), strides, proposal, twist, is_training)
                 calls.append((self._system(*parts), *(room := self._room(particles, rows))))
                 if origin is not None:
                     origin.fill(room.cloud, particles, rng.random())

@@ -8,7 +8,7 @@ from ..cloud import Population
 from ..parameters import Parameters
 from ..proposals.twists import TrainingRuns
 from ..simd.lanes import WIDTH
-from .run import Filter, Job
+from .run import Filter
 
 _MOST_RECORDED = 65_000_000  # numbers, in 260 MB
 
@@ -46,8 +46,10 @@ def _record(
     ancestors = np.empty((periods, len(settings) * particles), dtype=np.int32)
     resampled = np.empty((periods, len(settings)), dtype=np.bool_)
     kept = 0
-    jobs = [Job(setting, particles, coefficients) for setting in settings]
-    for record in (run.record for run in filter_.runs(jobs, rng, is_training=True, origin=origin)):
+    runs = filter_.runs(
+        settings, particles, rng, coefficients=coefficients, is_training=True, origin=origin
+    )
+    for record in (run.record for run in runs):
         if np.all(record.increments > -1e4):
             columns = slice(kept * particles, (kept + 1) * particles)
             parents = np.where(record.resampled[:, None], record.ancestors, np.arange(particles))

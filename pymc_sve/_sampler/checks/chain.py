@@ -8,7 +8,6 @@ import numpy as np
 
 from ..._data.series import label
 from ..._model.problem import Problem
-from ..._numerics.filter.run import Job
 from ..chain import Chain
 from . import Finding, easier_model
 
@@ -109,8 +108,8 @@ def _hardest_period(chain: Chain) -> str:
     # Whether this runs may depend on the clock, so it must leave the chain's generator alone.
     rng, problem = np.random.default_rng(0), chain.target.structure.problem
     # Without the twist, which moves a shock's cost to the periods before it.
-    jobs = [Job(chain.present.setting, chain.tuning.particles)] * 16
-    runs = chain.target.filter.runs(jobs, rng, guided=chain.guided)
+    settings = [chain.present.setting] * 16
+    runs = chain.target.filter.runs(settings, chain.tuning.particles, rng, guided=chain.guided)
     increments = np.array([run.record.increments for run in runs])
     is_dead = np.isinf(increments).any(axis=0)
     # If every particle of a run dies, the first period in which that happens takes all the blame.

@@ -45,9 +45,7 @@ class PriorCheck:
         problem = self._problem
         if problem.priors == "paper" and problem.dynamics.reversion in self._names:
             slowed = {n: x for n, x in problem.slowed(setting, _SLOWER).items() if n in self._names}
-            run = next(
-                self._chain.runs([{**setting, **slowed}], self._chain.present.position[None])
-            )
+            run = next(self._chain.runs([{**setting, **slowed}]))
             self._slowing_gains.append(run.log_likelihood - log_likelihood)
 
     def finding(self, positions: np.ndarray) -> Finding:
