@@ -9,7 +9,7 @@ if _typing.TYPE_CHECKING:
     from ._data.prices.ranges import range_variance
     from ._data.prices.reader import log_returns, read_prices
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "MultilevelPosterior",

@@ -65,14 +65,14 @@ def _stored(states: States, name: str) -> tuple[Archive | None, str]:
     """Or else why there is none."""
     path = states.path(name)
     try:
-        header, arrays = read_archive(path, path.name)
+        archive = read_archive(path, path.name)
     except FileNotFoundError:
         return None, NEW
     except DamagedFile:
         return None, "Its state was damaged."
-    if JOB not in header:
+    if JOB not in archive.header:
         raise ValueError(f"{path} was not written by this command. Move it elsewhere.")
-    return Archive(header, arrays), ""
+    return archive, ""
 
 
 def _returns_in(stored: Archive) -> pd.Series:
