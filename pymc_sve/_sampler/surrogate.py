@@ -29,7 +29,7 @@ _COMPONENT_SHARE = 0.0025  # each mixture component's proposals, for one from th
 _WIDENING = 2.0  # of the envelope's scale matrix, over the posterior's covariance
 _CENTRES, _PRIOR_VARIANCE = 400, 4000.0
 _NUGGET = 0.1  # the variance of what the kernel cannot follow
-_DEEPEST = 12.0  # Log weights further below the typical one are cut off there.
+_DEEPEST = 25.0  # Log weights further below the typical one are cut off there.
 _POWER = 0.8  # to which the chances of passing are raised
 _EXCESS = 1.2  # of a log weight over the usual one, from which it gets a component
 

@@ -86,8 +86,6 @@ class Warmup:
         self.efficiency = 0.0  # the effective share of the latest rounds' draws
         self.edge_share = 0.0  # of the posterior, in a peak that the chain is kept from
         self.is_searching, self._rounds_near = bool(chain.target.size) and not warm, 0
-        # A long series' posterior is nearer to a normal one.
-        self._tails = min(math.sqrt(_YEAR / chain.target.filter.grid.periods), 1)
         self._edge: Edge | None = None
         self._draws = 0  # that the rounds so far take
         self._waiting: list[np.ndarray] = []  # the present round's positions, by draw
@@ -171,7 +169,7 @@ class Warmup:
         # More runs cannot mend the part of the inefficiency that is the filter's noise.
         misfit = self._inefficiency(rounds=2) * math.exp(-min(self.noise**2, 1)) - 1
         misfit = float(np.clip(misfit, *_MISFIT_RANGE))
-        fewest = _RUNS_PER_DIMENSION * max(chain.target.size, 3) * min(misfit, 0.5 + self._tails)
+        fewest = _RUNS_PER_DIMENSION * max(chain.target.size, 3) * min(misfit, 1.5)
         runs = math.ceil(max(_RUNS_PER_DRAW * misfit * draws, fewest))
         positions = chain.tuning.proposal.draws(runs, chain.rng)
         batches = math.ceil(runs / chain.target.filter.batch_size(chain.tuning.particles))
@@ -195,8 +193,8 @@ class Warmup:
         chain = self.chain
         self.efficiency = 1 / inefficiency
         walks = _WALK_EFFICIENCY * inefficiency / max(chain.target.size, 1)
-        # Uneven weights have a tail that a round understates.
-        power = 1 + _TAIL_ALLOWANCE * self._tails
+        # Uneven weights have a tail that a round understates. That of a long series is light.
+        power = 1 + _TAIL_ALLOWANCE * min(math.sqrt(_YEAR / chain.target.filter.grid.periods), 1)
         updates = min(math.ceil(inefficiency**power), _MOST_UPDATES)
         chain.retune(
             updates=self.limits.updates or updates,
@@ -209,8 +207,7 @@ class Warmup:
             sampler.absorb(self._edge.sampler)
             self._edge = chain.allows = None
         if chain.target.size and sampler.effective_size:
-            is_portable = chain.target.filter.twist.training().portable
-            sampler.explore(round(self._tails * _EXPLORING_RUNS[is_portable]))
+            sampler.explore(_EXPLORING_RUNS[chain.target.filter.twist.training().portable])
             surrogate = Surrogate.fitted(sampler.approximation, sampler.evaluations, chain.rng)
             chain.retune(surrogate=surrogate)
         self._retune_filter()
