@@ -173,9 +173,9 @@ class Warmup:
         runs = math.ceil(max(_RUNS_PER_DRAW * misfit * draws, fewest))
         positions = chain.tuning.proposal.draws(runs, chain.rng)
         batches = math.ceil(runs / chain.target.filter.batch_size(chain.tuning.particles))
-        # Each whole batch falls to one draw.
-        ends = np.arange(1, draws) * batches // draws * runs // batches
-        self._waiting = np.split(positions, ends)[::-1]
+        # Each whole batch falls to one draw, and the last draw is kept for refitting.
+        done = np.ceil(np.linspace(0, batches, draws)[1:]).astype(int)
+        self._waiting = np.split(positions, done * runs // batches)[::-1]
         self._draws += draws
 
     def _weigh_round(self) -> None:

@@ -15,7 +15,7 @@ _NOISY = 2.0  # a standard deviation of the log likelihood
 _STUCK_DRAWS, _STUCK_UPDATES = 50, 150
 _NOTABLE_EDGE = 0.01  # of the posterior
 _TO_BLAME = 0.15  # one period's share of the noise
-_LONG_SECONDS, _TIMED_DRAWS = 300.0, 5
+_LONG_SECONDS, _TIMED_DRAWS = 300.0, 2
 _SHARE_IN_WARMUP = 0.3  # a warm-up draw's usual work, beside a later one's
 
 # Words that tell the user how to get so many particles.
@@ -86,7 +86,7 @@ class TimeForecast:
     def news(self, update_seconds: float, updates_per_draw: int) -> float | None:
         """The chain's seconds in all, when they first look many and each time that they double."""
         self._update_seconds.append(update_seconds)
-        # The least leaves out the draws in which the filter was retuned.
+        # The least leaves out a draw that had to compile.
         seconds = min(self._update_seconds) * updates_per_draw * self._draws
         if len(self._update_seconds) < _TIMED_DRAWS or seconds < max(_LONG_SECONDS, 2 * self._told):
             return None
