@@ -38,7 +38,9 @@ _RIDGE = 1e-9
 
 _LARGEST_LOOKAHEAD = 1e9
 _LARGEST_LINEAR, _LARGEST_CURVATURE = 300.0, 1e4
-_JENSEN_VARIANCE = 25.0  # times the fourth power of x's response to a period's noise
+# Times the fourth power of x's response to a period's noise. It errs high, since the sites can add
+# precision but never take it away.
+_JENSEN_VARIANCE = 100.0
 _DAMPING = 0.6  # of each update of the sites
 _FEWEST_EFFECTIVE = 12.0
 
