@@ -150,22 +150,22 @@ class Filter:
             rows = np.array(self.twist.training().recorded)
         proposal = self.proposal if guided else self._bootstrap
         strides = lattice_strides(particles) if guided else INDEPENDENT
+
+        def set_up(p: Parameters) -> tuple[System, _Room]:
+            twist = self.twist.carried(coefficients, trained_at, p) if trained_at else coefficients
+            system = self._system(p, draw_key(rng), strides, proposal, twist, is_training)
+            room = self._room(particles, rows)
+            if origin is not None:
+                origin.fill(room.cloud, particles, rng.random())
+            return system, room
+
         size = self.batch_size(particles)
         for first in range(0, len(settings), size):
-            calls = []
-            for p in settings[first : first + size]:
-                twist = (
-                    self.twist.carried(coefficients, trained_at, p) if trained_at else coefficients
-                )
-                parts = (p, draw_key(rng), strides, proposal, twist, is_training)
-                calls.append((self._system(*parts), *(room := self._room(particles, rows))))
-                if origin is not None:
-                    origin.fill(room.cloud, particles, rng.random())
-            estimates = list(self._sweeps(proposal, calls))
-            for estimate, (system, cloud, _, weights, _, record) in zip(
-                estimates, calls, strict=True
-            ):
-                yield FilterRun(estimate, record, cloud, weights.reshape(-1), system, proposal)
+            batch = [set_up(p) for p in settings[first : first + size]]
+            estimates = list(self._sweeps(proposal, batch))
+            for estimate, (system, room) in zip(estimates, batch, strict=True):
+                weights = room.weights.reshape(-1)
+                yield FilterRun(estimate, room.record, room.cloud, weights, system, proposal)
 
     def advance(
         self,
@@ -193,15 +193,15 @@ class Filter:
         keys, uniforms = rng.integers(2**64, size=draws, dtype=np.uint64), rng.random(draws)
         systems = {} if earlier is None else earlier
 
-        def call(draw: int) -> tuple[Any, ...]:
+        def set_up(draw: int) -> tuple[System, _Room]:
             twist, like = coefficients[draw] if coefficients else None, systems.get(draw)
             systems[draw] = self._system(
                 settings[draw], keys[draw], strides, self.proposal, twist, like=like
             )
             before.population(draw).fill(cloud, particles, uniforms[draw])
-            return systems[draw], cloud, noise, after.weights[draw], scratch, record
+            return systems[draw], _Room(cloud, noise, after.weights[draw], scratch, record)
 
-        estimates = self._sweeps(self.proposal, map(call, living := before.living))
+        estimates = self._sweeps(self.proposal, map(set_up, living := before.living))
         with np.errstate(over="ignore"):  # Exploded states do not fit single precision.
             for draw, estimate in zip(living, estimates, strict=True):
                 after.log_likelihoods[draw] += estimate
@@ -260,7 +260,8 @@ class Filter:
         )
         return run.proposal.increments(increments, rng).reshape(-1)
 
-    def _sweeps(self, proposal: Proposal, calls: Iterable[tuple[Any, ...]]) -> Iterator[float]:
+    def _sweeps(self, proposal: Proposal, batch: Iterable[tuple[System, _Room]]) -> Iterator[float]:
+        calls = ((system, *room) for system, room in batch)
         return for_each(self._compiled(sweep, proposal), calls)
 
     def _compiled(self, function: Any, proposal: Proposal) -> Any:
