@@ -58,7 +58,7 @@ class ChainRun:
         self._target.condition_on(point)
         chain = self.chain = self._resume(self.chain, point) if self.chain else self._start(point)
         if is_tuning:
-            updates, acceptance, warnings = self._tune(chain, started)
+            updates, acceptance, warnings = self._tune(chain)
         else:
             updates, acceptance, warnings = self._sample(chain)
         moved = point | self._own_values(chain)
@@ -106,8 +106,9 @@ class ChainRun:
             chain.follow_other_steps()
         return chain
 
-    def _tune(self, chain: Chain, started: float) -> _Report:
+    def _tune(self, chain: Chain) -> _Report:
         warmup = self._warmup = self._warmup or Warmup(chain, self._limits, bool(self._inherited))
+        started = time.thread_time()  # The filter has been compiled by now.
         runs, warnings = warmup.draw(), []
         if self._time_forecast and runs:
             each = (time.thread_time() - started) / runs

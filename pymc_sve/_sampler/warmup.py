@@ -113,10 +113,11 @@ class Warmup:
         return math.exp(np.average(logs, weights=[len(x) for x in latest]))
 
     def draw(self) -> int:
-        """It gives the number of runs, unless it is searching."""
-        if self.chain.target.held:  # Only the other steps need a chain that moves.
-            for _ in range(_FIRST_UPDATES):
-                self.chain.update()
+        """It gives the number of runs, if it was one of a round's batches."""
+        # Only other steps need a chain that moves.
+        updates = _FIRST_UPDATES if self.chain.target.held else 0
+        for _ in range(updates):
+            self.chain.update()
         if self.is_searching:
             self._search()
             return 0
@@ -126,7 +127,7 @@ class Warmup:
             self._weigh_round()
             self._refit()
             self._start_round(self._draws)
-        return len(positions)
+        return len(positions) and len(positions) + updates
 
     def finish(self) -> None:
         chain, sampler = self.chain, self.sampler

@@ -1,6 +1,5 @@
 """Checks of one chain: its filter's noise, its sticking, the peak that it leaves out, its time."""
 
-from collections import deque
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -15,7 +14,7 @@ _NOISY = 2.0  # a standard deviation of the log likelihood
 _STUCK_DRAWS, _STUCK_UPDATES = 50, 150
 _NOTABLE_EDGE = 0.01  # of the posterior
 _TO_BLAME = 0.15  # one period's share of the noise
-_LONG_SECONDS, _TIMED_DRAWS = 300.0, 2
+_LONG_SECONDS = 300.0
 _SHARE_IN_WARMUP = 0.3  # a warm-up draw's usual work, beside a later one's
 
 # Words that tell the user how to get so many particles.
@@ -76,19 +75,16 @@ def check_edge(problem: Problem, share: float) -> Finding:
 
 
 class TimeForecast:
-    """How long a chain of so many `draws` and `tune` will take, judging by its latest draws."""
+    """How long a chain of so many `draws` and `tune` will take, judging by its latest runs."""
 
     def __init__(self, draws: int, tune: int) -> None:
         self._draws = draws + _SHARE_IN_WARMUP * tune
-        self._update_seconds: deque[float] = deque(maxlen=_TIMED_DRAWS)
         self._told = 0.0
 
     def news(self, update_seconds: float, updates_per_draw: int) -> float | None:
         """The chain's seconds in all, when they first look many and each time that they double."""
-        self._update_seconds.append(update_seconds)
-        # The least leaves out a draw that had to compile.
-        seconds = min(self._update_seconds) * updates_per_draw * self._draws
-        if len(self._update_seconds) < _TIMED_DRAWS or seconds < max(_LONG_SECONDS, 2 * self._told):
+        seconds = update_seconds * updates_per_draw * self._draws
+        if seconds < max(_LONG_SECONDS, 2 * self._told):
             return None
         self._told = seconds
         return seconds
