@@ -81,8 +81,11 @@ def test_pointwise_log_likelihood_matches_the_direct_sum(fitted):
         values, oracle.power(), trace["posterior"]["sve_increments"].values[0], 1
     )
     direct = oracle.log_densities(values, returns.to_numpy(), *path)[:, returns.notna()]
-    # Later on, paths that cross zero have amplified the kernel fit's error.
-    np.testing.assert_allclose(ours["returns"][0, :, :8], direct[:, :8], atol=1e-3)
+    # A path that has come near zero amplifies the kernel fit's error.
+    is_clear = np.minimum.accumulate(trace["posterior"]["V"].values[0], axis=1) > 0.1
+    is_clear = is_clear[:, returns.notna()]
+    assert is_clear.sum() > 100
+    np.testing.assert_allclose(ours["returns"].values[0][is_clear], direct[is_clear], atol=1e-3)
 
 
 def test_predictive_draws_follow_the_path_only_with_the_increments(fitted):

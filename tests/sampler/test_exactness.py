@@ -77,39 +77,33 @@ def two_parameters():
     return target, oracle.BruteForce(RETURNS, p, oracle.rough(), 1, rng, COUNT)
 
 
-def exact_runs(two_parameters, guided, **changes):
-    """Check a chain with these changes to its tuning, and give the run behind each state."""
+def assert_exact(two_parameters, guided, **changes):
+    """A chain with these changes to its tuning."""
     (target, brute), start = two_parameters, np.zeros(2)
     tuning = initial_tuning(target, start, Limits(None, 64, None))
     tuning = replace(tuning, approximation=Approximation(start, 2 * np.eye(2)), **changes)
     chain, states = Chain(target, start, tuning, guided, np.random.default_rng(9)), []
     for _ in range(20_000):
         chain.update()
-        _, _, setting, run = chain.present
-        states.append((setting["nu"], setting["rho"], run.particles))
-    states = pd.DataFrame(states, columns=["nu", "rho", "particles"])
+        states.append(chain.present.setting)
+    states = pd.DataFrame(states)
     for name, power in product(("nu", "rho"), (1, 2)):
         truth = brute.mean(np.arctan(brute.p[name]) ** power)
         oracle.assert_agree(chain_mean(np.arctan(states[name].values)[None] ** power), truth, name)
-    return states
 
 
-def test_a_wrong_surrogate_and_uneven_particle_counts_leave_the_chain_exact(two_parameters):
-    # It favours, and spends its particles on, a corner where there is little mass. Its components
-    # are heaped on two other spots.
+def test_a_wrong_surrogate_leaves_the_chain_exact(two_parameters):
+    # It favours a corner where there is little mass. Its components are heaped on two other spots.
     bump = Regression(as_centres(np.ones((1, 2))), np.array([20.0]), np.zeros((3, 3)))
     centres = np.tile([[-0.5, 0.5], [0.0, -1.0]], (100, 1))
     components = Mixture(Approximation(np.zeros(2), np.eye(2) / 4), centres)
-    surrogate = Surrogate(
-        Envelope(np.zeros(2), np.eye(2)), bump.shifted(-20), bump.shifted(-18), -2.5, 1, components
-    )
+    surrogate = Surrogate(Envelope(np.zeros(2), np.eye(2)), bump.shifted(-20), -2.5, 1, components)
     changes = {"surrogate": surrogate, "log_mean_weight": -8.5}
-    states = exact_runs(two_parameters, True, particles=16, independent_share=0.7, **changes)
-    assert set(states["particles"]) == {16, 32, 48, 64}
+    assert_exact(two_parameters, True, particles=4, independent_share=0.7, **changes)
 
 
 def test_resampling_onwards_is_exact_with_one_blind_particle(two_parameters):
-    exact_runs(two_parameters, False, particles=1, independent_share=0.9, log_mean_weight=-8.5)
+    assert_exact(two_parameters, False, particles=1, independent_share=0.9, log_mean_weight=-8.5)
 
 
 @pytest.mark.lengthy
