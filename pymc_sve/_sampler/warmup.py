@@ -127,7 +127,7 @@ class Warmup:
             self._weigh_round()
             self._refit()
             self._start_round(self._draws)
-        return len(positions) and len(positions) + updates
+        return len(positions) + updates if len(positions) else 0
 
     def finish(self) -> None:
         chain, sampler = self.chain, self.sampler
