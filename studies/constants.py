@@ -35,8 +35,8 @@ FIELDS = Calibration._fields
 GROUPS = {
     "normal": FIELDS[:4],
     "student": FIELDS[4:7],
-    "realized": FIELDS[7:13],
-    "heston": FIELDS[13:],
+    "realized": FIELDS[7:12],
+    "heston": FIELDS[12:],
 }
 SURROGATE = ("_WIDENING", "_PRIOR_VARIANCE", "_NUGGET", "_DEEPEST", "_POWER")
 

@@ -17,10 +17,10 @@ UNCOUPLED, MAX_COUPLING, MIXTURE_COUPLING = range(3)
 # These rows are written anew in every period.
 LOG_WEIGHT = 0
 FINE_DENSITY, COARSE_DENSITY = 1, 2  # the log density of the latest observation at each level
-SCRATCH = 3  # six rows for the proposal
+SCRATCH = 3  # seven rows for the proposal
 
 # Resampling copies the rows from here on.
-INHERITED = SCRATCH + 6
+INHERITED = SCRATCH + 7
 LOOKAHEAD = INHERITED  # the part of LOG_WEIGHT that stands for later data
 FINE_SHARE, COARSE_SHARE = INHERITED + 1, INHERITED + 2  # logs, of a mixture coupling's likelihood
 CARRIED = INHERITED + 3  # nine rows for the proposal

@@ -81,6 +81,24 @@ def test_with_a_sharp_measure_it_follows_a_long_memory_far_from_its_mean():
     assert estimates().var() < estimates(UNTRAINED).var() / 4
 
 
+def test_a_spike_in_the_measure_widens_the_increments_and_leaves_the_filter_unbiased():
+    values = VALUES | {"nu": 0.6, "rho": -0.3, "H": 0.05, "realized_bias": 0.0, "realized_sd": 0.2}
+    y, rng = np.column_stack([np.full(5, 0.5), np.exp([0, 0, 2.5, 0, 0])]), np.random.default_rng(0)
+    grid = make_grid(len(y), 1, RoughKernel(0.05), averaged=True)
+    filter_ = Filter(y, grid, Log, StudentRealized, unit=1.0)
+    sites = train_twist(filter_, [values], UNTRAINED, rng, passes=10)
+    # Either of the period's two steps may have been the high one.
+    assert np.linalg.eigvalsh(sites[2, :, :-1]).min() < -0.2
+
+    def likelihood(particles, count, **options):
+        runs = filter_.runs([values] * count, particles, rng, **options)
+        return oracle.mean_and_error(np.exp([run.log_likelihood for run in runs]))
+
+    truth = likelihood(20_000, 100, guided=False)
+    for is_training in (False, True):
+        oracle.assert_agree(likelihood(7, 4000, coefficients=sites, is_training=is_training), truth)
+
+
 def test_it_reaches_a_shock_that_the_aim_alone_misses():
     y = np.random.default_rng(2).normal(0, 0.1, 60)
     y[40], y[41:] = -15.0, 8 * y[41:]

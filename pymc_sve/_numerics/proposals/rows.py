@@ -7,7 +7,7 @@ from ..cloud import CARRIED, SCRATCH, STATE
     JACOBIAN,  # of the map from those normals to the increments
     TOTAL,  # of the period's increments so far ...
     TREND,  # ... and their trend from early to late
-    STATISTICS,  # two rows, which a twist is trained on
+    STATISTICS,  # up to three rows, which a twist is trained on
 ) = range(SCRATCH, SCRATCH + 5)
 
 FORECAST = CARRIED  # the expected x behind the next observation

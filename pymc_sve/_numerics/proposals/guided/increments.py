@@ -59,7 +59,7 @@ def _total_law(context: Context) -> tuple[Lanes, Lanes]:
         factor.on_total - share * factor.crossed,
     )
     mean = fma(spread * spread, linear, mean)
-    if curvature > 0:
+    if curvature != 0:
         shrink = 1.0 / fma(curvature * spread, spread, 1.0)
         mean, spread = mean * shrink, spread * sqrt(shrink)
     return mean, spread

@@ -55,7 +55,7 @@ def _given_measure(p: StepPrior, guide: Guide, centre: float, sd: float) -> tupl
         now=p.now,
         later=p.later,
         mean=p.mean + shift,
-        variance=fitted.measured_inflation * variance,
+        variance=variance,
         later_mean=fma(p.later_slope, shift, p.later_mean),
         later_slope=p.later_slope,
         later_variance=p.later_variance,
@@ -86,12 +86,11 @@ def _step(realized: Any, period: int, guide: Guide, prior: StepPrior) -> StepLaw
     law = unadapted(prior)
     if is_observed(realized.returns, period):
         law = step_given_data(realized.returns, period, guide, prior)
-    skew = skew * law.spread
-    # The last of several steps sets the next period's first V, which the next measure also bounds.
-    is_last = prior.later == 0 and prior.now.number > 0
-    return StepLaw(
-        law.centre,
-        law.spread * fma(fitted.curvature_in_spread, clip(skew, -1.0, 1.0), 1.0),
-        fma(-fitted.curvature_in_skew, skew, law.skew),
-        law.tails + fitted.last_step_tails * is_last,
-    )
+    skew, centre, tails = fitted.curvature_in_skew * skew * law.spread, law.centre, law.tails
+    if prior.later == 0 and prior.now.number > 0:
+        # The last of several steps sets the next period's first V, which the next measure bounds.
+        response = min(guide.later_response[prior.now.number - 1] / len(guide.trend), 1.0)
+        skew = fitted.last_step_skew * response * (1.0 - prior.variance) * law.spread
+        centre = fma(skew, law.spread, centre)  # The twist knows the mean, so it stays.
+        tails = fma(fitted.last_step_tails * skew, skew, tails)
+    return StepLaw(centre, law.spread, law.skew - skew, tails)

@@ -81,7 +81,7 @@ class GaussianFactor(NamedTuple):
 
     total: Lanes  # p
     trend: Lanes
-    on_total: float  # C, which is positive semidefinite
+    on_total: float  # C, which is positive semidefinite unless the twist alone guides
     crossed: float
     on_trend: float
 
@@ -123,7 +123,7 @@ def shifted_normals(twist: Twist, period: int, block: Any, total: Lanes, trend: 
 
 @method
 def store_statistics(twist: Twist, block: np.ndarray, drawn: Any, proposed: Any) -> None:
-    """Store the two STATISTICS, given the total and trend as they were drawn and as proposed."""
+    """Store the STATISTICS, given the total and trend as they were drawn and as proposed."""
 
 
 def normalise(log_weights: np.ndarray) -> np.ndarray:

@@ -1,11 +1,11 @@
 """A twist in closed form, for dynamics that are linear and Gaussian.
 
-Each period's log density is approximated by a site: a quadratic in the period's x and its total
-increment. Given the sites the model is linear and Gaussian, so a backward Riccati pass gives the
-look-ahead and the Gaussian factor, for the parameters of the run itself. Its state is not the
-modes but four forecasts of x, which move almost as a Markov chain.
+Each period's log density is approximated by a site: a quadratic in the period's x, and in the total
+and trend of its increments. Given the sites the model is linear and Gaussian, so a backward Riccati
+pass gives the look-ahead and the Gaussian factor, for the parameters of the run itself. Its state
+is not the modes but four forecasts of x, which move almost as a Markov chain.
 
-The coefficients are the sites, of shape (periods, 2, 3): a precision matrix beside a linear term.
+The coefficients are the sites, of shape (periods, 3, 4): a precision matrix beside a linear term.
 They are found by expectation propagation (Minka, 2001): run the filter with each site in place of
 its observation, and change the site by as much as the true density changes the particles' mean and
 covariance. A measurement's Gaussian pseudo-observations of x are added to the sites for each run.
@@ -34,13 +34,17 @@ _HORIZON, _OLDER_PERIODS = 48, 1000
 _FORECASTS = 1 + len(_SPANS)
 _ONE, _TOTAL, _TREND, _ALL = range(_FORECASTS, _FORECASTS + 4)
 _OWN = _FORECASTS
+_SITE = (3, 4)
 _RIDGE = 1e-9
 
 _LARGEST_LOOKAHEAD = 1e9
 _LARGEST_LINEAR, _LARGEST_CURVATURE = 300.0, 1e4
 # Times the fourth power of x's response to a period's noise. It errs high, since the sites can add
-# precision but never take it away.
+# precision to x but never take it away.
 _JENSEN_VARIANCE = 100.0
+# The share of the increments' prior precision that a site may take away. A high measure can come
+# from any step of its period, so it makes the increments less certain than they were.
+_SLACK = 0.7
 _DAMPING = 0.6  # of each update of the sites
 _FEWEST_EFFECTIVE = 12.0
 
@@ -66,7 +70,7 @@ class QuadraticTwist(NamedTuple):
         cls, coefficients: np.ndarray, pseudo_observations: np.ndarray, scheme: Scheme
     ) -> "QuadraticTwist":
         if len(pseudo_observations) > len(coefficients):
-            coefficients = np.zeros((len(pseudo_observations), 2, 3))
+            coefficients = np.zeros((len(pseudo_observations), *_SITE))
         scratch, table = np.zeros((2, _ALL, 2 * _ALL)), np.empty((len(coefficients), _ALL, _ALL))
         lane_scratch = np.empty((2 * len(scheme.decays) + 2 + _HORIZON * scheme.steps, WIDTH))
         return cls(coefficients, pseudo_observations, table, scratch[0], scratch[1], lane_scratch)
@@ -80,7 +84,7 @@ class QuadraticTwist(NamedTuple):
     @staticmethod
     def training() -> Training:
         return Training(
-            [LOG_WEIGHT, STATISTICS, STATISTICS + 1],
+            [LOG_WEIGHT, *range(STATISTICS, STATISTICS + 3)],
             particles=512,
             passes=3,
             adapted=False,
@@ -90,7 +94,7 @@ class QuadraticTwist(NamedTuple):
     @staticmethod
     def refitted(coefficients: np.ndarray, runs: TrainingRuns, pooled: bool) -> np.ndarray:
         return _update_sites(
-            coefficients if len(coefficients) else np.zeros((len(runs.clouds), 2, 3)), runs
+            coefficients if len(coefficients) else np.zeros((len(runs.clouds), *_SITE)), runs
         )
 
     @staticmethod
@@ -137,6 +141,7 @@ class QuadraticTwist(NamedTuple):
         )
         store(block, STATISTICS, load(block, FORECAST) + own)
         store(block, STATISTICS + 1, proposed[0])
+        store(block, STATISTICS + 2, proposed[1])
 
 
 @inlined
@@ -230,7 +235,7 @@ def _riccati_pass(twist: QuadraticTwist, guide: Any) -> None:
         # The factor must leave out the data that the proposal adapts to by itself: all of the
         # period's if it is stepwise, and otherwise only the site's.
         if guide.stepwise:
-            _write_factor(cost, rows)
+            _write_factor(cost, rows, 0.0)
         if len(twist.pseudo_observations):
             precision, linear = (
                 twist.pseudo_observations[period, 0],
@@ -239,10 +244,10 @@ def _riccati_pass(twist: QuadraticTwist, guide: Any) -> None:
             discount = 1 / (1 + jensen_variance * precision)
             _add_on_x(cost, discount * precision, discount * linear, transition[_OWN])
         if guide.adapted and not guide.stepwise:
-            _write_factor(cost, rows)
+            _write_factor(cost, rows, 0.0)
         _add_site(cost, sites[period], transition[_OWN])
         if not guide.adapted:
-            _write_factor(cost, rows)
+            _write_factor(cost, rows, _SLACK)
         _integrate_out(cost, _TREND)
         _integrate_out(cost, _TOTAL)
         for i in range(_FORECASTS):
@@ -291,12 +296,15 @@ def _add_on_x(cost: np.ndarray, precision: float, linear: float, own: np.ndarray
 
 @inlined
 def _add_site(cost: np.ndarray, site: np.ndarray, own: np.ndarray) -> None:
-    _add_on_x(cost, site[0, 0], site[0, 2], own)
-    crossed = site[0, 1]
-    cost[0, _TOTAL] += crossed
-    cost[_ONE, _TOTAL] -= site[1, 2]
-    cost[_TOTAL, _TOTAL] += 2 * crossed * own[_TOTAL] + site[1, 1]
-    cost[_TOTAL, _TREND] += crossed * own[_TREND]
+    _add_on_x(cost, site[0, 0], site[0, 3], own)
+    with_total, with_trend = site[0, 1], site[0, 2]
+    cost[0, _TOTAL] += with_total
+    cost[0, _TREND] += with_trend
+    cost[_ONE, _TOTAL] -= site[1, 3]
+    cost[_ONE, _TREND] -= site[2, 3]
+    cost[_TOTAL, _TOTAL] += 2 * with_total * own[_TOTAL] + site[1, 1]
+    cost[_TOTAL, _TREND] += with_total * own[_TREND] + with_trend * own[_TOTAL] + site[1, 2]
+    cost[_TREND, _TREND] += 2 * with_trend * own[_TREND] + site[2, 2]
 
 
 @inlined
@@ -309,13 +317,15 @@ def _integrate_out(cost: np.ndarray, last: int) -> None:
 
 
 @inlined
-def _write_factor(cost: np.ndarray, rows: np.ndarray) -> None:
+def _write_factor(cost: np.ndarray, rows: np.ndarray, slack: float) -> None:
+    """Its curvature is at least minus `slack` in every direction."""
     for i in range(_ONE + 1):
         rows[_TOTAL, i], rows[_TREND, i] = -cost[i, _TOTAL], -cost[i, _TREND]
     # Exploding forecasts give NaN, and rounding may give anything.
     for i in (_TOTAL, _TREND):
-        rows[i, i] = min(cost[i, i] - 1, _LARGEST_CURVATURE) if cost[i, i] > 1 else 0.0
-    crossed, most = cost[_TOTAL, _TREND], math.sqrt(rows[_TOTAL, _TOTAL] * rows[_TREND, _TREND])
+        rows[i, i] = min(cost[i, i] - 1, _LARGEST_CURVATURE) if cost[i, i] - 1 > -slack else -slack
+    crossed = cost[_TOTAL, _TREND]
+    most = math.sqrt((rows[_TOTAL, _TOTAL] + slack) * (rows[_TREND, _TREND] + slack))
     rows[_TOTAL, _TREND] = min(crossed, most) if crossed > -most else -most
 
 
@@ -337,11 +347,12 @@ def _update_sites(sites: np.ndarray, runs: TrainingRuns) -> np.ndarray:
     # After a shock few particles are distinct, and their covariance is far too small.
     floor = np.diag(0.05 * np.median(old.diagonal(axis1=1, axis2=2), axis=0) + 1e-8)
     old, new = np.linalg.inv(old + floor), np.linalg.inv(new + floor)
-    precision, linear = sites[:, :, :2], sites[:, :, 2:]
+    precision, linear = sites[:, :, :-1], sites[:, :, -1:]
     slope = linear - precision @ mean + old @ (mean - old_mean)
-    # A concave site keeps the Riccati pass proper for any parameters.
-    sizes, axes = np.linalg.eigh(precision + new - old)
-    precision = (axes * sizes.clip(min=0)[:, None]) @ axes.mT
+    # A site that is concave with the increments' prior keeps the Riccati pass proper.
+    slack = np.diag([0, _SLACK, _SLACK])
+    sizes, axes = np.linalg.eigh(precision + new - old + slack)
+    precision = (axes * sizes.clip(min=0)[:, None]) @ axes.mT - slack
     return np.concatenate([precision, slope + precision @ mean], axis=2)
 
 
