@@ -14,14 +14,18 @@ from benchmarks import common
 from pymc_sve._multilevel import budget
 
 
-def compare(name: str, build: Callable[..., pm.Model], finest: int, share: float) -> None:
+def compare(
+    name: str, build: Callable[..., pm.Model], finest: int, share: float, chains: int = 2
+) -> None:
     """`share` is the wanted standard error, in posterior standard deviations."""
     rng = np.random.default_rng(0)
     chain, fixed, sampling = common.timed_chain(build(finest, None), round(share**-2), rng)
     single = chain.summary()
     common.timed_multilevel(build, levels=1, base_level=0, target_mcse=10, chains=1)  # Compiles.
     with patch.object(budget, "_DEFAULT_SHARE_OF_SD", share):
-        result, spent = common.timed_multilevel(build, levels=finest, random_seed=rng)
+        result, spent = common.timed_multilevel(
+            build, levels=finest, chains=chains, random_seed=rng
+        )
     ours = result.summary()
     reached = (ours["mcse"] / ours["sd"]).max()
     # The single chain's sampling time is scaled to the same worst standard error.
@@ -53,4 +57,5 @@ if __name__ == "__main__":
         builds = [partial(common.synthetic_model, common.synthetic(name, x), name) for x in seeds]
         for seed, build in zip(seeds, builds, strict=True):
             compare(f"{name}, seed {seed}", build, 8, 0.02)
-    compare("S&P 500 in 2018", index_model, 4, 0.05)
+    for chains in (2, 1):
+        compare(f"S&P 500 in 2018, chains={chains}", index_model, 4, 0.05, chains)
