@@ -29,7 +29,8 @@ def volatility_of(recent: Recent, row: int, variance: np.ndarray, draw: np.ndarr
     """From the variances that these draws' particles have in one row of the data."""
     regressors, variance = recent.problem.regressors, variance.astype(float)
     p = {"r": 0.0} | {name: recent.values[name][draw] for name in regressors.domains}
-    return regressors.applied_in([row], Path(*[variance] * 4), p)[0].variance ** 0.5
+    # Not `applied_in`, since these arrays are by particle and not by period.
+    return regressors.part([row]).applied(Path(*[variance] * 4), p)[0].variance ** 0.5
 
 
 class TrackedDraws(Draws):

@@ -128,6 +128,19 @@ KINDS = {
 }
 
 
+def test_each_draw_has_its_own_effect_of_a_regressor_on_the_volatility():
+    steady, given = TEXTBOOK | {"theta": 1.0, "nu": 0.0}, {"variance_regressors": OUTSIDE[[3]]}
+    one = sve.Tracker(**fitted(RETURNS[:60], draws=100, **steady, **given), random_seed=0)
+    median = one.update(RETURNS[60:62], **given)["volatility"].iloc[-1]
+    draws = one._latest_draws(np.random.default_rng(0)).draws
+    # V is one, so the centred regressor alone sets the volatility.
+    centred = OUTSIDE[3].iloc[61] - OUTSIDE[3].iloc[:60].mean()
+    expected = np.exp(draws["variance_3"].values[0] * centred / 2)
+    assert expected.std() > 0.03
+    np.testing.assert_allclose(draws["volatility"].values[0, :, 0], expected, rtol=1e-6)
+    assert np.quantile(expected, 0.48) <= median <= np.quantile(expected, 0.52)
+
+
 @pytest.mark.parametrize(
     "kind",
     [*list(KINDS)[:2], *(pytest.param(x, marks=pytest.mark.lengthy) for x in list(KINDS)[2:])],
