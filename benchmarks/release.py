@@ -79,10 +79,10 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as earlier, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(earlier, filter="data")
         for work in options.works:
-            rows = [
-                [measured(folder, work, seed) for folder in (Path(earlier), ROOT)]
-                for seed in range(options.rounds)
-            ]
+            rows = []
+            for seed in range(options.rounds):
+                rows.append([measured(folder, work, seed) for folder in (Path(earlier), ROOT)])
+                print(work, seed, np.round(rows[-1], 2), flush=True)
             table = pd.DataFrame(rows, columns=[options.commit, "now"]).rename_axis(work)
             table["ratio"] = table["now"] / table[options.commit]
             print(
