@@ -8,6 +8,10 @@ ONLY ?= not lengthy
 demo: $(VENV)/examples.installed
 	$(VENV)/bin/python examples/demo.py
 
+# Much of the tests' time is compiling, which these settings shorten. Their cache is kept apart.
+test: export NUMBA_OPT = 1
+test: export NUMBA_CACHE_DIR = $(abspath $(VENV))/numba-cache
+test: export PYTENSOR_FLAGS = gcc__cxxflags=-O0
 test: $(VENV)/dev.installed
 	$(VENV)/bin/python -m pytest -q -n $(WORKERS) --dist loadfile -k '$(ONLY)'
 

@@ -52,6 +52,7 @@ for call in sys.argv[2:]:
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only there can memory be capped")
+@pytest.mark.lengthy
 def test_each_is_refused_under_a_cap_on_memory(tmp_path):
     command = [sys.executable, "-c", PROGRAM, tmp_path, *CALLS]
     printed = subprocess.check_output(command, cwd=Path(__file__).parent, text=True, timeout=900)

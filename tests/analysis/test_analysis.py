@@ -107,6 +107,7 @@ def test_evidence_equals_brute_force(kernel):
     )
 
 
+@pytest.mark.lengthy
 def test_evidence_with_every_default_prior_and_with_none():
     rng = np.random.default_rng(1)
     for fixed, p in [({}, oracle.default_priors(rng, COUNT, list(TRUTH))), (TRUTH, TRUTH)]:
@@ -144,6 +145,7 @@ def test_backtest_densities_and_filtered_volatility_equal_brute_force():
     assert np.isnan(runs[0]["log_density"][0]) and list(runs[0]["time"]) == [3, 4, 5]
 
 
+@pytest.mark.lengthy
 def test_predictive_quantiles_are_calibrated_and_ignore_later_data():
     (trace, model), levels = known(), np.array([0.01, 0.05, 0.25, 0.5, 0.9])
     options = {

@@ -79,6 +79,7 @@ def test_no_period_is_informed_by_a_later_one():
     assert first["volatility"][20] != pytest.approx(second["volatility"][20])
 
 
+@pytest.mark.lengthy
 def test_ties_are_split_so_that_counts_have_normal_residuals():
     counts = np.random.default_rng(0).poisson(1.0, 300)
     steady = {"V0": 1.0, "kappa": 0.3, "lam": 0.3, "nu": 0.0}

@@ -49,6 +49,7 @@ def browser():
         yield playwright.chromium.launch(executable_path=found[0])
 
 
+@pytest.mark.lengthy
 def test_it_shows_progress_and_leaves_one_file(report):
     assert "[1/5] Fitting 59 log returns and their ranges" in report.printed
     assert "Sampling again" in report.printed
@@ -56,6 +57,7 @@ def test_it_shows_progress_and_leaves_one_file(report):
 
 
 @pytest.mark.parametrize("width", [1200, 340])
+@pytest.mark.lengthy
 def test_the_page_stands_alone_and_fits_the_screen(report, browser, width):
     page, requests, errors = browser.new_page(viewport={"width": width, "height": 800}), [], []
     page.on("request", lambda request: requests.append(request.url))

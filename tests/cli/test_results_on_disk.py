@@ -52,6 +52,7 @@ def test_new_results_replace_all_of_the_earlier_ones_and_nothing_else(out):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it has no limit on a file's size")
+@pytest.mark.lengthy
 def test_a_full_disk_is_named_and_loses_nothing(command, out):
     code = (
         "import resource, sys, pymc_sve._cli.fit as fit, pymc_sve._cli as cli\n"

@@ -90,6 +90,7 @@ def test_a_second_run_changes_nothing_and_a_new_row_needs_no_fit(yesterday, monk
     assert (milder["value_at_risk_1"] < 0.8 * today["value_at_risk_1"]).all()
 
 
+@pytest.mark.lengthy
 def test_it_refits_what_is_restated_due_or_damaged(yesterday):
     prices = PRICES[:60].copy()
     prices.iloc[30, 0] *= 1.02
@@ -102,6 +103,7 @@ def test_it_refits_what_is_restated_due_or_damaged(yesterday):
     assert not sve.Tracker.load(States(Path("state")).path("KO")).refit_due
 
 
+@pytest.mark.lengthy
 def test_a_bad_series_gets_its_row_and_the_others_finish(yesterday, capsys):
     prices, before = PRICES[:61].assign(short=PRICES["KO"][55:]), files()
     prices.iloc[-1, 1] *= 1e30

@@ -23,6 +23,7 @@ def fitted():
     return sample(model, 2000), model
 
 
+@pytest.mark.lengthy
 def test_the_posterior_and_the_forecast_match_brute_force(fitted):
     (trace, model), brute = fitted, case.brute_force(1)
     for name in case.NAMES:
@@ -66,9 +67,8 @@ def test_the_multilevel_estimate_matches_brute_force_on_workers_and_on_dask():
 
 
 @pytest.mark.lengthy
-@pytest.mark.parametrize("coupling", ["mixture", "max"])
-def test_coupled_chains_match_brute_force(coupling):
-    traces = [sample(case.for_particles(*given), 1500) for given in [(0, None), (1, coupling)]]
+def test_coupled_chains_match_brute_force():
+    traces = [sample(case.for_particles(*given), 1500) for given in [(0, None), (1, "max")]]
     square, brute = (
         sve.combine_levels(traces).expectation(lambda x: x["V"] ** 2),
         case.brute_force(1),

@@ -111,6 +111,7 @@ def regression():
     return sample(model, 1500, var_names=sv.var_names), model, law
 
 
+@pytest.mark.lengthy
 def test_a_mean_for_each_period_has_the_closed_form(regression):
     trace, model, law = regression
     oracle.assert_agree(chain_mean(trace["posterior"]["b"]), (law.mean(), 0))
@@ -136,6 +137,7 @@ def test_a_backtest_and_residuals_use_each_periods_mean(regression):
     np.testing.assert_allclose(residuals, wanted, atol=4 * 2 * law.std() / 1000**0.5)
 
 
+@pytest.mark.lengthy
 def test_a_future_goes_on_from_the_past():
     model, _ = with_mean(pt.cumsum)
     trace = sample(model, 4, tune=0, initvals={"b": 1e6})

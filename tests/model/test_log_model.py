@@ -47,6 +47,7 @@ def test_default_priors_are_those_of_the_manual():
         {"level": 0, "kernel": sve.PowerKernel(None, None)},
     ],
 )
+@pytest.mark.lengthy
 def test_prior_predictive_series_are_finite_and_of_the_datas_size(options):
     returns = DATED / 1e4
     model, _ = log_model(returns, scale="auto", **options)
@@ -106,6 +107,7 @@ def test_the_guide_lets_go_of_an_outlier():
     assert estimates.std() < 0.5
 
 
+@pytest.mark.lengthy
 def test_pymc_reads_the_fit(fitted):
     trace, model, sv = fitted
     assert sv.parameter_names == [*LOG_TRUTH, "H"]

@@ -59,13 +59,12 @@ KERNELS = {
 GRIDS = [(0, None), (1, None), (3, None), (1, "max"), (2, "mixture")]
 LEVELS = np.array([0.02, 0.25, 0.5, 0.9])
 
-# No model function gives square-root dynamics regressors, and each pair costs a compilation.
+# Those that a model function can make. Each costs a compilation.
 PAIRS = [
-    *product(["square-root", "log"], MEASUREMENTS),
-    ("rough-heston", "normal"),
-    ("rough-heston", "student"),
+    *product(["square-root"], ["normal", "student", "direct", "own"]),
+    *product(["log"], ["normal", "student", "measured", "regressed"]),
+    *product(["rough-heston"], ["normal", "student"]),
 ]
-PAIRS.remove(("square-root", "regressed"))
 DEFAULTS = [("square-root", "normal"), ("log", "student")]
 every_pair = pytest.mark.parametrize(
     "dynamic, measurement",

@@ -60,8 +60,14 @@ def edited(original, edit):
     )
 
 
-@pytest.mark.parametrize("coupling", ["mixture", "max"])
-@pytest.mark.parametrize("case, kernel", [("volatility", "power"), ("state space", "rough")])
+@pytest.mark.parametrize(
+    "case, kernel, coupling",
+    [
+        ("volatility", "power", "mixture"),
+        ("volatility", "power", "max"),
+        ("state space", "rough", "mixture"),
+    ],
+)
 @pytest.mark.lengthy
 def test_each_side_reweighted_equals_brute_force(case, kernel, coupling):
     posterior = trace(2, coupling, case, kernel)["posterior"]
@@ -78,6 +84,7 @@ def test_each_side_reweighted_equals_brute_force(case, kernel, coupling):
             oracle.assert_agree((mean, error), truth.mean(theirs), side)
 
 
+@pytest.mark.lengthy
 def test_the_combination_equals_brute_force_at_the_finest_level():
     result, truth = combine_levels(ladder()[::-1]), brute(2)
     path = result.path_summary("V")

@@ -60,6 +60,7 @@ def test_it_reaches_its_target_and_equals_brute_force(unbroken):
     assert forecast(result, 3, random_seed=0)["returns"].sizes["horizon"] == 3
 
 
+@pytest.mark.lengthy
 def test_frozen_models_give_the_same_result(unbroken):
     result = sample_multilevel(
         lambda *a: freeze_dims_and_data(build(*a)), executor=Inline(), **CALL
@@ -67,6 +68,7 @@ def test_frozen_models_give_the_same_result(unbroken):
     assert_same(result, unbroken[0])
 
 
+@pytest.mark.lengthy
 def test_threads_give_the_same_result(unbroken):
     with ThreadPoolExecutor(2) as executor:
         assert_same(sample_multilevel(build, executor=executor, **CALL), unbroken[0])
@@ -101,6 +103,7 @@ def test_dask_gives_the_same_result_although_a_worker_is_killed(unbroken, tmp_pa
     assert_same(result, unbroken[0])
 
 
+@pytest.mark.lengthy
 def test_a_cluster_with_no_workers_is_warned_of_and_waited_for():
     options = {"n_workers": 0, "dashboard_address": None, "host": "127.0.0.1"}
     with (
@@ -142,6 +145,7 @@ def test_a_killed_run_resumes_to_the_same_result(unbroken, tmp_path):
     assert set(executor.names) == set(unbroken[1]) - saved
 
 
+@pytest.mark.lengthy
 def test_a_lost_worker_loses_no_finished_task(unbroken, tmp_path):
     lost = "level1-weighted-stretch0-chain0"
     with pytest.raises(ConnectionError):
@@ -216,6 +220,7 @@ def test_a_saved_task_of_another_model_is_caught(unbroken, tmp_path):
         sample_multilevel(other, directory=tmp_path, executor=Inline(), **CALL)
 
 
+@pytest.mark.lengthy
 def test_a_target_alone_adds_levels_until_the_bias_is_small():
     result = sample_multilevel(build, target_mcse=0.03, executor=Inline(), random_seed=0)
     assert result.levels.index[-1] >= 2
@@ -244,6 +249,7 @@ def test_it_says_when_corrections_do_not_shrink():
     assert list(result.levels.index) == [4]
 
 
+@pytest.mark.lengthy
 def test_the_papers_allocation():
     assert paper_finest_level(2**-4.5, 0.4) == 5
     assert paper_draws(0.1, 0.4, 1, 5) == pytest.approx(100 * 0.5**1.9 * (1 / 32) ** -0.1)

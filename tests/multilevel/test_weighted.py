@@ -89,6 +89,7 @@ def test_each_side_and_the_correction_equal_brute_force(has_surrogate):
     assert np.max(np.abs(value) / error_variance**0.5) > 8
 
 
+@pytest.mark.lengthy
 def test_standard_errors_cover_the_truth_at_their_nominal_rate():
     repeats = np.array([list(scores(term(160, seed))) for seed in range(60)])
     # Over 60 repeats, these bounds are three standard errors wide.
@@ -111,6 +112,7 @@ def resumed(manifest, directory, builder=build, **call):
     ), executor.names
 
 
+@pytest.mark.lengthy
 def test_a_level_with_uneven_weights_gets_a_chain(tmp_path):
     # With its proposals moved far from the posterior, the weighted pilot has a few large weights.
     manifest = stopped_before("level1-weighted-stretch0-chain0", tmp_path, **CALL)
@@ -130,6 +132,7 @@ def test_a_level_with_uneven_weights_gets_a_chain(tmp_path):
 
 
 @pytest.mark.parametrize("dropped", ["*", "*chain1.nc"])
+@pytest.mark.lengthy
 def test_a_run_that_lost_its_tuning_keeps_its_draws_and_stays_exact(tmp_path, dropped):
     call = CALL | {"target_mcse": 0.02}
     manifest = stopped_before("level1-weighted-stretch1-chain1", tmp_path, **call)
@@ -163,6 +166,7 @@ def test_with_every_parameter_fixed_it_corrects_the_path():
     oracle.assert_agree((path["mean"], path["mcse"]), truth.mean(truth.volatility))
 
 
+@pytest.mark.lengthy
 def test_a_base_that_proves_dear_is_given_up(tmp_path):
     call = CALL | {"base_level": None, "target_mcse": 0.02}
     manifest = stopped_before("level1-weighted-stretch0-chain0", tmp_path, **call)
@@ -174,6 +178,7 @@ def test_a_base_that_proves_dear_is_given_up(tmp_path):
     oracle.assert_agree(row[["mean", "mcse"]].values, brute(1).mean(brute(1).p["kappa"]))
 
 
+@pytest.mark.lengthy
 def test_levels_are_added_when_the_pilots_missed_a_bias(tmp_path):
     builder, call = partial(build, nu=0.5), CALL | {"levels": None}
     manifest = stopped_before("level1-weighted-stretch0-chain0", tmp_path, builder, **call)

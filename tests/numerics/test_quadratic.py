@@ -36,6 +36,7 @@ def taught(y, kernel, level, values, measurement=StudentReturns):
     return estimates
 
 
+@pytest.mark.lengthy
 def test_where_the_model_is_linear_and_normal_it_gives_the_closed_form():
     periods, sigma, values = 80, 0.3, VALUES | {"H": 0.2, "nu": 0.6}
     # The direct sum is linear in the increments, so unit ones give the law of log V.
@@ -81,6 +82,7 @@ def test_with_a_sharp_measure_it_follows_a_long_memory_far_from_its_mean():
     assert estimates().var() < estimates(UNTRAINED).var() / 4
 
 
+@pytest.mark.lengthy
 def test_a_spike_in_the_measure_widens_the_increments_and_leaves_the_filter_unbiased():
     values = VALUES | {"nu": 0.6, "rho": -0.3, "H": 0.05, "realized_bias": 0.0, "realized_sd": 0.2}
     y, rng = np.column_stack([np.full(5, 0.5), np.exp([0, 0, 2.5, 0, 0])]), np.random.default_rng(0)
