@@ -16,7 +16,7 @@ from pymc_sve._numerics.filter.training import train_twist
 from pymc_sve._numerics.measurements.own import OBSERVATION, Own
 from pymc_sve._numerics.measurements.realized import StudentRealized
 from pymc_sve._numerics.measurements.returns import StudentReturns
-from pymc_sve._numerics.proposals.twists import UNTRAINED
+from pymc_sve._numerics.proposals.twists import UNTRAINED, quadratic
 
 VALUES = {"V0": 1.0, "theta": 0.7, "lam": 0.065, "nu": 0.35, "rho": -0.8, "r": 0.0, "df": 20.0}
 
@@ -37,7 +37,8 @@ def taught(y, kernel, level, values, measurement=StudentReturns):
 
 
 @pytest.mark.lengthy
-def test_where_the_model_is_linear_and_normal_it_gives_the_closed_form():
+def test_where_the_model_is_linear_and_normal_it_gives_the_closed_form(monkeypatch):
+    monkeypatch.setattr(quadratic, "_FLATTENING", 1.0)
     periods, sigma, values = 80, 0.3, VALUES | {"H": 0.2, "nu": 0.6}
     # The direct sum is linear in the increments, so unit ones give the law of log V.
     units = np.vstack([np.zeros(periods), np.eye(periods)])

@@ -46,6 +46,9 @@ _JENSEN_VARIANCE = 100.0
 # from any step of its period, so it makes the increments less certain than they were.
 _SLACK = 0.7
 _DAMPING = 0.6  # of each update of the sites
+# Of a site's precision, at each update. A density falls more slowly than a quadratic as x rises, so
+# the best-fitting site would now and then give one particle a very large weight.
+_FLATTENING = 0.85
 _FEWEST_EFFECTIVE = 12.0
 
 
@@ -351,7 +354,7 @@ def _update_sites(sites: np.ndarray, runs: TrainingRuns) -> np.ndarray:
     slope = linear - precision @ mean + old @ (mean - old_mean)
     # A site that is concave with the increments' prior keeps the Riccati pass proper.
     slack = np.diag([0, _SLACK, _SLACK])
-    sizes, axes = np.linalg.eigh(precision + new - old + slack)
+    sizes, axes = np.linalg.eigh(_FLATTENING * (precision + new - old) + slack)
     precision = (axes * sizes.clip(min=0)[:, None]) @ axes.mT - slack
     return np.concatenate([precision, slope + precision @ mean], axis=2)
 
