@@ -29,7 +29,7 @@ _RUNS_PER_DRAW, _RUNS_PER_DIMENSION = 0.4, 22
 _EXPLORING_RUNS = {True: 96, False: 240}
 _MISFIT_RANGE = (0.3, 20.0)
 _FIRST_UPDATES, _MOST_UPDATES = 3, 60
-_TAIL_ALLOWANCE, _YEAR = 0.45, 250  # for so many periods or fewer
+_TAIL_POWER = 1.45  # Uneven weights have a tail that a round understates.
 _WALK_EFFICIENCY = 0.3  # over the dimension (Gelman, Roberts and Gilks, 1996)
 _JUDGED_ROUNDS = 3
 _FEWEST_EFFECTIVE = 30  # for the mean weight to count as known
@@ -194,9 +194,7 @@ class Warmup:
         chain = self.chain
         self.efficiency = 1 / inefficiency
         walks = _WALK_EFFICIENCY * inefficiency / max(chain.target.size, 1)
-        # Uneven weights have a tail that a round understates. That of a long series is light.
-        power = 1 + _TAIL_ALLOWANCE * min(math.sqrt(_YEAR / chain.target.filter.grid.periods), 1)
-        updates = min(math.ceil(inefficiency**power), _MOST_UPDATES)
+        updates = min(math.ceil(inefficiency**_TAIL_POWER), _MOST_UPDATES)
         chain.retune(
             updates=self.limits.updates or updates,
             independent_share=min(max(1 / (1 + walks), 0.3), 0.9),
