@@ -54,6 +54,7 @@ def test_a_shock_reaches_no_earlier_result(calm):
     assert (shocked["quantile"][6] < 2 * quiet["quantile"][6]).all()
 
 
+@pytest.mark.lengthy
 def test_the_reported_error_is_the_spread_of_repeats(calm):
     options = {"draws": 8, "particles": 64, "random_seed": np.random.default_rng(0)}
     runs = [sve.backtest(new_data=1.5 * CALM[60:], **options, **calm) for _ in range(60)]

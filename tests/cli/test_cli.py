@@ -275,6 +275,7 @@ def test_a_worker_ends_with_its_parent_although_getppid_stays_as_on_windows():
         assert worker.wait(60) == 1
 
 
+@pytest.mark.lengthy
 def test_on_apple_silicon_the_command_spawns_and_python_warns(prices, tmp_path, monkeypatch):
     monkeypatch.setattr(platform, "system", lambda: "Darwin")
     monkeypatch.setattr(platform, "machine", lambda: "arm64")

@@ -234,7 +234,7 @@ def test_simulations_follow_the_law_of_the_data(dynamic, measurement):
 
 
 @every_pair
-@pytest.mark.parametrize("is_coupled", [False, True])
+@pytest.mark.parametrize("is_coupled", [False, pytest.param(True, marks=pytest.mark.lengthy)])
 def test_the_forecast_and_the_filter_follow_it_after_the_data(dynamic, measurement, is_coupled):
     case, rng = pairing(dynamic, measurement, "rough", 1, None), np.random.default_rng(0)
     w = case.increments(rng, 100_000, case.periods + 1, 1)

@@ -105,6 +105,7 @@ def test_the_combination_equals_brute_force_at_the_finest_level():
     )
 
 
+@pytest.mark.lengthy
 def test_standard_errors_cover_the_truth_at_their_nominal_rate():
     truth, scores = brute(2), []
     exact = truth.mean(truth.p["kappa"])[0]
@@ -119,6 +120,7 @@ def test_standard_errors_cover_the_truth_at_their_nominal_rate():
     assert np.mean(np.abs(scores) < 1.96) > 0.865
 
 
+@pytest.mark.lengthy
 def test_levels_table_draws_and_plot():
     result = combine_levels(ladder())
     levels = result.levels

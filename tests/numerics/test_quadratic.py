@@ -73,6 +73,7 @@ def test_it_quietens_the_filter_under_any_kernel_and_at_other_values(kernel, lev
         assert estimates(**moved).var() < estimates(UNTRAINED, **moved).var() / 2
 
 
+@pytest.mark.lengthy
 def test_with_a_sharp_measure_it_follows_a_long_memory_far_from_its_mean():
     values = VALUES | {"V0": 20.0, "lam": 0.015, "nu": 0.5, "rho": -0.3}
     values |= {"realized_bias": 0.0, "realized_sd": 0.15}

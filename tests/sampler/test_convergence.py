@@ -33,6 +33,7 @@ def test_a_short_fit_says_so_once_with_the_figure_of_all_its_chains(options):
     assert warning.filename == __file__
 
 
+@pytest.mark.lengthy
 def test_its_remedy_works_and_a_step_may_be_used_again():
     model, _ = build(**FIXED)
     step = ParticleMetropolis(model=model)

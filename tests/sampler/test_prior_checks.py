@@ -33,6 +33,7 @@ def test_slow_reversion_is_warned_of_under_the_papers_priors_alone():
     assert not warned_of(SLOW, lam=pm.LogNormal.dist(), kappa=pm.LogNormal.dist(), **CLASSICAL)
 
 
+@pytest.mark.lengthy
 def test_data_that_suit_the_papers_priors_stay_quiet():
     assert not warned_of(
         simulated_returns(250, kappa=1.0, lam=1.0, nu=1.0, **CLASSICAL), **CLASSICAL
