@@ -46,7 +46,7 @@ SWITCHES: dict[str, list[tuple[Any, str, Any]]] = {
     "stratification": [(run, "lattice_strides", lambda particles: run.INDEPENDENT)],
     "the surrogate": [(surrogate.Surrogate, "fitted", lambda *given: None)],
     "the mixture components": [(surrogate, "_MOST_COMPONENTS", 0)],
-    "resampling onwards": [(warmup, "_FEWEST_EFFECTIVE", np.inf)],
+    "resampling onwards": [(warmup, "log_mean", lambda log_weights: np.nan)],
 }
 
 
