@@ -171,7 +171,8 @@ class Planner:
         sizes = np.array([level.term.size for level in used])
         faulty = np.array([level.term.fault is not None for level in used])
         if self._latest("draws") >= (_ROUNDS_WITH_A_FAULT if faulty.any() else _MOST_ROUNDS):
-            return None
+            # Any base is cheaper than a correction that has not recovered.
+            return self._cheaper_base(used, measured, math.inf) if faulty[1:].any() else None
         # A faulty level's variance is unknown: give it the chance to recover before planning.
         totals = np.where(faulty, 3 * sizes, sizes) if faulty.any() else measured.wanted_draws()
         work_left = float((totals - sizes) @ [level.term.cost_of_draw for level in used])

@@ -178,6 +178,31 @@ def test_a_base_that_proves_dear_is_given_up(tmp_path):
     oracle.assert_agree(row[["mean", "mcse"]].values, brute(1).mean(brute(1).p["kappa"]))
 
 
+class WithOneHugeWeight(Inline):
+    """It comes in the first draws after the pilot."""
+
+    def submit(self, function, *arguments):
+        future = super().submit(function, *arguments)
+        if self.names[-1] == "level1-weighted-stretch1-chain0":
+            for side in ("fine", "coarse"):
+                future.result().groups["posterior"][f"log_weight_{side}"].values[:, :PATHS] += 20
+        return future
+
+
+@pytest.mark.lengthy
+def test_a_level_whose_weights_collapse_late_becomes_the_base(tmp_path):
+    call = CALL | {"base_level": None, "target_mcse": 0.03}
+    manifest = stopped_before("level1-weighted-stretch0-chain0", tmp_path, **call)
+    manifest["plan"]["base"] = 0
+    (tmp_path / "manifest.json").write_text(json.dumps(manifest))
+    executor = WithOneHugeWeight()
+    result = sample_multilevel(build, executor=executor, directory=tmp_path, **call)
+    assert "level1-weighted-stretch1-chain0" in executor.names
+    assert list(result.levels.index) == [1]
+    row = result.summary().loc["kappa"]
+    oracle.assert_agree(row[["mean", "mcse"]].values, brute(1).mean(brute(1).p["kappa"]))
+
+
 @pytest.mark.lengthy
 def test_levels_are_added_when_the_pilots_missed_a_bias(tmp_path):
     builder, call = partial(build, nu=0.5), CALL | {"levels": None}
