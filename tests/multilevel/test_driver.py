@@ -237,16 +237,18 @@ def test_it_says_when_corrections_do_not_shrink():
         "rho": -0.7,
         "kernel": RoughKernel(0.05),
     }
-    returns = simulate(60, **values, random_seed=0)["returns"]
+    returns, executor = simulate(60, **values, random_seed=0)["returns"], Inline()
     with pytest.warns(UserWarning, match="do not shrink.*level 4 alone"):
         result = sample_multilevel(
             lambda *a: build(*a, data=returns, **values | {"nu": None}),
             levels=4,
-            executor=Inline(),
+            executor=executor,
             random_seed=0,
             progressbar=False,
         )
     assert list(result.levels.index) == [4]
+    # The first correction is hopeless, so the second gets no pilot.
+    assert {name.split("-")[1] for name in executor.names if "level4" in name} == {"single"}
 
 
 @pytest.mark.lengthy
