@@ -86,11 +86,13 @@ def _step(realized: Any, period: int, guide: Guide, prior: StepPrior) -> StepLaw
     law = unadapted(prior)
     if is_observed(realized.returns, period):
         law = step_given_data(realized.returns, period, guide, prior)
-    skew, centre, tails = fitted.curvature_in_skew * skew * law.spread, law.centre, law.tails
+    centre, tails = law.centre, law.tails
     if prior.later == 0 and prior.now.number > 0:
         # The last of several steps sets the next period's first V, which the next measure bounds.
         response = min(guide.later_response[prior.now.number - 1] / len(guide.trend), 1.0)
         skew = fitted.last_step_skew * response * (1.0 - prior.variance) * law.spread
         centre = fma(skew, law.spread, centre)  # The twist knows the mean, so it stays.
         tails = fma(fitted.last_step_tails * skew, skew, tails)
+    else:
+        skew = fitted.curvature_in_skew * skew * law.spread
     return StepLaw(centre, law.spread, law.skew - skew, tails)

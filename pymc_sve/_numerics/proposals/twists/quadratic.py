@@ -87,7 +87,7 @@ class QuadraticTwist(NamedTuple):
     @staticmethod
     def training() -> Training:
         return Training(
-            [LOG_WEIGHT, *range(STATISTICS, STATISTICS + 3)],
+            [LOG_WEIGHT, *range(STATISTICS, STATISTICS + _SITE[0])],
             particles=512,
             passes=3,
             adapted=False,
