@@ -53,9 +53,10 @@ def bootstrap_runs(seed: int) -> float:
 
 
 YEARS = [slice(year, year) for year in ("2018", "2005", "2011", "2014")]
+DECADES = [slice("2005", "2014"), slice("1999", "2008")]
 WORKS = {
     "log-year": partial(fit, "sve_log_volatility", YEARS),
-    "log-decade": partial(fit, "sve_log_volatility", [slice("2005", "2014")]),
+    "log-decade": partial(fit, "sve_log_volatility", DECADES),
     "paper-year": partial(fit, "sve_stochastic_volatility", YEARS),
     "bootstrap": bootstrap_runs,
 }
