@@ -60,7 +60,7 @@ def _warmed_up(
     for _ in range(1 if tune else _SETTLING_DRAWS):
         point, _ = _draw(run, point, is_tuning=False)
     if tune and run.chain:
-        run.chain.retune(updates=round(run.chain.tuning.updates**_THINNING))
+        run.chain.retune(updates=int(run.chain.tuning.updates**_THINNING))
     return run, point
 
 

@@ -28,7 +28,9 @@ _RUNS_PER_DRAW, _RUNS_PER_DIMENSION = 0.4, 22
 # After each round, by whether the twist is portable. If it is not, noise hides the tails.
 _EXPLORING_RUNS = {True: 96, False: 240}
 _MISFIT_RANGE = (0.3, 20.0)
-_FIRST_UPDATES, _MOST_UPDATES = 3, 60
+_FIRST_UPDATES = 3
+# One lucky run can hold a chain for a hundred updates, even where warm-up saw even weights.
+_UPDATES_RANGE = (5, 60)
 _TAIL_POWER = 1.45  # Uneven weights have a tail that a round understates.
 _WALK_EFFICIENCY = 0.3  # over the dimension (Gelman, Roberts and Gilks, 1996)
 _JUDGED_ROUNDS = 3
@@ -194,7 +196,7 @@ class Warmup:
         chain = self.chain
         self.efficiency = 1 / inefficiency
         walks = _WALK_EFFICIENCY * inefficiency / max(chain.target.size, 1)
-        updates = min(math.ceil(inefficiency**_TAIL_POWER), _MOST_UPDATES)
+        updates = math.ceil(np.clip(inefficiency**_TAIL_POWER, *_UPDATES_RANGE))
         chain.retune(
             updates=self.limits.updates or updates,
             independent_share=min(max(1 / (1 + walks), 0.3), 0.9),
