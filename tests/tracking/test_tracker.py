@@ -57,18 +57,24 @@ def quadrature(y):
 
 
 @pytest.mark.parametrize("start", [60, 65])
-def test_through_a_shock_it_has_the_exact_posterior(start):
+def test_through_a_shock_it_has_the_exact_posterior(start, monkeypatch):
     """The second tracker meets the shock at once, and goes back into the fitted periods for it."""
-    fit = textbook()
-    if start > 60:
-        fit = fitted(SHOCKED[:start], draws=1000, tune=300, kernel=sve.RoughKernel(0.5), **TEXTBOOK)
+    # The shock moves theta into its old tail, and leaves 13% of the draws effective. A random
+    # sample can miss that tail, so these draws are the quantiles of the exact posterior.
+    monkeypatch.setattr(tracker, "_DRAWS", 1000)
+    fit = fitted(SHOCKED[:start], draws=500, tune=0, kernel=sve.RoughKernel(0.5), **TEXTBOOK)
+    levels, _, law, _ = quadrature(SHOCKED[:start])
+    before = law.sum(axis=1)
+    ranks = np.random.default_rng(0).permutation(1000).reshape(2, -1)
+    quantiles = np.interp((ranks + 0.5) / 1000, before.cumsum() - before / 2, levels)
+    fit["idata"]["posterior"]["theta"].values[:] = np.exp(quantiles)
     carried = sve.Tracker(**fit, random_seed=0)
     table = carried.update(SHOCKED[start:80])
     levels, x, law, densities = quadrature(SHOCKED[:80])
-    mean, before = law.sum(axis=1) @ levels, quadrature(SHOCKED[:start])[2].sum(axis=1) @ levels
+    mean = law.sum(axis=1) @ levels
     deviation = np.sqrt(law.sum(axis=1) @ (levels - mean) ** 2)
     error = deviation / carried.effective_draws**0.5
-    assert mean - before > 8 * error, "The new data must matter."
+    assert mean - before @ levels > 8 * error, "The new data must matter."
     draws = carried._latest_draws(np.random.default_rng(0)).draws
     oracle.assert_agree((float(np.log(draws["theta"]).mean()), error), (mean, 0))
     oracle.assert_agree(
