@@ -109,8 +109,8 @@ def test_a_strike_too_far_out_is_nan_and_the_rest_are_plotted(steady):
         smile = sve.implied_volatility(
             horizon=[1, 5], strikes=[1.01, 0.5, 1], random_seed=0, **steady
         )
-    assert smile.sel(strike=0.5).to_array().isnull().all()
-    assert smile.sel(strike=[1, 1.01]).to_array().notnull().all()
+    assert smile.sel(strike=0.5).to_dataarray().isnull().all()
+    assert smile.sel(strike=[1, 1.01]).to_dataarray().notnull().all()
     ax = sve.plot_smile(smile, ax=Figure().subplots())
     np.testing.assert_array_equal(
         ax.lines[1].get_ydata(), 100 * smile["implied_volatility"][1, [1, 2, 0]]
