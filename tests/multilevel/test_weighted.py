@@ -104,9 +104,9 @@ def stopped_before(task, directory, builder=build, **call):
     return json.loads((directory / "manifest.json").read_text())
 
 
-def resumed(manifest, directory, builder=build, **call):
+def resumed(manifest, directory, builder=build, executor_type=Inline, **call):
     (directory / "manifest.json").write_text(json.dumps(manifest))
-    executor = Inline()
+    executor = executor_type()
     return sample_multilevel(
         builder, executor=executor, directory=directory, **call
     ), executor.names
@@ -194,10 +194,8 @@ def test_a_level_whose_weights_collapse_late_becomes_the_base(tmp_path):
     call = CALL | {"base_level": None, "target_mcse": 0.03}
     manifest = stopped_before("level1-weighted-stretch0-chain0", tmp_path, **call)
     manifest["plan"]["base"] = 0
-    (tmp_path / "manifest.json").write_text(json.dumps(manifest))
-    executor = WithOneHugeWeight()
-    result = sample_multilevel(build, executor=executor, directory=tmp_path, **call)
-    assert "level1-weighted-stretch1-chain0" in executor.names
+    result, names = resumed(manifest, tmp_path, executor_type=WithOneHugeWeight, **call)
+    assert "level1-weighted-stretch1-chain0" in names
     assert list(result.levels.index) == [1]
     row = result.summary().loc["kappa"]
     oracle.assert_agree(row[["mean", "mcse"]].values, brute(1).mean(brute(1).p["kappa"]))
