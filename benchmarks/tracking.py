@@ -28,6 +28,7 @@ COMMAND = [sys.executable, "-c", "import sys, pymc_sve._cli as c; sys.exit(c.mai
 def updates(returns: pd.Series, fitted: int, folder: Path) -> dict[str, float]:
     with pm.Model() as model:
         sv = sve.sve_log_volatility(returns[-fitted - DAYS : -DAYS])
+        common.fit(model, sv.var_names, draws=2, tune=0, chains=1)  # Compiling is left out.
         start = time.perf_counter()
         trace = common.fit(model, sv.var_names, draws=200, tune=200, cores=2, random_seed=0)
         fitting, tracker = time.perf_counter() - start, sve.Tracker(trace, random_seed=0)
