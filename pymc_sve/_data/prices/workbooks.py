@@ -35,7 +35,7 @@ def sheet_readers(
             if archive and name in parts:
                 # Calamine would allocate the whole rectangle up to the furthest cell.
                 check_area(*_extent(archive.read(parts[name])))
-            sheet = book.get_sheet_by_name(name)
+            sheet = book.get_sheet_by_name(name, load_merged_cells=False)
             check_area(*(index + 1 for index in sheet.end or (0, 0)))
             rows = _rows(sheet.to_python(skip_empty_area=False))
         return Sheet(rows, "workbook", EPOCH_1904 if is_1904 else EPOCH_1900)
