@@ -79,6 +79,9 @@ def law(p, V, leverage, variance):
         return stats.norm(V, column["sigma"])
     mean, spread = column["r"] + column["rho"] * leverage, (1 - column["rho"] ** 2) * variance
     mean = mean + p.get("shift", 0.0)
+    for period in np.flatnonzero(p.get("stale", [])[: V.shape[1] - 1]):
+        mean[:, period + 1] += mean[:, period]
+        spread[:, period + 1] += spread[:, period]
     if "df" not in p:
         return stats.norm(mean, np.sqrt(spread))
     return stats.t(column["df"], mean, np.sqrt(spread / stats.t.var(column["df"])))
@@ -87,7 +90,8 @@ def law(p, V, leverage, variance):
 def laws(p, V, leverage, variance):
     """The main series' `law`, then that of any realised measure.
 
-    `p` may hold, by period, a `shift` of the mean return and a `boost` of the log variance.
+    `p` may hold, by period, a `shift` of the mean return and a `boost` of the log variance. Where
+    it has `stale`, that period's move is part of the next return.
     """
     boost = np.exp(p.get("boost", 0.0))
     main = law(p, V, leverage * boost**0.5, variance * boost)

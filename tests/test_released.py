@@ -110,6 +110,6 @@ def test_the_commands_released_defaults_stay():
     options = parse(["track", *NEEDED["track"]])
     assert (options.probability, options.window, options.seed, options.chains) == (0.01, 1000, 0, 2)
     options = parse(["fit", *FILES])
-    assert (options.model, options.zeros) == ("square-root", "keep")
+    assert (options.model, options.zeros) == ("square-root", "auto")
     recipes = {name: (recipe.level, recipe.kernel) for name, recipe in _RECIPES.items()}
     assert recipes.items() >= {("square-root", (2, "power")), ("log", (1, "rough"))}

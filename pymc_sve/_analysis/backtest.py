@@ -69,6 +69,8 @@ def backtest(
     structure = fit.with_future(future, len(new), times)
     settings = [structure.setting(values) for values in fit.spread(draws, structure.free_names)]
     check_kernel_matches(problem, settings)
+    if new[fitted.data_name].isna().all():
+        raise ValueError("new_data has no fresh price, so there is nothing to test. Pass more.")
     first, reach = len(fitted.data), int(horizons.max(initial=1))
     follower = Follower(problem, settings, particles, first + 1 - reach, fit.rng)
     predictions = Predictions(problem, first, horizons, levels, fit.rng)

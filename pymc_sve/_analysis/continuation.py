@@ -7,11 +7,14 @@ import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .._data.alignment import is_labelled
-from .._data.follows import check_follows, check_no_days_skipped, check_return_sizes
+from .._data.alignment import comparable
+from .._data.follows import check_follows, check_return_sizes, repeated_period
+from .._data.periods import Rows, masked
 from .._data.regressor_rows import Times
 from .._data.series import has_zone, moment, repeats_an_hour, without_zone
+from .._data.skipped import skipped_after
 from .._data.spacing import check_spacing
+from .._data.stale import is_shut_after, stale_among
 from .._model.graph.data import gather
 from .._model.parts.kernels import MOST_STEPS, check_size
 from .._model.problem import Problem
@@ -37,72 +40,114 @@ def appended(
     new_data: Any,
     realized: Any,
     regressors: tuple[Any, Any],
-    is_tracked: bool = False,
+    settled: int | None = None,
 ) -> tuple[Problem, pd.DataFrame, Times]:
-    """The same, on the old grid. A tracker takes a few periods at a time, and keeps them."""
-    measurement, labelled = problem.measurement, is_labelled(new_data)
-    if realized is not None and not measurement.companions:
-        raise ValueError("The model was fitted without a measure. Leave realized out.")
+    """The same, on the old grid. There may be no new periods, if the market was shut in all.
+
+    A tracker says how many of its periods are `settled`. A zero after those may yet prove stale.
+    """
+    measurement, is_tracked = problem.measurement, settled is not None
+    rows = _new_rows(problem, new_data, realized, is_tracked)
+    if rows.table.empty:
+        return problem, rows.table, rows.times
+    table = np.vstack([problem.data.to_numpy(), rows.table.to_numpy()])
+    is_known = np.append(problem.stale, rows.is_added)
+    stale = is_known | stale_among(is_known | (table[:, 0] == 0), problem.zeros)
+    fixed = slice(len(problem.data) if settled is None else settled)
+    stale[fixed] = problem.stale[fixed]
+    data = masked(pd.DataFrame(table, columns=rows.table.columns), stale)
+    whole, later = replace(problem, data=data, stale=stale), slice(len(problem.data), None)
+    index = without_zone(rows.table, utc=repeats_an_hour(problem.times)).index
+    new = data[later].set_axis(index) if rows.labelled else data[later]
+    sizes = new.assign(**{problem.data_name: whole.per_period[later].to_numpy()})
+    _check_values(problem, sizes, is_tracked)
+    outside = problem.regressors.continued(regressors, problem.times, rows.times)
     if realized is None and measurement.companions:
         warn(
-            "The model was fitted with a measure, and the new periods are taken to have none, so "
-            "their predictions lose by it. Pass theirs as realized=..."
+            "The model was fitted with a measure, and the new periods have none, so their "
+            "predictions lose by it. Pass theirs as realized=..., with NaN for any that is unknown."
         )
+    return replace(whole, regressors=outside), new, rows.times
+
+
+def _new_rows(problem: Problem, new_data: Any, realized: Any, is_tracked: bool) -> Rows:
+    """One for each period that follows."""
+    measurement, old = problem.measurement, problem.times
+    if realized is not None and not measurement.companions:
+        raise ValueError("The model was fitted without a measure. Leave realized out.")
     companions = [realized] * len(measurement.companions)
-    zoned = gather(measurement, new_data, companions, "new_data", may_be_unobserved=is_tracked)
-    new = without_zone(zoned, utc=repeats_an_hour(problem.times))
-    _check_new_data(problem, zoned[problem.data_name], new[problem.data_name], labelled)
-    if is_tracked:
-        _check_tracked(problem, zoned[problem.data_name])
-    if realized is not None and new.iloc[:, 1:].notna().any(axis=None):
-        measurement.check_companions(new, problem.defaulted)
-        for channel in measurement.companions:
-            channel.check_continuation(problem.data[channel.data_name], new[channel.data_name])
-    times = Times(zoned.index, labelled)
-    outside = problem.regressors.continued(regressors, problem.times, times)
-    whole = pd.DataFrame(np.vstack([problem.data.to_numpy(), new.to_numpy()]), columns=new.columns)
-    if not labelled:
-        new.index = whole.index[-len(new) :]
-    return replace(problem, data=whole, regressors=outside), new, times
+    rows = gather(measurement, new_data, companions, "new_data", may_be_unobserved=is_tracked)
+    dated = [isinstance(index, pd.DatetimeIndex) for index in (old, rows.given)]
+    if is_tracked and dated == [True, False]:
+        raise ValueError(
+            "The tracker has dates, and new_data has none, so a repeated or skipped period "
+            "could not be told. Pass a Series with dates, such as returns.iloc[-1:]."
+        )
+    _check_no_overlap(problem, rows, is_comparable=rows.labelled and dated[0] == dated[1])
+    if problem.zeros != "keep":
+        rows = rows.without(is_shut_after(old, rows.main))
+    if not all(dated) or rows.table.empty:
+        return rows
+    if is_tracked and realized is not None:
+        _check_measure_is_fresh(rows, realized)
+    if problem.zeros != "keep" or is_tracked:
+        rows = rows.adding(skipped_after(old, rows.table.index))
+    if fault := check_follows(old, rows.table.index, "new_data"):
+        warn(
+            f"{fault} The parameters are per period, so pass one row for each period that follows, "
+            "with NaN for any that is unknown."
+        )
+    check_spacing(without_zone(rows.table, utc=repeats_an_hour(old)).index, "new_data")
+    return rows
 
 
-def _check_tracked(problem: Problem, new: pd.Series) -> None:
-    """What would spoil one backtest would spoil all of a tracker's later days."""
-    if isinstance(problem.times, pd.DatetimeIndex):
-        if not isinstance(new.index, pd.DatetimeIndex):
-            raise ValueError(
-                "The tracker has dates, and new_data has none, so a repeated or skipped period "
-                "could not be told. Pass a Series with dates, such as returns.iloc[-1:]."
-            )
-        check_no_days_skipped(problem.times, new.index, "new_data")
-    check_return_sizes(problem.series.to_numpy(), new)
-
-
-def _check_new_data(problem: Problem, zoned: pd.Series, new: pd.Series, labelled: bool) -> None:
-    old = problem.series
+def _check_no_overlap(problem: Problem, rows: Rows, is_comparable: bool) -> None:
+    old, new = problem.series, rows.main
     # The labels may be on two clocks, so zoned times are compared as they were given.
-    if has_zone(problem.times) and has_zone(zoned.index):
-        last, first = problem.times[-1], zoned.index[0]
+    if has_zone(problem.times) and has_zone(new.index):
+        last, first = problem.times[-1], new.index[0]
     else:
-        last, first = old.index[-1], without_zone(zoned.iloc[:1]).index[0]
-    dated = [isinstance(series.index, pd.DatetimeIndex) for series in (old, new)]
-    if labelled and dated[0] == dated[1] and first <= last:
+        last, first = old.index[-1], without_zone(new.iloc[:1]).index[0]
+    is_dated = is_comparable and isinstance(new.index, pd.DatetimeIndex)
+    repeat = repeated_period(problem.times, new.index) if is_dated else None
+    if (is_comparable and first <= last) or repeat == 0:
         raise ValueError(
             f"new_data overlaps the fitted data: it starts at {moment(first)}, and they end at "
             f"{moment(last)}. Pass only what came later."
+        )
+    if repeat:
+        raise ValueError(
+            f"new_data has two values on the day of {moment(new.index[repeat])}, and the fitted "
+            "data have one a day at most. Pass one return for each period."
         )
     if _repeats_the_end(old.to_numpy(), new.to_numpy()):
         raise ValueError(
             "new_data overlaps the fitted data: it repeats their last values. Pass only what "
             "came later."
         )
-    if all(dated) and (fault := check_follows(problem.times, zoned.index, "new_data")):
-        warn(
-            f"{fault} The parameters are per period, so pass one row for each period that follows, "
-            "with NaN for any that is unknown."
-        )
-    check_spacing(new.index, "new_data")
-    problem.measurement.check_continuation(old, new)
+
+
+def _check_measure_is_fresh(rows: Rows, realized: Any) -> None:
+    """A measure that has not arrived yet would be lost for good."""
+    if isinstance(dates := getattr(realized, "index", None), pd.DatetimeIndex):
+        ours, theirs = comparable(rows.table.index, dates.sort_values(), "realized")
+        if theirs[-1] < ours[-1]:
+            warn(
+                f"realized ends at {moment(dates.max())}, before new_data does. Pass the later "
+                "measures too, with NaN for any that is unknown."
+            )
+
+
+def _check_values(problem: Problem, new: pd.DataFrame, is_tracked: bool) -> None:
+    """Its returns are scaled to one period's size."""
+    measurement, main = problem.measurement, new[problem.data_name]
+    if is_tracked:
+        check_return_sizes(problem.per_period.to_numpy(), main)
+    measurement.check_continuation(problem.per_period, main)
+    if new.iloc[:, 1:].notna().any(axis=None):
+        measurement.check_companions(new, problem.defaulted)
+        for channel in measurement.companions:
+            channel.check_continuation(problem.data[channel.data_name], new[channel.data_name])
 
 
 def _repeats_the_end(old: np.ndarray, new: np.ndarray) -> bool:

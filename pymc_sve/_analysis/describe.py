@@ -42,7 +42,8 @@ def describe(
     gap from the long-run state is expected to be gone, and `half_life_days`; the parameters, as
     they would be for decimal returns with time in years; `periods_per_year`; and `level`. A vector
     `r` is given by its mean. A kernel of your own has no annual form, so the parameters that pass
-    through it are left as they were fitted. `idata` may be a `Tracker`.
+    through it are left as they were fitted. A fit to `range_variance` overstates `nu` and the
+    roughness, so its table has neither. `idata` may be a `Tracker`.
 
     The square-root model's `kappa` is an inflow. Its parameters in Heston's convention are the rows
     `reversion_speed`, `reversion_mean` and `vol_of_vol`. They are Heston's own only with the
@@ -62,7 +63,9 @@ def describe(
     structure, problem = fit.structure, fit.structure.problem
     if not problem.measurement.is_returns:
         raise TypeError("describe needs a model of returns. For this one, use az.summary.")
-    annual = Annual.of(problem.series.index, typical_size(problem.series), periods_per_year, units)
+    annual = Annual.of(
+        problem.series.index, typical_size(problem.per_period), periods_per_year, units
+    )
 
     def figures(draws: xr.Dataset) -> xr.DataArray:
         level = read_side(draws)[0] if terms else problem.grid.level
@@ -105,7 +108,7 @@ def describe(
     table.loc["level"] = [*[problem.grid.level] * 3, f"{steps} step(s) in a period"]
     if problem.dynamics.can_be_negative and "V" in fit.draws and terms:
         table.loc["negative_share"] = _negative_share(terms)
-    return table
+    return table.drop(list(problem.measurement.distorted), errors="ignore")
 
 
 def _of_parameters(

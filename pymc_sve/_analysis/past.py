@@ -22,7 +22,7 @@ def attach_past(forecasts: xr.Dataset, fit: Draws) -> None:
     problem = fit.structure.problem
     recent = slice(-int(np.clip(_HORIZONS * forecasts.sizes["horizon"], _SHORTEST, _LONGEST)), None)
     index = problem.series.index
-    common: dict[str, Any] = {"typical_size": typical_size(problem.series)}
+    common: dict[str, Any] = {"typical_size": typical_size(problem.per_period)}
     if "date" in forecasts.coords:
         common["past_dates"] = index[recent].as_unit("us").asi8
     with suppress(UnknownClock):

@@ -35,8 +35,11 @@ class Predictions:
         shape = (len(problem.data) - first, len(self._spans))
         size = 8 * shape[0] * shape[1] * (5 + 3 * len(levels))
         check_memory(size, f"{len(horizons):,} horizons", "Use fewer of them.")
-        losses = -problem.series.iloc[first + 1 - self._spans.max() :]
-        sums = [losses, *(losses.rolling(span).sum() for span in horizons)]
+        # A loss runs from the last price before its periods, and is known only at a fresh one.
+        recent = slice(first + 1 - self._spans.max(), None)
+        losses, stale = -problem.series.iloc[recent], problem.stale[recent]
+        moves = losses.mask(stale, 0.0)
+        sums = [losses, *(moves.rolling(span).sum().mask(stale) for span in horizons)]
         self._losses = pd.concat(sums, axis=1).to_numpy()[-shape[0] :]
         self._limits, self._shortfalls = np.full((2, *shape, len(levels)), np.nan)
         self._places = np.full(shape, np.nan)  # the predicted chance of a greater loss

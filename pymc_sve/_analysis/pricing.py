@@ -39,7 +39,7 @@ class _Futures:
         if not problem.measurement.is_returns:
             raise TypeError("Prices need a model of returns. For this one, use forecast.")
         fit.require([MEMORY])
-        grid, size = problem.grid, typical_size(problem.series)
+        grid, size = problem.grid, typical_size(problem.per_period)
         whole_number("horizon", int(horizons[-1]), 1, (MOST_STEPS >> grid.level) - grid.periods)
         self.annual = Annual.of(problem.series.index, size, periods_per_year, units)
         self.years = horizons / self.annual.clock.periods_per_year

@@ -11,12 +11,15 @@ from .._model.parts.measurements import Values
 from .._model.parts.regressors import Regressors
 from .._model.problem import Problem
 from .._multilevel.terms import flatten
+from .._numerics.measurements.spans import waits_of
 from .._numerics.parameters import Parameters, in_periods
 from .._numerics.schemes import Scheme
 from .._numerics.schemes.paths import solve, starting_states, step_ahead
 from .._numerics.simd.lanes import WIDTH
-from .._numerics.state import EXPLODED, Path
+from .._numerics.state import EXPLODED, UNSEEN, Path
 from .._storage.record import MEMORY, read_side
+from .._storage.record import UNSEEN as UNSEEN_MOVE
+from .._support.results import require
 from .fit import Settings, each_draw
 
 _PATHS_AT_ONCE = 2**12
@@ -43,6 +46,7 @@ def replicate(
     if horizon and regressors:
         problem, memory = _carried_on(problem, draws, horizon, regressors)
         memories = list(memory)
+    unseen = _unseen_moves(problem, draws) if horizon else None
 
     seeds = np.random.SeedSequence([entropy, trace_level]).spawn(level + 2)
     noise, *brownian = map(np.random.default_rng, seeds)
@@ -53,6 +57,10 @@ def replicate(
         with np.errstate(invalid="ignore"):
             path = solve(problem.scheme(parameters), increments, memories[row])
         path, known = problem.regressors.applied(path, parameters)
+        if unseen is None:
+            path = _in_spans(problem, path, known)
+        else:
+            path = _from_last_price(path, unseen[row])
         for name, drawn in _observed(problem, path, known, noise).items():
             arrays[name][row] = drawn
     return {name: array.reshape(*shape, periods) for name, array in arrays.items()}
@@ -68,7 +76,11 @@ def many_paths(
 ) -> dict[str, np.ndarray]:
     """As `replicate` with a horizon, but with so many paths in a row for each draw."""
     problem, memory = _carried_on(structure.problem, draws, horizon, regressors)
-    total, names = len(memory) * repeats, structure.free_names
+    total, names, unseen = (
+        len(memory) * repeats,
+        structure.free_names,
+        _unseen_moves(problem, draws),
+    )
     # Draws in a row that have the same parameters go through compiled code together.
     is_new = np.arange(len(memory)) == 0
     for name in names:
@@ -82,6 +94,7 @@ def many_paths(
         scheme, blocks = problem.scheme(p), math.ceil((stop - start) / WIDTH)
         behind = np.arange(start, start + blocks * WIDTH).clip(max=stop - 1) // repeats
         states = starting_states(scheme, blocks, memory[behind])
+        states[:, UNSEEN] = unseen[behind].reshape(blocks, WIDTH, 2).mT
         path, known = paths_ahead(scheme, p, regressors, states, np.arange(horizon), rng)
         for name, drawn in _observed(problem, path.part(slice(stop - start)), known, rng).items():
             arrays[name][start:stop] = drawn
@@ -99,6 +112,34 @@ def _carried_on(
             memory.reshape(-1, memory.shape[-1]), grid.steps, longer.steps
         )
     return replace(problem, grid=longer, regressors=regressors), memory
+
+
+def _unseen_moves(problem: Problem, draws: xr.Dataset) -> np.ndarray:
+    """By draw, the mean and variance of the price's move since it was last seen."""
+    if not problem.stale[-1]:
+        return np.zeros((draws.sizes["chain"] * draws.sizes["draw"], 2))
+    require(draws, [UNSEEN_MOVE])
+    return flatten(draws[UNSEEN_MOVE]).reshape(-1, 2)
+
+
+def _from_last_price(path: Path, unseen: np.ndarray) -> Path:
+    """The first period's return holds the `unseen` move too. The later prices are all fresh."""
+    if not unseen.any():
+        return path
+    moves = np.zeros((*path.V.shape, 2))
+    moves[..., 0, :] = unseen
+    return path._replace(unseen=moves)
+
+
+def _in_spans(problem: Problem, path: Path, p: Values) -> Path:
+    """For a whole new series, whose prices are stale where the data's are."""
+    if not len(stale := np.flatnonzero(problem.stale)):
+        return path
+    moves = np.zeros((len(problem.stale) + 1, 2))
+    with np.errstate(invalid="ignore"):
+        own = np.column_stack(problem.measurement.own_move(path, p))
+        np.add.at(moves, stale + waits_of(problem.stale)[stale], own[stale])
+    return path._replace(unseen=moves[:-1])
 
 
 def _observed(
@@ -132,9 +173,11 @@ def paths_ahead(
 
     `periods` are the rows of whatever differs by period. V is infinite once a path has exploded.
     """
-    V, leverage, variance, memory = step_ahead(scheme, states, len(periods), rng, int(periods[0]))
+    unseen = states[:, UNSEEN].mT.reshape(-1, 2)
+    V, leverage, variance, *_ = step_ahead(scheme, states, len(periods), rng, int(periods[0]))
     with np.errstate(all="ignore"):
         if not (alive := np.abs(V) + variance < EXPLODED).all():
             exploded = ~np.logical_and.accumulate(alive)
             V[exploded] = leverage[exploded] = variance[exploded] = np.inf
-        return regressors.applied_in(periods, Path(V.T, leverage.T, variance.T, memory), p)
+        path = _from_last_price(Path(V.T, leverage.T, variance.T, np.empty(0)), unseen)
+        return regressors.applied_in(periods, path, p)

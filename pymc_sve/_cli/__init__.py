@@ -72,7 +72,9 @@ def _fit(options: Namespace) -> None:
 
     data = read(options, options.ranges)
     files.check_folder(options.out, options.overwrite, options.prices)
-    print(f"Fitting {data.summary}. {data.period_note}".strip(), flush=True)
+    print(
+        *filter(None, [f"Fitting {data.summary}.", data.stale_note, data.period_note]), flush=True
+    )
 
     from .fit import fit_and_save
 

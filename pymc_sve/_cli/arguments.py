@@ -119,6 +119,13 @@ def _add_track(commands: Any) -> None:
         "--weights",
         help="add a portfolio: shares such as AAPL=0.6,KO=0.4, or a file of names and shares",
     )
+    track.add_argument(
+        "--accept",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="take in this series' new prices although they look wrong, as after a real crash",
+    )
     track.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     _add_risk(track, "the chance of a loss beyond the value at risk")
     _add_reader(track).add_argument(
@@ -176,9 +183,11 @@ def _add_reader(command: argparse.ArgumentParser) -> Any:
     )
     data.add_argument(
         "--zeros",
-        choices=["keep", "drop"],
-        help="the periods whose price did not change, such as filled-in holidays (default: the log "
-        "model drops them if they are over 5%% of all)",
+        choices=["auto", "stale", "keep", "drop"],
+        default="auto",
+        help="periods in which the price did not change: stale has the next return span them, keep "
+        "fits them as returns of zero, and drop takes the market as shut (default: auto, which "
+        "takes them as stale if they come in runs or are common)",
     )
     data.add_argument(
         "--periods-per-year",
@@ -278,8 +287,6 @@ def _settle_model(options: argparse.Namespace, whole: argparse.ArgumentParser) -
         whole.error("--levels chooses its own --draws, --tune and --particles")
     is_measured = options.ranges or options.realized is not None
     options.model = options.model or ("log" if is_measured else "square-root")
-    if options.model != "log":
-        options.zeros = options.zeros or "keep"
     if is_measured and options.model != "log":
         whole.error("--realized and --ranges need --model log")
     if options.ranges and options.column is not None:

@@ -3,20 +3,23 @@
 from argparse import Namespace
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from .._data.calendar import Clock, UnknownClock, clock_of
-from .._data.measure_checks import RANGE_NOISE, check_measure
+from .._data.measure_checks import check_measure
+from .._data.periods import Rows, in_spans
 from .._data.prices.cells import Hints
 from .._data.prices.ohlc import read_ohlc
 from .._data.prices.ranges import doubt_about, range_variance
 from .._data.prices.reader import UnreadableFile, log_returns, read_table
 from .._data.schedule import DAY, usual_gap
-from .._data.series import has_many_zeros, moment
+from .._data.series import moment
 from .._data.spacing import span_in_words
+from .._data.stale import Zeros
 from .._support.checks import warn
 from .arguments import READER_OPTIONS
 from .messages import Notes, one_line
@@ -30,7 +33,16 @@ class Data:
     returns: pd.Series
     measure: pd.Series | None
     has_ranges: bool
+    zeros: Zeros
     why_no_ranges: str = ""
+
+    @cached_property
+    def is_stale(self) -> pd.Series:
+        """By period of the model: the returns' dates, less shut days, plus skipped ones."""
+        rows, stale, _ = in_spans(
+            Rows(self.returns.to_frame(), self.returns.index, True), self.zeros
+        )
+        return pd.Series(stale, rows.table.index)
 
     @property
     def summary(self) -> str:
@@ -39,16 +51,26 @@ class Data:
         return f"{len(self.returns)} log returns{beside}, {span(self.returns)}"
 
     @property
-    def measure_arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         """For the model function."""
-        if self.measure is None:
-            return {}
-        return {"realized": self.measure, "realized_sd": RANGE_NOISE if self.has_ranges else None}
+        return {"zeros": self.zeros} | ({} if self.measure is None else {"realized": self.measure})
+
+    @property
+    def stale_note(self) -> str:
+        stale, notes = self.is_stale, []
+        if shut := len(self.returns.index.difference(stale.index)):
+            notes.append(f"The market was shut on {shut} of the dates, so they are left out.")
+        if stale.any():
+            notes.append(
+                f"{stale.sum()} of the {len(stale)} periods have no fresh price, so the next "
+                "return spans them."
+            )
+        return " ".join(notes)
 
     @property
     def period_note(self) -> str:
         """How long a period is, where the dates give it no name, as when many zeros are dropped."""
-        dates = self.returns.index
+        dates = self.is_stale.index
         with suppress(UnknownClock):
             if clock_of(dates).period != "period":
                 return ""
@@ -67,7 +89,7 @@ class Data:
     def clock(self, periods_per_year: float | None) -> Clock:
         if periods_per_year is not None:
             return Clock(periods_per_year, "as given")
-        return clock_of(self.returns.index)
+        return clock_of(self.is_stale.index)
 
 
 def span(series: pd.Series) -> str:
@@ -77,34 +99,33 @@ def span(series: pd.Series) -> str:
 def read(options: Namespace, ranges: bool) -> Data:
     prices, measure = _with_ranges(options) if ranges else _with_any_column(options)
     print(f"Read {len(prices)} prices from {prices.name!r}, {span(prices)}.")
-    returns = log_returns(prices).loc[options.start : options.end]
-    idle = idle_periods(returns, options.zeros)
-    warn_of_idle(idle, len(returns))
-    returns = returns.drop(idle)
-    measure = None if measure is None else measure.drop(idle, errors="ignore")
+    given = log_returns(prices).loc[options.start : options.end]
+    returns, zeros = as_flagged(given, options.zeros)
+    if measure is not None:
+        measure = measure.drop(given.index.difference(returns.index), errors="ignore")
     if len(returns) < FEWEST_RETURNS:
         raise ValueError(
             f"{len(returns)} returns are too few to fit; at least {FEWEST_RETURNS} are needed. "
             f"The prices run from {span(prices)}; check --start and --end."
         )
-    return Data(prices, returns, measure, ranges)
+    return Data(prices, returns, measure, ranges, zeros)
 
 
-def warn_of_idle(idle: pd.Index, periods: int) -> None:
-    if len(idle):
-        excess = (1 - len(idle) / periods) ** -0.5 - 1
-        warn(
-            f"The price did not change in {len(idle)} of the {periods} periods, the first on "
-            f"{moment(idle[0])}. They are left out, as if the market was closed. If it was open, "
-            f"a period's volatility is overstated by about {excess:.0%}; --zeros keep fits them."
-        )
-
-
-def idle_periods(returns: pd.Series, zeros: str | None, judged: int = 0) -> pd.Index:
-    """Runs of them make the likelihood unbounded. So many of the last periods decide, or all."""
-    is_dropping = zeros == "drop" or (zeros is None and has_many_zeros(returns.iloc[-judged:]))
+def as_flagged(returns: pd.Series, flag: Zeros | Literal["drop"]) -> tuple[pd.Series, Zeros]:
+    """The returns that --zeros leaves, and the model's rule for them."""
+    if flag != "drop":
+        return returns, flag
     # A price that never changes has an error of its own.
-    return returns.index[(returns == 0) & (is_dropping and returns.any())]
+    return (returns[returns != 0] if returns.any() else returns), "keep"
+
+
+def note_on_last_price(is_stale: pd.Series) -> str:
+    if not is_stale.iloc[-1] or is_stale.all():
+        return ""
+    return (
+        f"The price has not changed since {moment(is_stale.index[~is_stale][-1])}, so the losses "
+        "include its unseen move since then."
+    )
 
 
 def read_with_any_ranges(options: Namespace) -> Data:
@@ -125,6 +146,8 @@ def read_with_any_ranges(options: Namespace) -> Data:
         return replace(data, why_no_ranges=doubt)
     for text in notes.texts:
         warn(text)
+    if options.zeros == "drop":
+        measure = measure.reindex(data.returns.index)
     return replace(data, measure=measure, has_ranges=True)
 
 
@@ -134,8 +157,6 @@ def _with_ranges(options: Namespace) -> tuple[pd.Series, Any]:
     # Only the fitted periods' faults are worth a warning. The first needs the close before it.
     first = max(len(bars) - len(bars.loc[options.start :]) - 1, 0)
     used = bars.iloc[first:].loc[: options.end]
-    if len(used) > 1:
-        used = used.drop(idle_periods(log_returns(used["close"]), options.zeros))
     return bars["close"], range_variance(used) if len(used) > 1 else None
 
 

@@ -64,7 +64,7 @@ _RECIPES = {
 
 def _model_arguments(data: Data, options: Namespace) -> dict[str, Any]:
     """Only those asked for, so that the rest are the model function's own defaults."""
-    arguments = data.measure_arguments
+    arguments = data.arguments
     if options.kernel:
         arguments["kernel"] = _RECIPES[options.model].kernels[options.kernel]
     if options.tails:
@@ -109,6 +109,9 @@ def fit_and_save(data: Data, options: Namespace, folder: Path) -> None:
         judged = diagnostics(result, model)
         summary = posterior.summary().drop(columns="bias").join(judged)
         _save_chains(folder / "trace.png", result, len(sv.parameter_names))
+    if distorted := Structure(model).problem.measurement.distorted:
+        summary = summary.drop(list(distorted), errors="ignore")
+        print(f"Ranges distort {' and '.join(distorted)}. To estimate those, leave --ranges out.")
     _save_table(folder / "summary.csv", summary.rename_axis("parameter"))
     print(summary.rename_axis(None).to_string(float_format="{:.4g}".format))
     if annual:

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._support.checks import warn
-from .series import has_zone, label, moment
+from .series import has_zone, moment
 
 _MOST_UNMATCHED = 0.2  # of a series' dates within the span of the returns
 
@@ -90,10 +89,4 @@ def _widened(times: pd.Index, other: pd.Index, name: str) -> pd.Index:
         )
     if isinstance(times, pd.DatetimeIndex) and not has_zone(ours):
         extra = (extra + (times.tz_localize(None)[0] - ours[0])).tz_localize(times.tz)
-    widened = times.union(extra)
-    warn(
-        f"{name} has {len(extra)} date(s) that the returns lack, the first being "
-        f"{label(widened, widened.get_loc(extra[0]))}. They were added as periods with no return. "
-        "If the next return spans such a day, set it to NaN; if the market was shut, drop the date."
-    )
-    return widened
+    return times.union(extra)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from .._support.checks import warn
 from .schedule import DAY, HOUR, dates_after, usual_gap
-from .series import has_zone, label, moment, repeats_an_hour
+from .series import has_zone, label, repeats_an_hour
 from .spacing import Spacing, every, longest_holiday, span_in_words
 
 # Extra sessions may add so much to the dates that the pattern foresees. Weekends add 40%.
@@ -15,8 +15,6 @@ _MOST_EXTRA = 1.1
 _SPARSER, _FEWEST_TO_JUDGE = 1.75, 4
 _JUDGED_BEYOND = 500  # rows past those that are used, since a few say little of their spacing
 _LATEST_BEFORE = 4 * DAY  # a long weekend
-_NOON = np.timedelta64(12, "h")  # At this hour, a clock change moves no stamp to another day.
-_PERIODS_A_CLOSURE = 500
 # Of returns, over their median size. Percent and decimals differ a hundredfold.
 _TINY, _VAST, _IMPOSSIBLE = 0.06, 25.0, 2000.0
 _TINY_RUN, _RECENT = 3, 20
@@ -24,7 +22,7 @@ _TINY_RUN, _RECENT = 3, 20
 
 def check_follows(old: pd.DatetimeIndex, new: pd.DatetimeIndex, name: str) -> str | None:
     """Why `new` cannot be the periods after `old`. What may be only a holiday is warned of."""
-    old, new = _on_one_clock(old, new)
+    old, new = on_one_clock(old, new)
     if len(old) < 3 or _repeats_a_recent_week(old.to_numpy(), new.to_numpy()):
         return None
     period, gap = usual_gap(old), new[0] - old[-1]
@@ -41,14 +39,14 @@ def check_follows(old: pd.DatetimeIndex, new: pd.DatetimeIndex, name: str) -> st
             f"{name} has one value {every(shortest.total_seconds())}, and the fitted "
             f"data one {every(period.total_seconds())}."
         )
-    if _skips_periods(old, new[0]):
+    if skips_periods(old, new[0]):
         warn(f"{late}, but is taken to follow at once. Unless the market was shut, fill the gap.")
     return None
 
 
 def next_rows(old: pd.DatetimeIndex, table: pd.DatetimeIndex, count: int) -> np.ndarray:
     """Of a table's later dates, the positions of those that continue `old`: all, or some."""
-    old, table = _on_one_clock(old, table)
+    old, table = on_one_clock(old, table)
     if not len(table) or not _is_denser(old, table[: count + _JUDGED_BEYOND]):
         return np.arange(min(len(table), count + _JUDGED_BEYOND))
     due = dates_after(old, min(len(table), count + _JUDGED_BEYOND))
@@ -59,12 +57,26 @@ def next_rows(old: pd.DatetimeIndex, table: pd.DatetimeIndex, count: int) -> np.
     return np.unique(found[found >= 0])
 
 
-def _on_one_clock(old: pd.DatetimeIndex, new: pd.DatetimeIndex) -> tuple[pd.DatetimeIndex, ...]:
+def on_one_clock(old: pd.DatetimeIndex, new: pd.DatetimeIndex) -> tuple[pd.DatetimeIndex, ...]:
+    """Without zones. A daily value stands for its day, at whatever time it is stamped."""
     if has_zone(old) and has_zone(new):
         new = new.tz_convert(old.tz)
         if repeats_an_hour(old) or repeats_an_hour(old[old < new[0]][-1:].append(new)):
             return old.tz_convert(None), new.tz_convert(None)
-    return old.tz_localize(None), new.tz_localize(None)
+    old, new = old.tz_localize(None), new.tz_localize(None)
+    if len(old) < 3 or old[-_RECENT:].diff()[1:].min() < 0.75 * DAY:
+        return old, new
+    # A clock change moves stamps by an hour, and in UTC perhaps across midnight.
+    apart = new - old[-1]
+    is_alike = abs(apart - apart.round("D")) <= HOUR
+    return old, new.where(is_alike, new.normalize() + (old[-1] - old[-1].normalize()))
+
+
+def repeated_period(old: pd.DatetimeIndex, new: pd.DatetimeIndex) -> int | None:
+    """The position of the first `new` date that falls on the day before it, in daily data."""
+    old, new = on_one_clock(old, new)
+    repeats = np.flatnonzero(new <= old[-1:].append(new[:-1]))
+    return int(repeats[0]) if len(repeats) else None
 
 
 def _repeats_a_recent_week(old: np.ndarray, new: np.ndarray) -> bool:
@@ -83,7 +95,7 @@ def _is_denser(old: pd.DatetimeIndex, new: pd.DatetimeIndex) -> bool:
     return due is not None and due[-1] > new[-1] + slack
 
 
-def _skips_periods(old: pd.DatetimeIndex, first: pd.Timestamp) -> bool:
+def skips_periods(old: pd.DatetimeIndex, first: pd.Timestamp) -> bool:
     """Whether more is missing before `first` than the fitted data's own holidays would explain."""
     period, spacing, due = usual_gap(old), Spacing.of(old), dates_after(old, 1)
     if due is None or first <= due[0] + max(period / 2, HOUR):
@@ -94,25 +106,6 @@ def _skips_periods(old: pd.DatetimeIndex, first: pd.Timestamp) -> bool:
         return True
     longest = pd.Timedelta(seconds=spacing.gaps[~spacing.is_hole].max())
     return first - old[-1] > longest + max(period / 2, 2 * DAY)
-
-
-def check_no_days_skipped(old: pd.DatetimeIndex, new: pd.DatetimeIndex, name: str) -> None:
-    """Of daily data: warn if more open days are missing in a row than ever were before."""
-    times = np.append(*(x.to_numpy() for x in _on_one_clock(old, new)))
-    latest = times[len(old) - 1]
-    days = (times - (latest - latest.astype("M8[D]")) + _NOON).astype("M8[D]")
-    if len(old) < 3 or np.median(np.diff(days[: len(old)])) != np.timedelta64(1, "D"):
-        return
-    weekdays = (days.astype(int) + 3) % 7
-    is_open = np.bincount(weekdays[: len(old)], minlength=7) > len(old) / 20
-    skipped = np.busday_count(days[:-1], days[1:], is_open) - is_open[weekdays[:-1]]
-    usual, later = skipped[: len(old) - 1], skipped[len(old) - 1 :]
-    # A closure or two in the past make no longer gap usual.
-    if later.max() > np.sort(usual)[-1 - len(usual) // _PERIODS_A_CLOSURE]:
-        warn(
-            f"{name} skips {later.max()} open day(s) before {moment(new[later.argmax()])}. Unless "
-            "the market was shut, pass a row for each, with NaN if its return is unknown."
-        )
 
 
 def check_return_sizes(old: np.ndarray, new: pd.Series) -> None:

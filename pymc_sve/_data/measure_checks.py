@@ -9,6 +9,7 @@ from .series import check_varies, label
 # The standard deviation of the log of range_variance, for a Brownian log price that trades every
 # five minutes and has 30% of its variance at night. Under continuous trading it is 0.51.
 RANGE_NOISE = 0.56
+RANGES = "pymc_sve_ranges"  # the entry of `attrs` that marks what range_variance gives
 
 _FEWEST_TO_JUDGE = 20
 _MEDIAN_SQUARE = 0.455  # of a standard normal

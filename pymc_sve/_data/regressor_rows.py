@@ -23,10 +23,10 @@ class Times(NamedTuple):
 
     index: pd.Index
     labelled: bool
+    given: pd.Index | None = None  # the data's own labels, where the periods differ from those
 
     def rows(self, data: Any, argument: str) -> pd.DataFrame:
-        by_label = self.labelled and is_labelled(data)
-        return aligned_rows(as_frame(data, argument), self.index, by_label, argument)
+        return self._aligned(as_frame(data, argument), is_labelled(data), argument)
 
     def rows_following(
         self, frame: pd.DataFrame, has_labels: bool, fitted: pd.Index, argument: str
@@ -34,7 +34,22 @@ class Times(NamedTuple):
         """For periods that come after the `fitted` ones."""
         if not self.labelled and isinstance(frame.index, pd.DatetimeIndex):
             return rows_after(frame, fitted, len(self.index), argument)
-        return aligned_rows(frame, self.index, self.labelled and has_labels, argument)
+        return self._aligned(frame, has_labels, argument)
+
+    def _aligned(self, frame: pd.DataFrame, has_labels: bool, argument: str) -> pd.DataFrame:
+        if self.given is not None and not has_labels and len(frame) == len(self.given):
+            frame, has_labels = frame.set_axis(self.given), True
+        return aligned_rows(frame, self.index, self.labelled and has_labels, argument, self.note)
+
+    @property
+    def note(self) -> str:
+        """For an error, on why the periods are not the data's rows."""
+        if self.given is None:
+            return ""
+        return (
+            f" The {len(self.given)} returns make {len(self.index)} periods, since each open day "
+            "that they skip is one, and a day on which the market is regularly shut is none."
+        )
 
     def column(self, data: Any, argument: str) -> np.ndarray:
         return self.rows(data, argument).squeeze(axis=1).to_numpy()
@@ -66,7 +81,7 @@ def _numbers(frame: pd.DataFrame, argument: str) -> pd.DataFrame:
 
 
 def aligned_rows(
-    frame: pd.DataFrame, times: pd.Index, by_label: bool, argument: str
+    frame: pd.DataFrame, times: pd.Index, by_label: bool, argument: str, note: str = ""
 ) -> pd.DataFrame:
     frame = _numbers(frame if by_label else frame.reset_index(drop=True), argument)
     found = positions(times, frame.index if by_label else len(frame), argument)
@@ -76,7 +91,7 @@ def aligned_rows(
         raise ValueError(
             f"The column(s) {list(aligned.columns[aligned.isna().any()])} of {argument} have no "
             f"finite value in {len(gaps)} period(s), starting with {label(times, int(gaps[0]))}. "
-            "Fill them, as with .reindex(returns.index).ffill(), or leave those periods out."
+            f"Fill them, as with .ffill(), or leave those periods out.{note}"
         )
     return aligned
 

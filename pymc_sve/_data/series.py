@@ -10,7 +10,6 @@ import xarray as xr
 from .._support.checks import warn
 
 _ZONE = "pymc_sve_zone"
-_SUSPICIOUS_ZERO_SHARE = 0.05
 _SUSPICIOUS_DEVIATIONS = 20
 
 
@@ -152,10 +151,6 @@ def check_varies(series: pd.Series, name: str) -> None:
         )
 
 
-def has_many_zeros(returns: pd.Series) -> bool:
-    return bool((returns == 0).sum() > max(2, _SUSPICIOUS_ZERO_SHARE * returns.count()))
-
-
 def check_returns(returns: pd.Series, has_heavy_tails: bool) -> None:
     """Refuse prices, and warn of what is probably a fault in the data."""
     values = returns.dropna().to_numpy()
@@ -168,12 +163,6 @@ def check_returns(returns: pd.Series, has_heavy_tails: bool) -> None:
                 f"returns look like prices: all {len(values)} values are positive, from "
                 f"{values.min():g} to {values.max():g}. Pass log_returns(prices)."
             )
-    if has_many_zeros(returns):
-        warn(
-            f"{np.sum(values == 0)} of the {len(values)} returns are exactly zero, which the "
-            "model can only explain by a volatility near zero. If the market was closed on those "
-            "days, drop them or set them to NaN."
-        )
     sizes = np.sort(np.abs(values))
     typical = np.sqrt(np.mean(sizes[: max(1, int(0.98 * len(sizes)))] ** 2))
     extreme = np.flatnonzero(returns.abs() > _SUSPICIOUS_DEVIATIONS * typical)

@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._data.stale import Zeros, per_period
 from .._numerics.cloud import STATE
 from .._numerics.filter.coupling import Coupling
 from .._numerics.filter.run import Filter
 from .._numerics.grid import Grid
 from .._numerics.parameters import Parameters, Tabulated
 from .._numerics.schemes import Scheme, discretise
+from .._storage.record import path_names
 from .._support.memory import check_memory
 from .functions import Function
 from .parts.domains import Domains
@@ -27,6 +29,8 @@ COUPLED_LIKELIHOOD = "coupled_likelihood"
 @dataclass(frozen=True, eq=False)
 class Problem:
     data: pd.DataFrame  # a column for each of the measurement's channels
+    stale: np.ndarray  # by period: it has no price, and the next return spans it
+    zeros: Zeros  # which later returns of zero are stale
     regressors: Regressors
     times: pd.Index  # the data's index, with any time zone that it came with
     grid: Grid
@@ -47,6 +51,16 @@ class Problem:
     def series(self) -> pd.Series:
         """The main one."""
         return self.data[self.data_name]
+
+    @cached_property
+    def per_period(self) -> pd.Series:
+        """The same, with each return scaled to the size that one period's would have."""
+        return per_period(self.series, self.stale)
+
+    @property
+    def path_names(self) -> list[str]:
+        """Of the Deterministics."""
+        return path_names(bool(self.coupling), is_stale=bool(self.stale[-1]))
 
     @property
     def data_name(self) -> str:
@@ -103,6 +117,7 @@ class Problem:
             unit=self.unit,
             coupling=self.coupling,
             regression=self.regressors.numerics,
+            stale=self.stale,
         )
 
 

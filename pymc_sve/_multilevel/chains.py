@@ -11,7 +11,6 @@ from .._model.graph.target import Point, Target
 from .._sampler.chain import State
 from .._sampler.filter_tuning import AUTOMATIC
 from .._sampler.run import ChainRun
-from .._storage.record import path_names
 from .._support.checks import warn
 from .recording import compile_reader, groups_of, sampled_names
 
@@ -29,7 +28,7 @@ class ChainSampler:
         self._inputs = [
             model.rvs_to_values[rv] for rv in [*self.target.moved, structure.increments]
         ]
-        self._names = sampled_names(model) + path_names(bool(structure.problem.coupling))
+        self._names = sampled_names(model) + structure.problem.path_names
         self._read = compile_reader(model, self._inputs, self._names)
 
     def run(

@@ -26,7 +26,7 @@ from .._numerics.parameters import Parameters
 from .._numerics.state import Path
 from .._sampler.chain import Chain, State, Trial
 from .._sampler.filter_tuning import AUTOMATIC, retune_filter
-from .._storage.record import LOG_WEIGHT, MEMORY, PATHS_PER_RUN, SIDES, encode_priors
+from .._storage.record import LOG_WEIGHT, MEMORY, PATHS_PER_RUN, SIDES, UNSEEN, encode_priors
 from .recording import compile_reader, groups_of, sampled_names
 
 # Most of a correction's variance is between the paths of one run. More than this gains little.
@@ -92,6 +92,8 @@ def weighted_paths(
             MEMORY + side: level.memory,
             LOG_WEIGHT + side: log_weight + level.log_weight,
         }
+        if structure.problem.stale[-1]:
+            columns[UNSEEN + side] = level.unseen
     return columns
 
 

@@ -1,7 +1,7 @@
 """The state of one discretised path, and the record of a whole path by period.
 
 A state has shape (rows, WIDTH): it holds WIDTH particles side by side. A scheme writes it, and a
-measurement reads its first three rows.
+measurement reads its first three rows. Returns keep the next two themselves.
 """
 
 from typing import Any, NamedTuple
@@ -15,8 +15,10 @@ from .simd.lanes import Lanes, fabs, load
 STRIDE = 4
 
 # LEVERAGE and VARIANCE are the latest period's sums of sqrt|v| w and of |v| d, and V is v at its
-# end. Row X + k is what x would be k steps on if nothing more were added. The modes come last.
-LEVERAGE, VARIANCE, V, X = range(4)
+# end. The UNSEEN rows give the law of the price's move since it was last seen, and are zero unless
+# it is stale. Row X + k is what x would be k steps on if nothing more were added. Modes come last.
+LEVERAGE, VARIANCE, V, UNSEEN_MEAN, UNSEEN_VARIANCE, X = range(6)
+UNSEEN = slice(UNSEEN_MEAN, UNSEEN_VARIANCE + 1)
 MODES = X + STRIDE
 
 # Past this size a path has exploded. Its squares still fit in a float.
@@ -40,9 +42,13 @@ class Path(NamedTuple):
     leverage: np.ndarray
     variance: np.ndarray
     memory: np.ndarray
+    # Where prices are stale: by period, the UNSEEN rows before it, on a last axis of their own.
+    unseen: Any = None
 
     def part(self, periods: Any) -> "Path":
-        return Path(self.V[periods], self.leverage[periods], self.variance[periods], self.memory)
+        unseen = None if self.unseen is None else self.unseen[periods]
+        sums = self.leverage[periods], self.variance[periods]
+        return Path(self.V[periods], *sums, self.memory, unseen)
 
     def alive(self) -> "Path":
         """The entries that have not exploded."""

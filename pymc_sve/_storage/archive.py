@@ -6,17 +6,28 @@ import zipfile
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-TRACKER_FORMAT = 1
+TRACKER_FORMAT = 2
+_LARGEST = 2**28  # bytes, unpacked; a tracker has about ten million
 _HEADER, _KIND = "header", "pymc_sve tracker"
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, NotImplementedError)
+# What reading raises, from bytes or entries that are not those that were written.
+DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, MemoryError),
+    *(LookupError, ValueError, TypeError, AttributeError, ArithmeticError),
+)
 
 
 class DamagedFile(ValueError):
-    pass
+    """Its argument is the file's name."""
+
+    def __str__(self) -> str:
+        return (
+            f"{self.args[0]} is damaged, or is not a file that Tracker.save wrote. Restore it from "
+            "a copy, or make a new tracker from a fit."
+        )
 
 
 class Archive(NamedTuple):
@@ -37,25 +48,41 @@ def read_archive(source: Path | bytes, name: str) -> Archive:
     """Messages call it `name`. Each array has a checksum, so damage cannot pass unseen."""
     with source.open("rb") if isinstance(source, Path) else io.BytesIO(source) as file:
         try:
-            with zipfile.ZipFile(file) as members:
-                names = [member.removesuffix(".npy") for member in members.namelist()]
-                arrays = {x: _array(members.read(f"{x}.npy")) for x in names}
+            arrays = _arrays_in(file)
             header = json.loads(arrays.pop(_HEADER).tobytes())
             kind, version = header.pop("kind"), int(header.pop("format"))
-        except (*_DAMAGE, OSError, RuntimeError, TypeError, AttributeError):
+            archive = Archive(header, arrays)
+            archive = _from_format_1(archive) if version == 1 else archive
+        except (*DAMAGE, OSError):
             kind = None
     if kind != _KIND:
-        raise DamagedFile(
-            f"{name} is damaged, or is not a file that Tracker.save wrote. Restore it from a copy, "
-            "or make a new tracker from a fit."
-        )
+        raise DamagedFile(name)
     if version > TRACKER_FORMAT:
         raise ValueError(
             f"{name} has format {version}, and this pymc_sve reads trackers up to format "
             f"{TRACKER_FORMAT}. Upgrade pymc_sve."
         )
-    return Archive(header, arrays)
+    return archive
 
 
-def _array(content: bytes) -> np.ndarray:
-    return np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
+def _arrays_in(file: BinaryIO) -> dict[str, np.ndarray]:
+    arrays = {}
+    with zipfile.ZipFile(file) as members:
+        if sum(member.file_size for member in members.infolist()) > _LARGEST:
+            raise ValueError("It unpacks to more than any tracker holds.")
+        for member in members.infolist():
+            with members.open(member) as packed:
+                content = io.BytesIO(packed.read(member.file_size))
+            name = member.filename.removesuffix(".npy")
+            arrays[name] = np.lib.format.read_array(content, allow_pickle=False)
+    return arrays
+
+
+def _from_format_1(archive: Archive) -> Archive:
+    """It knew no stale prices, so its states lack the two rows for the unseen move."""
+    header, arrays = archive
+    states = {x: np.insert(arrays[x], [3, 3], 0, axis=2) for x in arrays if x.endswith("_states")}
+    return Archive(
+        header | {"zeros": "auto", "distorted": [], "length": header["periods"][0]},
+        {**arrays, **states, "stale": np.zeros(len(arrays["data"]), bool)},
+    )

@@ -16,7 +16,8 @@ FORMAT_VERSION = 2
 # In `posterior`. A coupled trace has each path variable twice, with the suffixes in SIDES.
 INCREMENTS = "sve_increments"
 MEMORY = "sve_memory"
-PATH_VARIABLES = ("V", "volatility", MEMORY)
+UNSEEN = "sve_unseen"  # only if the last price is stale
+PATH_VARIABLES = ("V", "volatility", MEMORY, UNSEEN)
 LOG_WEIGHT = "log_weight"
 SIDES = ("_fine", "_coarse")
 PYMC_VERSION = "inference_library_version"  # an attribute, which pm.sample writes
@@ -35,10 +36,9 @@ PRIOR_DIGESTS = tuple(f"sve_priors_digest{probe}" for probe in range(PROBES))
 PATHS_PER_RUN = "sve_paths_per_run"  # only in weighted levels, whose runs are independent
 
 
-def path_names(coupled: bool) -> list[str]:
-    if not coupled:
-        return list(PATH_VARIABLES)
-    return [name + side for side in SIDES for name in (*PATH_VARIABLES, LOG_WEIGHT)]
+def path_names(coupled: bool, is_stale: bool = False) -> list[str]:
+    names = [name for name in PATH_VARIABLES if is_stale or name != UNSEEN]
+    return [name + side for side in SIDES for name in (*names, LOG_WEIGHT)] if coupled else names
 
 
 def returns_in(result: xr.Dataset) -> xr.DataArray | None:

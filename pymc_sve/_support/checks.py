@@ -3,6 +3,9 @@
 import numbers
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,6 +14,11 @@ Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 
 # A warning can reach the user through these.
 _MIDDLEMEN = ("pymc_sve", "pymc", "pytensor", "multiprocessing", "functools", "contextlib")
+_DOUBTS: ContextVar[list[str] | None] = ContextVar("doubts", default=None)
+
+
+class DoubtfulData(ValueError):
+    """New data that are more likely a mistake than news."""
 
 
 def whole_number(name: str, value: Any, least: int, most: float = np.inf) -> int:
@@ -50,8 +58,21 @@ def probabilities(name: str, values: Any) -> np.ndarray:
     return array
 
 
+@contextmanager
+def doubts() -> Iterator[list[str]]:
+    """Collects what `warn` would say, for a caller that must refuse where others may warn."""
+    found: list[str] = []
+    token = _DOUBTS.set(found)
+    try:
+        yield found
+    finally:
+        _DOUBTS.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn, pointing at the user's own line."""
+    if (found := _DOUBTS.get()) is not None:
+        return found.append(message)
     level, frame = 2, sys._getframe(1)
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _MIDDLEMEN:
         level, frame = level + 1, frame.f_back

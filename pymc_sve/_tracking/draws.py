@@ -8,8 +8,9 @@ import xarray as xr
 from .._analysis.fit import Draws
 from .._numerics.cloud import Ensemble, pick
 from .._numerics.simd.lanes import WIDTH
-from .._numerics.state import MODES, VARIANCE, Path, V
+from .._numerics.state import MODES, UNSEEN, VARIANCE, Path, V
 from .._storage.record import MEMORY
+from .._storage.record import UNSEEN as UNSEEN_MOVE
 from .recent import Recent
 
 _DRAWS = 8192
@@ -57,6 +58,7 @@ class TrackedDraws(Draws):
             **{n: (("draw", "mode")[: x.ndim], x[draw]) for n, x in recent.values.items()},
             **{name: (("draw", "time"), x[:, None]) for name, x in latest.items()},
             MEMORY: (("draw", "mode"), states[:, MODES:]),
+            UNSEEN_MOVE: (("draw", "moment"), states[:, UNSEEN]),
         }
         self.draws = xr.Dataset(variables, {"draw": np.arange(_DRAWS)}).expand_dims(chain=[0])
 

@@ -81,10 +81,13 @@ class Recent:
         return p if self.means is None else {**p, "r": self.means}
 
     def continued(
-        self, new_data: Any, realized: Any, regressors: tuple[Any, Any], future: Any
+        self, new_data: Any, realized: Any, regressors: tuple[Any, Any], future: Any, settled: int
     ) -> "Recent":
+        """So many periods are `settled`, the forgotten ones included."""
         old, grid = self.problem, self.problem.grid
-        problem, new, times = appended(old, new_data, realized, regressors, is_tracked=True)
+        problem, new, times = appended(old, new_data, realized, regressors, settled - self.offset)
+        if new.empty:
+            return self
         grid = replace(grid, periods=grid.periods + len(new))
         if grid.steps > self.kernel.steps:
             raise ValueError(
@@ -122,6 +125,7 @@ class Recent:
         problem = replace(
             problem,
             data=problem.data.iloc[latest],
+            stale=problem.stale[latest],
             times=problem.times[latest],
             regressors=problem.regressors.part(latest),
         )

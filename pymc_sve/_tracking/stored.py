@@ -9,21 +9,25 @@ import numpy as np
 import pandas as pd
 
 from .._data.series import has_zone, without_zone
+from .._data.stale import checked_zeros
 from .._model.parts.domains import FINITE
 from .._model.parts.dynamics.heston import Heston
 from .._model.parts.dynamics.log import Log
 from .._model.parts.dynamics.square_root import SquareRoot
+from .._model.parts.kernels import MOST_STEPS
 from .._model.parts.measurements.realized import NormalRealized, StudentRealized
 from .._model.parts.measurements.returns import NormalReturns, StudentReturns
+from .._model.parts.priors import domains_of
 from .._model.parts.regressors import Regressors, Table
 from .._model.problem import Problem
 from .._numerics.cloud import Ensemble
 from .._numerics.filter.online import Progress
 from .._numerics.grid import Grid
-from .._numerics.kernels.frozen import Frozen
+from .._numerics.kernels.frozen import WEIGHTS, Frozen
 from .._numerics.kernels.power import Fractional, Power
 from .._numerics.kernels.projection import Projected
-from .._storage.archive import Archive
+from .._numerics.simd.lanes import WIDTH
+from .._storage.archive import DAMAGE, Archive, DamagedFile
 from .recent import Recent
 
 _DYNAMICS = {"square-root": SquareRoot, "log": Log, "rough-heston": Heston}
@@ -35,11 +39,12 @@ _MEASUREMENTS = {
 }
 _KERNELS = {"power": Power, "rough": Fractional, "own": Projected}
 _TABLE_ARRAYS = ("centres", "deviations", "values")
+_MOST_PARTICLES = 2**12  # for a draw; a tracker has a few hundred
 
 
 class State(NamedTuple):
     recent: Recent
-    progress: Progress  # whose likelihoods are of the data since the fit
+    progress: Progress  # up to the last settled period; its likelihoods are of data since the fit
     bands: np.ndarray  # of the volatility, by recent period
     particles: int
     entropy: int
@@ -52,10 +57,13 @@ def encoded(state: State) -> Archive:
     header = {
         "dynamics": _name_of(problem.dynamics, _DYNAMICS),
         "measurement": _name_of(problem.measurement, _MEASUREMENTS),
+        "distorted": problem.measurement.distorted,
         "kernel": _name_of(family, _KERNELS),
         "kernel_options": {name: bool(x) for name, x in asdict(family).items()},
         "kernel_steps": recent.kernel.steps,
         "level": problem.grid.level,
+        "length": problem.grid.periods,
+        "zeros": problem.zeros,
         "periods": [ensemble.period for ensemble in state.progress],
         "parameters": list(problem.domains),
         "defaulted": sorted(problem.defaulted),
@@ -68,6 +76,7 @@ def encoded(state: State) -> Archive:
         "entropy": state.entropy,
     }
     arrays = {"times": times, "data": problem.data.to_numpy(), "bands": state.bands}
+    arrays["stale"] = problem.stale
     arrays |= {} if recent.means is None else {"means": recent.means}
     arrays |= {f"variable_{i}": x for i, x in enumerate(recent.values.values())}
     for table in problem.regressors.tables:
@@ -77,7 +86,54 @@ def encoded(state: State) -> Archive:
     return Archive(header, arrays)
 
 
-def decoded(archive: Archive) -> State:
+def decoded(archive: Archive, name: str) -> State:
+    """Messages call the file `name`."""
+    try:
+        if _is_whole(state := _state(archive)):
+            return state
+    except DAMAGE:
+        pass
+    raise DamagedFile(name)
+
+
+def _is_whole(state: State) -> bool:
+    """Compiled code checks no bounds, so every array must have the size that the others imply."""
+    recent, problem, (now, newer, older) = state.recent, state.recent.problem, state.progress
+    grid, draws, rows = problem.grid, len(now.states), len(problem.data)
+    if not (0 <= grid.level < 32 and 0 < grid.steps <= recent.kernel.steps <= MOST_STEPS):
+        return False
+    shapes = [(state.bands, (rows, 3)), (problem.stale, (rows,))]
+    shapes += [] if recent.means is None else [(recent.means, (rows,))]
+    for name, values in recent.values.items():
+        shapes += [(values, (draws, len(grid.decays)) if name == WEIGHTS else (draws,))]
+    for table in problem.regressors.tables:
+        columns = len(table.columns)
+        shapes += [(table.centres, (columns,)), (table.deviations, (columns,))]
+        shapes += [(table.values, (rows, columns))]
+    for _, states, weights, log_likelihoods, ess in state.progress:
+        blocks = max(states.shape[1], 1)
+        shapes += [(states, (draws, blocks, grid.state_rows, WIDTH)), (ess, (draws,))]
+        shapes += [(weights, (draws, blocks, WIDTH)), (log_likelihoods, (draws,))]
+    parts = (problem.dynamics, problem.measurement, problem.regressors)
+    needed = {WEIGHTS, *domains_of(parts), *problem.domains} - (
+        {"r"} if recent.mean_names else set()
+    )
+    counts = (state.particles, state.entropy, grid.periods, now.period, newer.period, older.period)
+    return (
+        all(x.shape == shape and x.dtype.kind in "fb" for x, shape in shapes)
+        and all(isinstance(count, int) and count >= 0 for count in counts)
+        and all(np.isfinite(x).all() for name, x in recent.values.items() if name != "df")
+        and needed <= recent.values.keys() & {WEIGHTS, *problem.domains}
+        and (recent.means is None) != bool(recent.mean_names)
+        and problem.stale.dtype == bool
+        and 0 < state.particles <= _MOST_PARTICLES
+        and 0 <= recent.offset <= older.period <= newer.period <= now.period
+        and 0 <= grid.periods - now.period <= 1
+        and bool(now.living)
+    )
+
+
+def _state(archive: Archive) -> State:
     header, arrays = archive
     ensembles = [
         Ensemble(period, *(arrays[f"{time}_{name}"] for name in Ensemble._fields[1:]))
@@ -95,6 +151,7 @@ def _problem(header: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Proble
         zone = zone if isinstance(zone, str) else timezone(pd.Timedelta(seconds=zone))
         times = times.tz_localize("UTC").tz_convert(zone)
     measurement = _MEASUREMENTS[header["measurement"]]()
+    measurement.distorted = tuple(header["distorted"])
     names = [channel.data_name for channel in measurement.channels]
     mean, variance = (
         Table(role, _labels(columns), *(arrays[f"{role}_{name}"] for name in _TABLE_ARRAYS))
@@ -103,9 +160,11 @@ def _problem(header: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Proble
     family = _KERNELS[header["kernel"]](**header["kernel_options"])
     return Problem(
         data=without_zone(pd.DataFrame(arrays["data"], times, names)),
+        stale=arrays["stale"],
+        zeros=checked_zeros(header["zeros"]),
         regressors=Regressors((mean, variance)),
         times=times,
-        grid=Grid(header["periods"][0], header["level"], Frozen(family, header["kernel_steps"])),
+        grid=Grid(header["length"], header["level"], Frozen(family, header["kernel_steps"])),
         dynamics=_DYNAMICS[header["dynamics"]](),  # type: ignore[abstract]
         measurement=measurement,
         domains=dict.fromkeys(header["parameters"], FINITE),  # The draws need no checking.

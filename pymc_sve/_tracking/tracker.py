@@ -19,7 +19,7 @@ from .._numerics.simd.lanes import WIDTH
 from .._numerics.state import VARIANCE
 from .._storage.archive import Archive, read_archive
 from .._storage.writing import write_whole
-from .._support.checks import Seed, warn
+from .._support.checks import DoubtfulData, Seed, doubts, warn
 from .._support.threads import one_thread
 from .draws import TrackedDraws, joint_sample, volatility_of
 from .recent import KEPT, Recent
@@ -29,6 +29,7 @@ _DRAWS, _BLOCKS = 400, 6
 _MOST_NUMBERS = 2_100_000  # in the particles' states, of four bytes each
 _FEWEST_EFFECTIVE = 50
 _FOR_A_BAND = 2048  # particles
+_COLUMNS = ["log_density", "volatility", "effective_draws"]
 
 
 class Tracker(Carried):
@@ -59,6 +60,7 @@ class Tracker(Carried):
         bands = np.full((min(len(problem.data), KEPT), 3), np.nan) if bands is None else bands.T
         self._state = State(recent.trimmed(), progress, bands, particles, entropy)
         self._online: OnlineFilter | None = online
+        self._latest: Ensemble | None = progress.now
 
     @one_thread()
     def update(
@@ -69,40 +71,51 @@ class Tracker(Carried):
         mean_regressors: Any = None,
         variance_regressors: Any = None,
         future: Mapping[str, Any] | None = None,
+        accept: bool = False,
     ) -> pd.DataFrame:
         """Take in the returns that follow, with the other arguments as in `backtest`.
 
-        It warns when a refit is due. If it raises an error, the tracker is as it was.
+        What it takes in stays for good, so it refuses data that it doubts, such as a return of 25
+        times the typical size. `accept=True` takes them in, as for a real crash. If it raises an
+        error, the tracker is as it was. It warns when a refit is due.
 
         By new period, the result has the `log_density` that was predicted for its data, the median
-        `volatility` and the `effective_draws` that are left.
+        `volatility` and the `effective_draws` that are left. Days that the dates skip are among
+        those periods, and the next return spans them.
         """
         state, regressors = self._state, (mean_regressors, variance_regressors)
-        recent = state.recent.continued(new_data, realized, regressors, future)
-        online, index = self._reading(recent), recent.problem.series.index
-        first, progress, rows, bands = len(state.recent.problem.data), state.progress, [], []
-        weights = _weights(progress.now)
-        for row in range(first, len(index)):
-            before, progress = progress.now, online.advance(progress)
-            now = progress.now
-            check_alive(now.living, index[first:], row - first, "the new data")
-            gains = np.log(weights[now.living] + 1e-300) + now.gains(before)[now.living]
-            weights = _weights(now)
-            rng = np.random.default_rng([state.entropy, now.period])
-            draw, block, lane = joint_sample(now, weights, _FOR_A_BAND, rng)
-            variances = now.states[draw, block, VARIANCE, lane]
-            bands.append(np.quantile(volatility_of(recent, row, variances, draw), BAND))
-            rows.append([np.logaddexp.reduce(gains), bands[-1][1], _effective(weights)])
-        if (left := _effective(weights)) < self._fewest:
-            warn(
-                f"Only {left:.0f} of the tracker's {len(weights)} draws are still effective, so a "
-                "refit is due. Sample again with the latest data, and make a new Tracker."
+        settled = state.progress.now.period
+        with doubts() as found:
+            recent = state.recent.continued(new_data, realized, regressors, future, settled)
+        if found and not accept:
+            raise DoubtfulData(f"{found[0]} If the data are right, pass accept=True.")
+        problem, first = recent.problem, len(state.recent.problem.data)
+        if recent is state.recent:
+            return pd.DataFrame(None, problem.series.index[:0], _COLUMNS, float)
+        online, progress, rows = self._reading(recent), state.progress, []
+        bands = list(state.bands[: settled - recent.offset])
+        for row in range(len(bands), len(problem.data)):
+            before, progress = progress, online.advance(progress)
+            check_alive(
+                progress.now.living, problem.series.index[first:], row - first, "the new data"
             )
-        kept = np.vstack([state.bands, bands])[-KEPT:]
-        self._state = state._replace(recent=recent.trimmed(), progress=progress, bands=kept)
-        table = pd.DataFrame(rows, index[first:], ["log_density", "volatility", "effective_draws"])
-        is_unobserved = np.isnan(recent.problem.data.to_numpy()[first:]).all(axis=1)
-        table.loc[is_unobserved, "log_density"] = np.nan
+            bands.append(self._band(recent, row, progress.now))
+            effective = _effective(_weights(progress.now))
+            rows.append([_log_density(before.now, progress.now), bands[-1][1], effective])
+        if effective < self._fewest:
+            warn(
+                f"Only {effective:.0f} of the tracker's {len(recent.settings)} draws are still "
+                "effective, so a refit is due. Sample again with the latest data, and make a new "
+                "Tracker."
+            )
+        # The next return tells whether a lone zero began a run, so that period is filtered again.
+        kept = before if problem.zeros == "auto" and problem.series.iloc[-1] == 0 else progress
+        self._state = state._replace(
+            recent=recent.trimmed(), progress=kept, bands=np.array(bands[-KEPT:])
+        )
+        self._latest, new = progress.now, problem.data.iloc[first:]
+        table = pd.DataFrame(rows[-len(new) :], new.index, _COLUMNS)
+        table.loc[new.isna().all(axis=1), "log_density"] = np.nan
         return table
 
     @property
@@ -113,7 +126,7 @@ class Tracker(Carried):
     @property
     def effective_draws(self) -> float:
         """How many equally weighted draws of the parameters its weighted ones are worth."""
-        return _effective(_weights(self._state.progress.now))
+        return _effective(_weights(self._now))
 
     @property
     def refit_due(self) -> bool:
@@ -127,33 +140,53 @@ class Tracker(Carried):
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
         """Open what `save` wrote."""
-        return cls._from(read_archive(Path(path).expanduser(), str(path)))
+        return cls._from(read_archive(Path(path).expanduser(), str(path)), str(path))
 
     def __repr__(self) -> str:
         due = ", refit due" if self.refit_due else ""
         return f"<Tracker up to {self.end}: {self.effective_draws:.0f} effective draws{due}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_state": self._state, "_online": None}
+        return {"_state": self._state, "_online": None, "_latest": None}
 
     def _archive(self) -> Archive:
         return encoded(self._state)
 
     @classmethod
-    def _from(cls, archive: Archive) -> Self:
+    def _from(cls, archive: Archive, name: str) -> Self:
         tracker = cls.__new__(cls)
-        tracker._state, tracker._online = decoded(archive), None
+        tracker._state, tracker._online, tracker._latest = decoded(archive, name), None, None
         return tracker
 
     @property
     def _fewest(self) -> float:
         return min(_FEWEST_EFFECTIVE, len(self._state.progress.now.states) / 2)
 
+    @property
+    def _now(self) -> Ensemble:
+        """The particles after the latest period, which the state may hold as unsettled."""
+        if self._latest is None:
+            recent, progress = self._state[:2]
+            if progress.now.period < recent.problem.grid.periods:
+                with one_thread():
+                    progress = self._reading(recent).advance(progress)
+            self._latest = progress.now
+        return self._latest
+
+    def _band(self, recent: Recent, row: int, now: Ensemble) -> np.ndarray:
+        """Of the volatility in this row of the data."""
+        rng = np.random.default_rng([self._state.entropy, now.period])
+        draw, block, lane = joint_sample(now, _weights(now), _FOR_A_BAND, rng)
+        variances = now.states[draw, block, VARIANCE, lane]
+        return np.quantile(volatility_of(recent, row, variances, draw), BAND)
+
     def _reading(self, recent: Recent) -> OnlineFilter:
         """The filter is kept, since it remembers what it has worked out for each draw."""
         data, state = (_filter_of(recent), recent.settings), self._state
-        self._online = self._online or OnlineFilter(*data, state.particles, state.entropy)
-        self._online.read(*data, recent.offset)
+        if self._online is None:
+            self._online = OnlineFilter(*data, state.particles, state.entropy, recent.offset)
+        else:
+            self._online.read(*data, recent.offset)
         return self._online
 
     def _latest_draws(self, rng: np.random.Generator) -> TrackedDraws:
@@ -162,8 +195,8 @@ class Tracker(Carried):
                 f"This tracker has only {self.effective_draws:.0f} effective draws, so its figures "
                 "may be off by more than their standard errors. A refit is due."
             )
-        recent, progress, bands, *_ = self._state
-        return TrackedDraws(recent, progress.now, _weights(progress.now), bands, rng)
+        state = self._state
+        return TrackedDraws(state.recent, self._now, _weights(self._now), state.bands, rng)
 
 
 def _filter_of(recent: Recent) -> Filter:
@@ -177,6 +210,12 @@ def _weights(now: Ensemble) -> np.ndarray:
     """The draws': their likelihood of the data since the fit."""
     weights = np.exp(now.log_likelihoods - now.log_likelihoods.max())
     return weights / weights.sum()
+
+
+def _log_density(before: Ensemble, after: Ensemble) -> float:
+    """Of the period in between, as the weighted draws predicted it."""
+    logs = np.log(_weights(before) + 1e-300) + after.gains(before)
+    return float(np.logaddexp.reduce(logs[after.living]))
 
 
 def _effective(weights: np.ndarray) -> float:

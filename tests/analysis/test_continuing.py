@@ -106,9 +106,14 @@ def test_numbered_rows_may_not_skip_either():
     ],
 )
 def test_a_late_start_that_may_be_a_holiday_is_warned_of(name, rows):
-    for call in (lambda: forecast(name, x_at(rows)), lambda: backtest(name, x_at(rows), rows[:3])):
-        with pytest.warns(UserWarning, match="after the fitted data end.*Unless the market"):
-            call()
+    with pytest.warns(UserWarning, match="after the fitted data end.*Unless the market"):
+        forecast(name, x_at(rows))
+    # A backtest spans those periods, and so needs their regressors.
+    with pytest.raises(ValueError, match=r"no finite value in .* The 3 returns make"):
+        backtest(name, x_at(rows), rows[:3])
+    tested = backtest(name, x_at(EVERY_HOUR.union(EVERY_DAY)), rows[:3])
+    assert tested["returns"].dropna("time").get_index("time").equals(rows[:3])
+    assert tested.sizes["time"] == {"days": 8, "weeks": 4, "hours": 7}[name]
 
 
 def test_new_data_with_weekends_are_warned_of():

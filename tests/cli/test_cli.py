@@ -93,9 +93,8 @@ def test_a_measure_is_read_from_the_same_file(tmp_path, capsys, flags):
     fitted = az.from_netcdf(str(tmp_path / "trace.nc"))["observed_data"]["realized"]
     given = range_variance(bars)[4:] if "ranges" in flags else rv5[5:].dropna()
     np.testing.assert_allclose(fitted, given)
-    assert ("realized_sd" in pd.read_csv(tmp_path / "summary.csv", index_col=0).index) == (
-        "realized" in flags
-    )
+    rows = pd.read_csv(tmp_path / "summary.csv", index_col=0).index
+    assert {name in rows for name in ("realized_sd", "nu", "H")} == {"realized" in flags}
     # A measure that alternates has a memory that no such model has.
     assert ("check of the measure's memory fails" in capsys.readouterr().out) == ("rv5" in flags)
 

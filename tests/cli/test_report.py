@@ -12,17 +12,18 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import brownian_bars
+from helpers import brownian_bars, build
 from playwright.sync_api import sync_playwright
 from scipy import stats
 
-from pymc_sve import range_variance
+from pymc_sve import sve_log_volatility
 from pymc_sve._analysis.verdicts import Verdict
 from pymc_sve._cli import arguments, main, sampling
 from pymc_sve._cli.data import read, read_with_any_ranges
 from pymc_sve._cli.messages import Notes
 from pymc_sve._cli.report import findings
 from pymc_sve._cli.sampling import check_drift
+from pymc_sve._model.graph.structure import Structure
 
 NAME = "<img src=x onerror=alert(1)> {{ 7 * 7 }} & " + "long" * 20 + ".csv"
 HEADING = "Close <i>last</i>"
@@ -112,7 +113,8 @@ def test_the_losses_sentence_names_gains_and_a_periods_length(tmp_path):
     stale = brownian_bars(400)["close"].where(np.random.default_rng(0).random(400) < 1 / 3)
     stale.ffill().dropna().to_csv(tmp_path / "a.csv")
     with Notes(quiet=True):
-        data = read(arguments.parse(["report", str(tmp_path / "a.csv"), "--out", "a"]), False)
+        command = ["report", str(tmp_path / "a.csv"), "--out", "a", "--zeros", "drop"]
+        data = read(arguments.parse(command), False)
     rows = pd.MultiIndex.from_product([[1, 4], [0.01, 0.025, 0.05]])
     at_risk = [0.996, 0.5, -0.000012, 12.3, 5.0, -0.5]
     losses = pd.DataFrame({"value_at_risk": at_risk, "expected_shortfall": -1.0}, rows)
@@ -180,30 +182,41 @@ def test_it_stops_before_sampling(tmp_path, monkeypatch, capsys, flags, message)
 
 
 @pytest.mark.parametrize(
-    "command, holidays, is_dropped",
+    "command, frozen, returns, stale",
     [
-        ("report", 6, True),
-        ("report", 2, False),
-        ("report --zeros keep --no-ranges", 6, False),
-        ("report --zeros drop", 2, True),
-        ("fit --model log", 6, True),
-        ("fit --ranges", 6, True),
-        ("fit", 6, False),
-        ("fit --zeros drop", 6, True),
+        ("report", 6, 59, 6),
+        ("report", 1, 59, 0),
+        ("report --zeros stale", 1, 59, 1),
+        ("report --zeros keep --no-ranges", 6, 59, 0),
+        ("report --zeros drop", 2, 57, 0),
+        ("fit", 6, 59, 6),
+        ("fit --ranges", 6, 59, 6),
+        ("fit --model square-root", 6, 59, 6),
+        ("fit --ranges --zeros drop", 6, 53, 0),
     ],
 )
-def test_filled_in_holidays_are_left_out(tmp_path, command, holidays, is_dropped):
-    traded = BARS.drop(BARS.index[20 : 20 + holidays])
-    traded.reindex(BARS.index).ffill().to_csv(tmp_path / "a.csv")
-    options = arguments.parse([*command.split(), str(tmp_path / "a.csv"), "--out", "out"])
-    with Notes(quiet=True) as notes:
-        is_report = options.command == "report"
-        data = read_with_any_ranges(options) if is_report else read(options, options.ranges)
-    assert len(data.returns) == 59 - is_dropped * holidays
-    assert [f"did not change in {holidays} of the 59" in x for x in notes.texts] == [
-        True
-    ] * is_dropped
-    if is_dropped:
-        np.testing.assert_allclose(data.returns, np.log(traded["close"]).diff()[1:])
-    if is_dropped and data.has_ranges:
-        np.testing.assert_allclose(data.measure, range_variance(traded))
+def test_a_frozen_price_is_spanned_and_filled_weekends_are_left_out(
+    tmp_path, command, frozen, returns, stale
+):
+    def data_of(dates):
+        traded = BARS.drop(BARS.index[20 : 20 + frozen]).reindex(dates)
+        closes = traded["close"].ffill()
+        traded.apply(lambda column: column.fillna(closes)).to_csv(tmp_path / "a.csv")
+        options = arguments.parse([*command.split(), str(tmp_path / "a.csv"), "--out", "out"])
+        with Notes(quiet=True) as notes:
+            is_report = options.command == "report"
+            data = read_with_any_ranges(options) if is_report else read(options, options.ranges)
+            model, _ = build(data.returns, sve_log_volatility, scale="auto", **data.arguments)
+        assert not notes.texts
+        return data, Structure(model).problem
+
+    data, problem = data_of(BARS.index)
+    assert (len(problem.data), problem.stale.sum()) == (returns, stale)
+    assert (f"{stale} of the 59 periods have no fresh price" in data.stale_note) == (stale > 0)
+    assert data.has_ranges == (
+        command.endswith(("report", "stale", "drop")) or "--ranges" in command
+    )
+    if "keep" not in command:
+        data, filled = data_of(pd.date_range(*BARS.index[[0, -1]], name="date"))
+        pd.testing.assert_frame_equal(filled.data, problem.data, check_freq=False)
+        assert data.clock(None).periods_per_year == 252

@@ -113,9 +113,29 @@ def test_a_bad_series_gets_its_row_and_the_others_finish(yesterday, capsys):
     assert "short: 5 returns are too few" in capsys.readouterr().err
     kept = States(Path()).path("=../x").name
     assert files()[kept] == before[kept]
-    split = evening(PRICES[:62] * np.c_[np.r_[np.ones(61), 0.5]])
-    assert set(split["status"]) == {"check data"} and "no split" in split["note"]["KO"]
+    halved, before = PRICES[:62] * np.c_[np.r_[np.ones(61), 0.5]], files()
+    split = evening(halved, status=1)
+    assert set(split["status"]) == {"check data"} and split["value_at_risk_1"].isna().all()
+    assert "no split" in split["note"]["KO"] and "--accept" in split["note"]["KO"]
+    assert files() | {"risk.csv": b""} == before | {"risk.csv": b""}
+    crash = evening(halved, "--accept", "KO", status=1)
+    assert crash["breach"]["KO"] and crash["status"]["'=../x"] == "check data"
     assert "state ends on 2022-03-29" in evening(PRICES[64:], status=1)["note"]["KO"]
+
+
+def test_a_frozen_price_widens_the_limit_and_a_filled_weekend_needs_no_work(yesterday, monkeypatch):
+    monkeypatch.setattr("pymc.sample", None)
+    before, filled = files(), PRICES[:60].reindex(pd.date_range(DATES[0], DATES[63])).ffill()
+    evening(filled[:"2022-03-27"].rename_axis("date"))
+    assert files() == before
+    today = evening(filled.rename_axis("date"))
+    assert "not changed since 2022-03-25" in today["note"]["KO"]
+    np.testing.assert_allclose(
+        today["value_at_risk_1"] / yesterday["value_at_risk_1"], 5**0.5, 0.15
+    )
+    # The same days are missing from the file in the end, and that restates nothing.
+    later = evening(PRICES[:66].drop(DATES[60:64]))
+    assert set(later["date"]) == {"2022-04-04"} and "restated" not in later["note"]["KO"]
 
 
 def workers_of(pid):

@@ -5,6 +5,7 @@ from arch.data import sp500, wti
 from helpers import build
 
 from pymc_sve import log_returns, sve_state_space
+from pymc_sve._model.graph.structure import Structure
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -40,10 +41,13 @@ def noise(index):
 )
 def test_a_hole_or_a_change_of_frequency_is_named(index, message):
     with pytest.warns(UserWarning, match=message) as caught:
-        build(noise(index))
+        build(noise(index), zeros="keep")
     assert len(caught) == 1
     with pytest.warns(UserWarning, match=message):
         build(noise(index), sve_state_space)
+    if "every hour" not in message:  # By default, returns span what their dates skip.
+        problem = Structure(build(noise(index))[0]).problem
+        assert problem.times[~problem.stale].equals(index) and problem.stale.any()
 
 
 @pytest.mark.parametrize(

@@ -151,8 +151,6 @@ def test_suspicious_returns_are_named():
     for df, effect in [(np.inf, "will dominate the fit"), (None, "are taken as far tails")]:
         with pytest.warns(UserWarning, match=rf"{effect}: -1\.2 on 2020-01-15 \(position 10\)"):
             build(changed(10, -1.2), scale="auto", df=df)
-    with pytest.warns(UserWarning, match="5 of the 40 returns are exactly zero"):
-        build(changed(slice(0, 5), 0.0), scale="auto")
 
 
 def test_two_million_steps_are_allowed():

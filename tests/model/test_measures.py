@@ -7,7 +7,7 @@ import oracle
 import pandas as pd
 import pymc as pm
 import pytest
-from helpers import LOG_TRUTH, MEASURES, RETURNS, build, chain_mean, sample
+from helpers import LOG_TRUTH, MEASURES, RETURNS, brownian_bars, build, chain_mean, sample
 from matplotlib.figure import Figure
 
 import pymc_sve as sve
@@ -53,8 +53,12 @@ def test_intraday_measures_are_aligned_across_time_zones():
 
 
 def test_a_day_that_only_one_series_has_is_kept():
+    returns, measure = Y[:30].drop(Y.index[4]), RV.drop(Y.index[7])
     with pytest.warns(UserWarning, match="1 date.*returns lack.*2021-01-08"):
-        found = data_of(Y[:30].drop(Y.index[4]), RV.drop(Y.index[7]))
+        log_model(returns, realized=measure, zeros="keep")
+    problem = Structure(log_model(returns, realized=measure)[0]).problem
+    assert list(np.flatnonzero(problem.stale)) == [4]
+    found = problem.data
     wanted = DATA[["returns", "realized"]][:30].copy()
     wanted.iloc[4, 0] = wanted.iloc[7, 1] = np.nan
     pd.testing.assert_frame_equal(found, wanted, check_freq=False)
@@ -209,3 +213,20 @@ def test_the_checks_cover_the_measure_and_a_trace_knows_it():
     other, _ = log_model(Y[:200], realized=1.01 * RV, kernel=ROUGH, **VALUES)
     with pytest.raises(ValueError, match="different data"):
         sve.forecast(trace, 1, model=other)
+
+
+@pytest.mark.lengthy
+def test_ranges_have_their_known_noise_and_give_no_roughness(tmp_path):
+    bars = brownian_bars(40)
+    returns, ranges = 100 * sve.log_returns(bars["close"]), 10_000 * sve.range_variance(bars)[2:]
+    assert (
+        "realized_sd"
+        in build(returns[2:], sve.sve_log_volatility, realized=ranges.to_numpy())[1].parameter_names
+    )
+    model, sv = build(returns, sve.sve_log_volatility, realized=ranges)
+    assert sv.realized_sd.data == 0.56
+    trace = sample(model, 10, tune=0)
+    sve.Tracker(trace, model=model).save(tmp_path / "tracker")
+    for fit in (trace, sve.Tracker.load(tmp_path / "tracker")):
+        rows = set(sve.describe(fit, units="percent", model=model).index)
+        assert "rho" in rows and not {"nu", "H"} & rows

@@ -33,7 +33,6 @@ from pymc_sve._multilevel.weighted import weighted_paths
 from pymc_sve._numerics.filter.lineages import rows_to_record
 from pymc_sve._numerics.filter.training import train_twist
 from pymc_sve._numerics.proposals.twists import UNTRAINED
-from pymc_sve._storage.record import path_names
 
 DYNAMICS = {
     "square-root": (SquareRoot(), {"V0": 1.0, "kappa": 0.3, "lam": 0.3, "nu": 0.5}),
@@ -41,11 +40,15 @@ DYNAMICS = {
     "rough-heston": (Heston(), {"V0": 1.4, "theta": 0.6, "lam": 0.3, "nu": 0.9}),
 }
 MEASURED = {"rho": -0.6, "r": 0.05, "realized_bias": -0.2, "realized_sd": 0.6}
+# Zeros are stale prices. One span is whole, and the last is still open.
+STALE = np.array([0.4, 0.0, 0.0, -2.9, 0.0])
 MEASUREMENTS = {
     "normal": (NormalReturns(), {"rho": -0.6, "r": 0.05}, RETURNS),
     "student": (StudentReturns(), {"rho": -0.6, "r": 0.05, "df": 3.5}, RETURNS),
     "measured": (NormalRealized(), MEASURED, np.array([RETURNS, MEASURES])),
     "regressed": (StudentRealized(), MEASURED | {"df": 3.5}, np.array([RETURNS, MEASURES])),
+    "stale": (NormalReturns(), {"rho": -0.6, "r": 0.3}, STALE),
+    "stale regressed": (StudentRealized(), MEASURED | {"df": 3.5}, np.array([STALE, MEASURES])),
     "direct": (Direct(), {"sigma": 0.5}, OBSERVATIONS),
     "own": (Own(lambda V: pm.Laplace.dist(V, 0.5)), {}, OBSERVATIONS),
 }
@@ -64,6 +67,9 @@ PAIRS = [
     *product(["square-root"], ["normal", "student", "direct", "own"]),
     *product(["log"], ["normal", "student", "measured", "regressed"]),
     *product(["rough-heston"], ["normal", "student"]),
+    ("square-root", "stale"),
+    ("log", "stale regressed"),
+    ("rough-heston", "stale"),
 ]
 DEFAULTS = [("square-root", "normal"), ("log", "student")]
 every_pair = pytest.mark.parametrize(
@@ -87,13 +93,15 @@ class Pairing:
         if self.marks and kernel == "power":
             self.kernel, self.formula = sve.PowerKernel(H=0), oracle.power(H=0)
         self.values, self.level, self.coupling = moving | noise, level, coupling
-        self.y, self.periods = np.atleast_2d(y), y.shape[-1]
+        given, self.periods = np.atleast_2d(y), y.shape[-1]
+        self.y, self.stale = np.where(given == 0, np.nan, given), given[0] == 0
         self.is_own, self.names = measurement == "own", [c.data_name for c in observing.channels]
-        self.is_regressed = measurement == "regressed"
+        self.is_regressed = "regressed" in measurement
         with pm.Model() as self.model:
             arguments = (self.kernel, self.values, level, 1.0, coupling, "paper", self.y[1:])
             regressors = tuple(self.regressors(slice(self.periods)).values())
-            add_model(self.y[0], dynamics, observing, *arguments, regressors)
+            zeros = "stale" if self.stale.any() else "keep"
+            add_model(given[0], dynamics, observing, *arguments, regressors, zeros=zeros)
         if self.is_regressed:
             self.model = pm.do(self.model, COEFFICIENTS)
 
@@ -108,7 +116,7 @@ class Pairing:
         return oracle.direct_sum(self.values | self.marks, self.formula, w, level)
 
     def laws(self, w, level):
-        path, p = self.path(w, level), self.values
+        path, p = self.path(w, level), self.values | {"stale": self.stale}
         if self.is_regressed:
             a, b = (REGRESSORS - REGRESSORS[: self.periods].mean())[: path[0].shape[1]].to_numpy().T
             mean_a, variance_a, variance_b = COEFFICIENTS.values()
@@ -184,7 +192,7 @@ def test_paths_read_off_a_run_are_those_that_the_model_gives(dynamic, measuremen
         pairing(dynamic, measurement, "rough", 2, "mixture").model,
         np.random.default_rng(0),
     )
-    structure, names = Structure(model), path_names(coupled=True)
+    structure, names = Structure(model), Structure(model).problem.path_names
     filter_, setting = structure.problem.make_filter(), structure.setting({})
     solved = model.compile_fn(
         model.replace_rvs_by_values([model[name] for name in names]),
@@ -220,14 +228,16 @@ def test_simulations_follow_the_law_of_the_data(dynamic, measurement):
     options = {"model": case.model, "random_seed": 0, "compile_kwargs": {"mode": "FAST_COMPILE"}}
     fresh = pm.sample_prior_predictive(4000, **options)["prior_predictive"]
     drawn = {"PyMC": np.column_stack([fresh[name].values[0, :, 1] for name in case.names])}
-    if not (case.is_own or case.is_regressed):
+    if not (case.is_own or case.is_regressed or case.stale.any()):
         call = case.values | {"dynamics": dynamic, "kernel": case.kernel, "level": 1}
         drawn["simulate"] = np.array(
             [sve.simulate(2, **call, random_seed=rng).to_numpy()[1] for _ in range(4000)]
         )
-    for column, law in enumerate(case.laws(case.increments(rng, 100_000, 2, 1), 1)):
-        points = np.quantile(law.rvs(random_state=rng)[:, 1], LEVELS)
-        truth = oracle.mean_and_error(np.column_stack([law.cdf(x)[:, 1] for x in points]))
+    seconds = np.array([np.flatnonzero(~np.isnan(y))[1] for y in case.y])
+    for column, law in enumerate(case.laws(case.increments(rng, 100_000, seconds.max() + 1, 1), 1)):
+        at = seconds[column]
+        points = np.quantile(law.rvs(random_state=rng)[:, at], LEVELS)
+        truth = oracle.mean_and_error(np.column_stack([law.cdf(x)[:, at] for x in points]))
         for name, values in drawn.items():
             below = np.less.outer(values[:, column], points)
             oracle.assert_agree(oracle.mean_and_error(below), truth, name)
@@ -258,6 +268,13 @@ def test_the_forecast_and_the_filter_follow_it_after_the_data(dynamic, measureme
 
         ahead = result.expectation(below)
         oracle.assert_agree((ahead.value, ahead.mcse), posterior_mean(law.cdf, own), name)
+
+    if not is_coupled:  # So many paths take another way through the code.
+        many = sve.forecast(
+            fitted(dynamic, measurement, 1, None), 1, paths=30_000, random_seed=0, **given
+        )
+        shares = (many[case.names[0]].values < points[0]).reshape(100, -1, len(LEVELS)).mean(axis=1)
+        oracle.assert_agree(oracle.mean_and_error(shares), posterior_mean(laws[0].cdf, points[0]))
 
     new = [own[1:2] for own in points]
     options = {"probability": LEVELS, "draws": 64, "particles": 512, "random_seed": rng, **given}

@@ -15,7 +15,7 @@ from helpers import LOG_TRUTH, TRUTH, build, chain_mean, sample
 from scipy import optimize, stats
 
 import pymc_sve as sve
-from pymc_sve._data.follows import check_no_days_skipped
+from pymc_sve._storage import archive
 from pymc_sve._tracking import recent, tracker
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning:.*test_tracker")
@@ -158,6 +158,7 @@ def test_any_model_gives_the_same_however_its_data_arrive(kind, tmp_path, monkey
     data, options, given = KINDS[kind]
     data = data.copy()
     data[70:71] = np.nan
+    data[64:65] = data[74:77] = data[79:80] = data[84:86] = 0.0  # Some come just before a save.
     fit = fitted(data[:60], **options)
     at_once = sve.Tracker(**fit, random_seed=0)
     daily, reloaded = copy.deepcopy(at_once), sve.Tracker(**fit, random_seed=0)
@@ -169,7 +170,10 @@ def test_any_model_gives_the_same_however_its_data_arrive(kind, tmp_path, monkey
             reloaded.save(tmp_path / "tracker")
             reloaded = sve.Tracker.load(tmp_path / "tracker")
     assert saved(at_once) == saved(daily) == saved(reloaded)
-    np.testing.assert_array_equal(whole, pd.concat(parts))
+    assert list(np.flatnonzero(at_once._state.recent.problem.stale[-30:])) == [14, 15, 16, 24, 25]
+    # The first zero of a run passes for a return until the second arrives.
+    firsts = whole.index[[14, 24]]
+    np.testing.assert_array_equal(whole.drop(firsts), pd.concat(parts).drop(firsts))
     assert len(reloaded._state.recent.problem.data) == 64
     assert reloaded.end == (data.index[89] if isinstance(data, pd.Series) else 89)
 
@@ -237,11 +241,10 @@ def test_before_any_update_it_prices_and_plots_as_its_fit_does():
         (RETURNS[60:62], {"realized": MEASURES}, ValueError, "without a measure"),
         (RETURNS[60:62], {"mean_regressors": OUTSIDE}, ValueError, "has no mean_regressors"),
         (RETURNS[60:62], {"future": {"r": 0.0}}, ValueError, "do not enter this model"),
-        (RETURNS[61:62], {}, UserWarning, "skips 1 open day.*2021-03-30"),
-        (RETURNS[60:66].drop(DAYS[62:64]), {}, UserWarning, "skips 2 open day"),
-        (RETURNS[90:91], {}, UserWarning, "starts 45 days after"),
-        (100 * RETURNS[60:61], {}, UserWarning, "times the typical size"),
-        (RETURNS[60:63] / 100, {}, UserWarning, "last 3 returns are all under"),
+        (RETURNS[59:60].shift(16, "h"), {}, ValueError, "overlaps"),
+        (RETURNS[59:60].shift(16, "h"), {"accept": True}, ValueError, "overlaps"),
+        (100 * RETURNS[60:61], {}, ValueError, "times the typical size.*accept=True"),
+        (RETURNS[60:63] / 100, {}, ValueError, "last 3 returns are all under.*accept=True"),
         (0 * RETURNS[60:63] + [6, -12, 14], {}, UserWarning, "refit is due"),
     ],
 )
@@ -254,10 +257,47 @@ def test_a_doubtful_update_is_told_and_if_stopped_changes_nothing(new, options, 
     assert saved(carried) == saved(twin)
 
 
-def test_the_holidays_of_real_data_are_no_skips():
-    traded = sp500.load()["2014":].index
-    for day in range(500, len(traded) - 20, 20):
-        check_no_days_skipped(traded[:day], traded[day : day + 20], "new_data")
+def test_a_real_crash_can_be_accepted():
+    warnings.filterwarnings("ignore", ".*refit is due")
+    carried, crash = copy.deepcopy(untouched()), 0 * RETURNS[60:61] - 25
+    with pytest.raises(ValueError, match="accept=True"):
+        carried.update(crash)
+    assert carried.update(crash, accept=True)["volatility"].item() > 2
+
+
+@pytest.mark.parametrize("skipped", [1, 3, 259])
+def test_days_that_the_dates_skip_are_spanned_as_stale_ones_are(skipped):
+    days = pd.bdate_range(DAYS[60], periods=skipped + 1)
+    zeros = pd.Series(np.append(np.zeros(skipped), 0.7 * skipped**0.5), days)
+    holed, frozen = copy.deepcopy(untouched()), copy.deepcopy(untouched())
+    table = holed.update(zeros[-1:])
+    assert table.index.equals(days) and list(table["log_density"].notna()) == list(zeros != 0)
+    if skipped > 1:
+        pd.testing.assert_frame_equal(table, frozen.update(zeros), check_freq=False)
+
+
+def test_a_frozen_price_adds_to_the_risk_and_a_filled_weekend_does_not():
+    def loss(tracker):
+        ahead = sve.forecast(tracker, 1, paths=10**5, random_seed=0)
+        return sve.tail_risk(ahead, 0.01)["value_at_risk"].item()
+
+    carried = copy.deepcopy(untouched())
+    before = loss(carried)
+    for day in pd.date_range(DAYS[59], DAYS[66])[1:]:
+        table = carried.update(pd.Series(0.0, [day]))
+        assert len(table) == (day.day_of_week < 5)
+    # Eight days of moves are unseen. Their volatility is less sure than tomorrow's.
+    assert 0.95 < loss(carried) / before / 8**0.5 < 1.15
+
+
+@pytest.mark.lengthy
+def test_a_measure_that_is_missing_or_late_is_refused():
+    carried = sve.Tracker(**fitted(RETURNS[:60], realized=MEASURES, **LOG), random_seed=0)
+    with pytest.raises(ValueError, match="Pass theirs as realized"):
+        carried.update(RETURNS[60:61])
+    with pytest.raises(ValueError, match="realized"):
+        carried.update(RETURNS[60:62], realized=MEASURES[:61])
+    assert len(carried.update(RETURNS[60:62], realized=np.nan * MEASURES)) == 2
 
 
 def test_a_due_tracker_says_so_wherever_it_is_used():
@@ -296,7 +336,7 @@ def test_its_file_is_plain_whole_and_versioned(tmp_path, monkeypatch):
     with np.load(file, allow_pickle=False) as plain:
         arrays = dict(plain)
     header = json.loads(arrays["header"].tobytes())
-    assert header["format"] == 1
+    assert header["format"] == 2
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match="Make room"):
         patch.setattr("os.fsync", lambda _: open("/no/such/disk"))  # noqa: SIM115
@@ -312,7 +352,23 @@ def test_its_file_is_plain_whole_and_versioned(tmp_path, monkeypatch):
     np.savez(file, **arrays | {"data": np.array([{}])})  # A pickle is never opened.
     with pytest.raises(ValueError, match="damaged"):
         sve.Tracker.load(file)
-    newer = np.frombuffer(json.dumps(header | {"format": 2}).encode(), np.uint8)
+    newer = np.frombuffer(json.dumps(header | {"format": 3}).encode(), np.uint8)
     np.savez(file, **arrays | {"header": newer})
     with pytest.raises(ValueError, match="Upgrade pymc_sve"):
         sve.Tracker.load(file)
+
+
+def test_a_file_with_any_entry_missing_or_misshapen_is_refused(tmp_path, monkeypatch):
+    header, arrays = untouched()._archive()
+    damaged = [(header, {**arrays, name: x[1:]}) for name, x in arrays.items() if len(x)]
+    damaged += [(header, {**arrays, name: x[:, :, 1:]}) for name, x in arrays.items() if x.ndim > 2]
+    damaged += [(header, {n: x for n, x in arrays.items() if n != name}) for name in arrays]
+    damaged += [({n: x for n, x in header.items() if n != name}, arrays) for name in header]
+    damaged += [(header | {name: -1}, arrays) for name in ("level", "length", "particles")]
+    for parts in damaged:
+        with pytest.raises(ValueError, match="the file is damaged"):
+            sve.Tracker._from(archive.Archive(*parts), "the file")
+    untouched().save(tmp_path / "a.npz")
+    monkeypatch.setattr(archive, "_LARGEST", 10_000)
+    with pytest.raises(ValueError, match="damaged"):
+        sve.Tracker.load(tmp_path / "a.npz")

@@ -98,7 +98,7 @@ def analyse(data: Data, clock: Clock, options: Namespace, notes: Notes) -> Resul
 
 
 def _arguments(data: Data, options: Namespace) -> dict[str, Any]:
-    return {"level": LEVEL, "r": 0.0 if options.zero_mean else None, **data.measure_arguments}
+    return {"level": LEVEL, "r": 0.0 if options.zero_mean else None, **data.arguments}
 
 
 def _tell(stage: int, doing: str) -> None:

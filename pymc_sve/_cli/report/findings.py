@@ -16,6 +16,7 @@ from ..._analysis.verdicts import (
 )
 from ..._data.series import moment
 from ..._sampler.checks.convergence import falls_short
+from ..data import note_on_last_price
 from .analysis import CHECKED_BAND, SHORTFALL, Results
 
 # Log Bayes factors.
@@ -64,7 +65,7 @@ def now(results: Results) -> str:
     rows = results.described[["median", "5%", "95%"]]
     median, low, high = map(_percent, rows.loc["volatility_now"])
     return (
-        f"On {moment(results.data.returns.index[-1])} volatility was about {median} a year, and "
+        f"On {moment(results.data.is_stale.index[-1])} volatility was about {median} a year, and "
         f"very likely between {low} and {high}. Its long-run level is about "
         f"{_percent(rows['median']['volatility_long_run'])}."
     )
@@ -104,7 +105,8 @@ def risk(results: Results, table: pd.DataFrame) -> str:
     if (shortfalls >= 0).all():
         sizes = [f"{_percent(x)} over {_periods(n, results)}" for n, x in shortfalls.items()]
         text += f" The {100 - 100 * SHORTFALL:g}% expected shortfall is {' and '.join(sizes)}."
-    return f"{text} {results.data.period_note}".strip()
+    notes = note_on_last_price(results.data.is_stale), results.data.period_note
+    return " ".join(filter(None, [text, *notes]))
 
 
 def roughness(results: Results) -> str:

@@ -3,11 +3,12 @@
 import sys
 from argparse import Namespace
 
+from ..._support.checks import DoubtfulData
 from ..messages import Notes, one_line
 from . import book, table
 from .plan import Task, plan
 from .states import States, locked
-from .table import FAILED, Row
+from .table import DOUBTED, FAILED, Row
 from .workers import finished
 
 
@@ -15,6 +16,8 @@ def track(options: Namespace) -> int:
     """Gives the exit status."""
     table.check_writable(options.out, options.prices)
     entries = book.read(options)
+    if unknown := sorted(set(options.accept) - {entry.name for entry in entries}):
+        raise ValueError(f"--accept names {unknown}, which no series is called. Use its name.")
     with locked(options.state) as states:
         rows, tasks = _planned(entries, states, options)
         fits = sum(bool(task.reason) for task in tasks.values())
@@ -27,12 +30,13 @@ def track(options: Namespace) -> int:
                 row, state = outcome.result()
                 states.write(name, state)
             except Exception as error:
-                row = Row(name, status=FAILED, note=one_line(error))
+                status = DOUBTED if isinstance(error, DoubtfulData) else FAILED
+                row = Row(name, status=status, note=one_line(error))
             rows[place] = row
             print(f"[{count}/{len(tasks)}] {_printable(name)}: {row.status}", flush=True)
         ordered = [rows[place].noting(entry.notes) for place, entry in enumerate(entries)]
         table.write(options.out, ordered)
-    failed = [row for row in ordered if row.status == FAILED]
+    failed = [row for row in ordered if row.status in (FAILED, DOUBTED)]
     for row in failed:
         print(f"pymc-sve: error: {_printable(f'{row.series}: {row.note}')}", file=sys.stderr)
     print(

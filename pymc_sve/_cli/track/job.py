@@ -1,7 +1,6 @@
 """One series' evening, as a worker does it. It touches no files."""
 
 import hashlib
-import warnings
 from argparse import Namespace
 
 import numpy as np
@@ -14,10 +13,11 @@ from ..._analysis.risk import risk_of_holding
 from ..._data.series import moment
 from ..._storage.archive import read_archive
 from ..._support.threads import alone
+from ..data import note_on_last_price
 from ..messages import Notes
 from ..sampling import check_drift, converged, quieten_pymc
 from .plan import JOB, NEW, Task
-from .table import DOUBTED, HORIZON, UNCONVERGED, Row
+from .table import HORIZON, UNCONVERGED, Row
 
 _PATHS_IN_THE_TAIL, _MOST_PATHS = 1300, 2**20
 
@@ -33,13 +33,12 @@ class _Evening:
     def __init__(self, task: Task) -> None:
         self._task, self._returns, self._notes = task, task.returns, list[str]()
         self._levels = np.array([task.asked["probability"]])
-        self._is_data_doubted = False
         if task.state is None:
             # The last return is left out, so that its limit is a prediction.
             self._fit(self._returns.iloc[:-1], task.reason)
         else:
             archive = read_archive(task.state, "The state")
-            self._tracker, self._status = sve.Tracker._from(archive), "updated"
+            self._tracker, self._status = sve.Tracker._from(archive, "The state"), "updated"
             job = archive.header[JOB]
             self._doubts, self._is_converged = job["doubts"], job["converged"]
 
@@ -48,7 +47,10 @@ class _Evening:
         if returns.index[-1] > self._tracker.end:
             self._take_in(returns.iloc[:-1])
             limit = float(self._risk([1])["value_at_risk"][0]) if limit is None else limit
-            self._take_in(returns)
+            if self._take_in(returns) > 1:
+                limit = None  # It was for one period, and the last return spans several.
+        problem = self._tracker._state.recent.problem
+        self._notes += filter(None, [note_on_last_price(pd.Series(problem.stale, problem.times))])
         with Notes(quiet=True) as notes:
             risk = self._risk([1, HORIZON])
             latest = self._tracker._latest_draws(self._rng()).draws["volatility"]
@@ -68,7 +70,7 @@ class _Evening:
             last_loss=loss,
             last_limit=limit,
             breach=None if limit is None else loss > limit,
-            status=DOUBTED if self._is_data_doubted else status,
+            status=status,
         ).noting(list(dict.fromkeys([*self._notes, *notes.texts, *self._doubts])))
         archive = self._tracker._archive()
         archive.header[JOB] = {
@@ -80,22 +82,24 @@ class _Evening:
         }
         return row, archive.packed()
 
-    def _take_in(self, known: pd.Series) -> None:
-        if len(new := known[known.index > self._tracker.end]):
-            with Notes(quiet=True) as notes:
-                warnings.filterwarnings("ignore", ".*refit is due")
-                self._tracker.update(new)
-            self._notes += notes.texts
-            self._is_data_doubted |= bool(notes.texts)
-            if self._tracker.refit_due:
-                self._fit(known, "A refit was due.")
+    def _take_in(self, known: pd.Series) -> int:
+        """Gives the number of new periods."""
+        if not len(new := known[known.index > self._tracker.end]):
+            return 0
+        with Notes(quiet=True):  # It warns only that a refit is due.
+            periods = len(self._tracker.update(new, accept=self._task.is_accepted))
+        if self._tracker.refit_due:
+            self._fit(known, "A refit was due.")
+        return periods
 
     def _fit(self, known: pd.Series, reason: str) -> None:
         flags = Namespace(**self._task.fit, cores=1)
         known = known.iloc[-flags.window :]
         rng = self._rng(known.index[-1])
         with Notes(quiet=True) as notes, pm.Model() as model:
-            sv = sve.sve_log_volatility(known, r=0.0 if flags.zero_mean else None)
+            sv = sve.sve_log_volatility(
+                known, r=0.0 if flags.zero_mean else None, zeros=self._task.zeros
+            )
             fit = converged(model, sv.parameter_names, flags, notes, rng, is_quiet=True)
             self._tracker = sve.Tracker(fit.trace, random_seed=rng)
         self._doubts, self._is_converged = notes.texts, fit.is_converged

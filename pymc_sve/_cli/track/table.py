@@ -68,7 +68,7 @@ def write(path: Path, rows: list[Row]) -> None:
     for row in rows:
         if row.date and pd.Timestamp(row.date).date() < pd.Timestamp(latest).date():
             row = row.noting(["Other series have later prices."])
-            row = row if row.status in (DOUBTED, UNCONVERGED) else row._replace(status="stale")
+            row = row if row.status == UNCONVERGED else row._replace(status="stale")
         row = row._replace(series=_as_text(row.series), note=_as_text(row.note))
         writer.writerow(map(_cell, row))
     # The mark at the start tells Excel the encoding.

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ..._support.checks import warn
-from ..measure_checks import RANGE_NOISE
+from ..measure_checks import RANGE_NOISE, RANGES
 from ..series import with_zone_noted
 from .bar_tables import log_bars, warn_of
 
@@ -32,8 +32,8 @@ def range_variance(ohlc: pd.DataFrame) -> pd.Series:
     out. Each of these is warned of, as are erratic ranges.
 
     A range's noise goes with its own return's size, so a fit to it overstates short-lived swings
-    in volatility. Do not read `nu` or `H` from one. Fit it with `realized_sd=0.56`, its noise
-    under steady trading, which is many times faster than estimating that.
+    in volatility. `sve_log_volatility` knows this Series for ranges. It fixes `realized_sd` at
+    0.56, their noise under steady trading, and `describe` then leaves out `nu` and `H`.
     """
     logs = log_bars(ohlc)
     top, bottom = logs.max(axis=1, skipna=False), logs.min(axis=1, skipna=False)
@@ -46,8 +46,9 @@ def range_variance(ohlc: pd.DataFrame) -> pd.Series:
         "an open or a close outside the range": (stated > 0) & (range_ > _SLACK + 1.25 * stated),
         "a high or a low too far from the closes to be a trade": _has_stray_extreme(logs, usual),
     }
+    is_idle = (stated == 0) & (logs["close"].diff() == 0)  # No trade, and so no fault.
     for fault, periods in faults.items():
-        warn_of(periods, f"with {fault}")
+        warn_of(periods & ~is_idle, f"with {fault}")
         range_ = range_.mask(periods)
     if range_[1:].isna().all():
         raise ValueError("No bar has a range, so ohlc holds only closes. Fit the returns alone.")
@@ -60,7 +61,9 @@ def range_variance(ohlc: pd.DataFrame) -> pd.Series:
     variance = day + np.minimum(gap.mask(splits, 0.0) ** 2, day)
     if doubt := doubt_about(variance.iloc[1:]):
         warn(f"{doubt} Fit the returns alone.")
-    return with_zone_noted(variance.iloc[1:].rename("realized").rename_axis(ohlc.index.name))
+    variance = with_zone_noted(variance.iloc[1:].rename("realized").rename_axis(ohlc.index.name))
+    variance.attrs[RANGES] = True
+    return variance
 
 
 def _has_stray_extreme(logs: pd.DataFrame, usual_range: pd.Series) -> pd.Series:

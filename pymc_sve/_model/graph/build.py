@@ -12,10 +12,10 @@ import pytensor
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from ..._data.alignment import is_labelled
-from ..._data.regressor_rows import Times
+from ..._data.periods import in_spans
 from ..._data.series import without_zone
 from ..._data.spacing import check_spacing
+from ..._data.stale import Zeros, checked_zeros, per_period
 from ..._numerics.filter.coupling import COUPLINGS, Coupling
 from ..._storage import record as _record
 from ..._storage.identity import data_digest, fingerprint
@@ -72,6 +72,7 @@ def add_model(
     companions: Sequence[Any] = (),
     regressors: tuple[Any, Any] = (None, None),
     coefficients: Any = None,
+    zeros: Zeros = "keep",
 ) -> VolterraVariables:
     """`arguments` has each parameter of the dynamics and the measurement, and `companions` the
     data of the latter's. Every check comes before the model is touched.
@@ -81,17 +82,18 @@ def add_model(
             f'priors must be "paper" or "wide", not {priors!r}. Give a prior of your own as that '
             'parameter\'s argument, such as nu=pm.HalfNormal("nu").'
         )
-    zoned = gather(measurement, data, companions)
-    table = without_zone(zoned)
+    rows = gather(measurement, data, companions)
+    rows, stale, zeros = in_spans(rows, checked_zeros(zeros))
+    table, times = without_zone(rows.table), rows.times
     series = table[measurement.data_name]
+    sizes = per_period(series, stale)
     defaulted = frozenset(name for name, value in arguments.items() if value is None)
-    measurement.check(series)
-    measurement.check_companions(table, defaulted)
-    times = Times(zoned.index, is_labelled(data))
+    measurement.check(sizes)
+    measurement.check_companions(table.assign(**{measurement.data_name: sizes}), defaulted)
     outside = Regressors.of(*regressors, times)
     coefficients = outside.arguments(coefficients)
     check_spacing(series.index, measurement.data_name)
-    scale = _scale(scale, measurement.automatic_scale(series))
+    scale = _scale(scale, measurement.automatic_scale(sizes))
     kernel = kernel_part(kernel)
     grid = make_grid(len(series), level, kernel, dynamics.averages_kernel)
     _check_coupling(coupling, level)
@@ -100,11 +102,13 @@ def add_model(
     dynamics.check_kernel(kernel, len(series))
     functions |= measurement.functions(series)
     parts = (dynamics, measurement, kernel, outside)
-    further = [*table.to_numpy().T[1:], *outside.columns]
+    further = [*table.to_numpy().T[1:], *outside.columns, *([stale] if stale.any() else [])]
     problem = Problem(
         data=table,
+        stale=stale,
+        zeros=zeros,
         regressors=outside,
-        times=zoned.index,
+        times=times.index,
         grid=grid,
         coupling=coupling,
         dynamics=dynamics,
@@ -113,7 +117,7 @@ def add_model(
         functions={name: tabulated.function for name, tabulated in functions.items()},
         priors=priors,
         defaulted=defaulted | {name for name, value in coefficients.items() if value is None},
-        unit=measurement.typical_variance(series, scale),
+        unit=measurement.typical_variance(sizes, scale),
         data_fingerprint=fingerprint(measurement.data_name, series, *further),
         data_digest=data_digest(series.to_numpy(), *further),
         kernel_fingerprint=kernel.fingerprint(dynamics.averages_kernel, dynamics.stored_name),
@@ -203,7 +207,7 @@ def _checked_model() -> pm.Model:
 
 
 def _check_names(model: pm.Model, problem: Problem) -> None:
-    needed = {*_record.path_names(bool(problem.coupling)), *problem.likelihood_names, "time"}
+    needed = {*problem.path_names, *problem.likelihood_names, "time"}
     needed |= problem.regressors.domains.keys() & problem.defaulted
     if taken := sorted(needed & model.named_vars.keys()):
         raise ValueError(f"The model needs the names {taken} for itself. Rename your variables.")

@@ -1,4 +1,4 @@
-"""The observed series of a model, side by side."""
+"""The observed series of a model, side by side, with a row for each period."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,6 +8,7 @@ import pandas as pd
 from pytensor.graph.basic import Variable
 
 from ..._data.alignment import is_labelled, joined, span
+from ..._data.periods import Rows
 from ..._data.series import as_series
 from ..parts.measurements import Measurement
 
@@ -18,13 +19,11 @@ def gather(
     companions: Sequence[Any],
     name: str | None = None,
     may_be_unobserved: bool = False,
-) -> pd.DataFrame:
-    """A column for each channel, with any time zone. A companion that is None is unobserved.
-
-    Messages call the main series `name`.
-    """
+) -> Rows:
+    """A companion that is None is unobserved. Messages call the main series `name`."""
     name = name or measurement.data_name
-    table = _as_series(data, name, False, may_be_unobserved).to_frame(measurement.data_name)
+    main = _as_series(data, name, False, may_be_unobserved)
+    table = main.to_frame(measurement.data_name)
     for channel, given in zip(measurement.companions, companions, strict=True):
         column: Any = np.nan
         if given is not None:
@@ -37,7 +36,7 @@ def gather(
                 )
             table = table.reindex(column.index)
         table[channel.data_name] = column
-    return table
+    return Rows(table, main.index, is_labelled(data))
 
 
 def _as_series(data: Any, name: str, sort_dates: bool, may_be_unobserved: bool) -> pd.Series:

@@ -9,9 +9,10 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from ..._numerics.grid import Grid
+from ..._numerics.measurements.spans import waits_of
 from ..._numerics.parameters import in_periods
 from ..._numerics.state import Path
-from ..._storage.record import INCREMENTS, LOG_WEIGHT, MEMORY, SIDES
+from ..._storage.record import INCREMENTS, LOG_WEIGHT, MEMORY, SIDES, UNSEEN
 from ..parts.measurements import Values
 from ..problem import COUPLED_LIKELIHOOD, Problem
 from .path_guard import PathGuard
@@ -31,16 +32,17 @@ def add_paths_and_likelihood(
 
     def path_on(grid: Grid, increments: Variable) -> tuple[Path, Values]:
         path = Path(*VolterraPath(problem, grid)(increments, *inputs.values()))
-        return problem.regressors.applied(path, parameters)
+        path, values = problem.regressors.applied(path, parameters)
+        return _with_unseen(problem, path, values), values
 
     fine, values = path_on(grid, increments)
     if problem.coupling:
         pairs = increments.reshape((-1, 2, problem.motions))
         coarse, _ = path_on(grid.coarser(), (pairs[:, 0] + pairs[:, 1]).ravel())
-        paths = [*_add_path(fine, SIDES[0]), *_add_path(coarse, SIDES[1])]
+        paths = [*_add_path(problem, fine, SIDES[0]), *_add_path(problem, coarse, SIDES[1])]
         return increments, [*paths, *_add_coupling(problem, values, fine, coarse)]
-    paths = _add_path(fine, "")
-    fine = Path(*(PathGuard()(part, *paths[:2]) for part in fine))
+    paths = _add_path(problem, fine, "")
+    fine = Path(*(PathGuard()(part, *paths[:2]) for part in fine if part is not None))
     for channel in problem.measurement.channels:
         series, dimension = problem.data[channel.data_name], "time"
         observed = series.dropna()
@@ -54,17 +56,29 @@ def add_paths_and_likelihood(
     return increments, paths
 
 
-def _add_path(path: Any, suffix: str) -> list[Variable]:
+def _with_unseen(problem: Problem, path: Path, p: Values) -> Path:
+    """It has a row for the period after the data, too."""
+    if not len(stale := np.flatnonzero(problem.stale)):
+        return path
+    moves = pt.stack(problem.measurement.own_move(path, p), axis=1)[stale]
+    ends = stale + waits_of(problem.stale)[stale]
+    return path._replace(
+        unseen=pt.inc_subtensor(pt.zeros((len(problem.stale) + 1, 2))[ends], moves)
+    )
+
+
+def _add_path(problem: Problem, path: Any, suffix: str) -> list[Variable]:
     return [
         pm.Deterministic("V" + suffix, path.V, dims="time"),
         pm.Deterministic("volatility" + suffix, pt.sqrt(path.variance), dims="time"),
         pm.Deterministic(MEMORY + suffix, path.memory),
+        *([pm.Deterministic(UNSEEN + suffix, path.unseen[-1])] if problem.stale[-1] else []),
     ]
 
 
 def _where_observed(series: pd.Series, path: Path, p: Values) -> tuple[Path, Values]:
     observed = np.flatnonzero(series.notna())
-    if len(observed) == len(series):
+    if len(observed) == len(series) and path.unseen is None:
         return path, p
     return path.part(observed), in_periods(p, observed)
 

@@ -11,7 +11,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
 from ..._numerics.parameters import Parameters
-from ..._storage.record import INCREMENTS, path_names
+from ..._storage.record import INCREMENTS
 from ..._support.graph_function import GraphFunction
 from ..functions.graphs import rebuilt
 from ..problem import Problem, check_rows
@@ -66,7 +66,7 @@ class Structure:
     def _check_terms(self, likelihood: list[Variable]) -> None:
         if self.increments not in self.model.free_RVs:
             raise ValueError(f"{INCREMENTS} must stay a free variable: the filter draws it.")
-        paths = set(path_names(bool(self.problem.coupling))) & self.model.named_vars.keys()
+        paths = set(self.problem.path_names) & self.model.named_vars.keys()
         if not all(is_from_path(self.model[name]) for name in paths):
             raise ValueError(REPLACED)
         for term in self.other_terms:

@@ -19,7 +19,7 @@ _DRAWS = 200
 
 
 def check_units(problem: Problem, parameters: Mapping[str, Variable], scale: float) -> None:
-    measurement, observed = problem.measurement, problem.series.dropna()
+    measurement, observed = problem.measurement, problem.per_period.dropna()
     if len(observed) < _FIRST_PERIODS or not measurement.shows_size:
         return
     # V0 belongs to the first periods, which may be far from typical.

@@ -26,7 +26,7 @@ def checked_argument(model: pm.Model, name: str, value: Any, domain: Domain, tim
         is_prior = is_random(value) and value.name is None
         check_registered(value.owner.inputs if is_prior else [value], name)
         if value.type.ndim:
-            _check_by_period(name, value, domain, len(times.index))
+            _check_by_period(name, value, domain, times)
     if name in model.named_vars and model[name] is not value:
         raise ValueError(
             f"The model already has a variable named {name!r}. Pass it as {name}=..., or rename it."
@@ -34,14 +34,14 @@ def checked_argument(model: pm.Model, name: str, value: Any, domain: Domain, tim
     return value
 
 
-def _check_by_period(name: str, value: Variable, domain: Domain, periods: int) -> None:
+def _check_by_period(name: str, value: Variable, domain: Domain, times: Times) -> None:
     if not domain.by_period:
         raise ValueError(f"{name} must be a scalar, but it has {value.type.ndim} dimension(s).")
-    (example,) = typical_values([value])
+    (example,), periods = typical_values([value]), len(times.index)
     if example.shape != (periods,):
         raise ValueError(
             f"{name} must be a scalar, or have a value for each of the {periods} periods, the "
-            f"unobserved ones included. It has the shape {example.shape}."
+            f"unobserved ones included. It has the shape {example.shape}.{times.note}"
         )
     if not np.isfinite(example).all():
         raise ValueError(

@@ -5,6 +5,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ..._data.measure_checks import RANGE_NOISE, RANGES
+from ..._data.stale import Zeros
 from ..._numerics.filter.coupling import Coupling
 from ..functions.observation import Observation
 from ..graph.build import VolterraVariables, add_model
@@ -43,6 +45,7 @@ def sve_log_volatility(
     df: Parameter = None,
     realized_bias: Parameter = None,
     realized_sd: Parameter = None,
+    zeros: Zeros = "auto",
 ) -> VolterraVariables:
     """Add a model of `returns` whose log variance has memory to the current PyMC model.
 
@@ -79,9 +82,17 @@ def sve_log_volatility(
         Degrees of freedom of the returns' Student t noise, above 2. `np.inf` makes it normal.
     realized_bias, realized_sd : number, PyMC variable or None
         The mean and standard deviation of the log of `realized` over the period's true variance.
+        For `range_variance`, `realized_sd` is by default fixed at its known value.
+    zeros : "auto", "stale" or "keep"
+        Which returns of zero are a stale price, so that the next return spans their periods too.
+        "auto" takes those that come in runs, or all if chance does not explain their share;
+        "stale" takes all. Both also span periods that the dates skip, and leave out days on which
+        the market is regularly shut. "keep" takes each row as one period, and as it stands.
     """
     arguments = {"V0": V0, "theta": theta, "lam": lam, "nu": nu, "rho": rho, "r": r, "df": df}
+    has_ranges = RANGES in getattr(realized, "attrs", {})
     if realized is not None:
+        realized_sd = RANGE_NOISE if has_ranges and realized_sd is None else realized_sd
         arguments |= {"realized_bias": realized_bias, "realized_sd": realized_sd}
     elif realized_bias is not None or realized_sd is not None:
         raise ValueError(
@@ -90,7 +101,7 @@ def sve_log_volatility(
     return add_model(
         returns,
         Log(),
-        returns_measurement(df, realized is not None),
+        returns_measurement(df, realized is not None, has_ranges),
         kernel,
         arguments,
         level,
@@ -100,6 +111,7 @@ def sve_log_volatility(
         companions=[] if realized is None else [realized],
         regressors=(mean_regressors, variance_regressors),
         coefficients=coefficients,
+        zeros=zeros,
     )
 
 
@@ -118,6 +130,7 @@ def sve_stochastic_volatility(
     r: Parameter = None,
     df: Parameter = np.inf,
     priors: Literal["paper", "wide"] = "paper",
+    zeros: Zeros = "auto",
 ) -> VolterraVariables:
     """Add the paper's model of `returns`, with a square-root variance, to the current PyMC model.
 
@@ -146,11 +159,12 @@ def sve_stochastic_volatility(
     priors : "paper" or "wide"
         Which default priors. The paper's expect the variance to revert within a few periods;
         "wide" ones suit daily market data, where it takes weeks.
+    zeros : "auto", "stale" or "keep"
+        As in `sve_log_volatility`.
     """
     arguments = {"V0": V0, "kappa": kappa, "lam": lam, "nu": nu, "rho": rho, "r": r, "df": df}
-    return add_model(
-        returns, SquareRoot(), returns_with(df), kernel, arguments, level, scale, coupling, priors
-    )
+    parts = (SquareRoot(), returns_with(df), kernel)
+    return add_model(returns, *parts, arguments, level, scale, coupling, priors, zeros=zeros)
 
 
 def sve_rough_heston(
@@ -166,6 +180,7 @@ def sve_rough_heston(
     rho: Parameter = None,
     r: Parameter = None,
     df: Parameter = np.inf,
+    zeros: Zeros = "auto",
 ) -> VolterraVariables:
     """Add the rough Heston model of `returns` to the current PyMC model.
 
@@ -182,13 +197,12 @@ def sve_rough_heston(
         Initial variance, long-run mean variance, reversion, volatility of variance, leverage and
         mean return. A number fixes the parameter, a variable is its prior, and None is the default
         prior. `r` may also have a value for each period.
-    returns, level, scale, df
+    returns, level, scale, df, zeros
         As in `sve_log_volatility`. For a single stock, pass `df=None`.
     """
     arguments = {"V0": V0, "theta": theta, "lam": lam, "nu": nu, "rho": rho, "r": r, "df": df}
-    return add_model(
-        returns, Heston(), returns_with(df), kernel, arguments, level, scale, None, "wide"
-    )
+    parts = (Heston(), returns_with(df), kernel)
+    return add_model(returns, *parts, arguments, level, scale, None, "wide", zeros=zeros)
 
 
 def sve_state_space(

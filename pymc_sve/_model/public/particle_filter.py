@@ -69,7 +69,7 @@ class ParticleFilter:
         if run.log_likelihood > -np.inf:
             problem = self._structure.problem
             path = solve(problem.scheme(setting), self._filter.draw_increments(run, rng))
-            V, _, variance, _ = problem.regressors.applied(path, setting)[0]
+            V, variance = path.V, problem.regressors.applied(path, setting)[0].variance
         index = self._structure.problem.series.index
         return FilterResult(
             run.log_likelihood,

@@ -8,7 +8,7 @@ import numpy as np
 from ..cloud import COARSE_SHARE, FINE_SHARE, STATE
 from ..grid import Grid
 from ..simd.lanes import WIDTH
-from ..state import MODES, VARIANCE, V
+from ..state import MODES, UNSEEN, VARIANCE, V
 from .run import FilterRun
 from .sweep import LARGEST_RECORDED
 
@@ -19,6 +19,7 @@ class Lineages(NamedTuple):
     V: np.ndarray
     variance: np.ndarray
     memory: np.ndarray
+    unseen: np.ndarray  # the state's rows of that name, at the end
     log_weight: np.ndarray  # this level's likelihood, over the mixture's
 
 
@@ -52,4 +53,4 @@ def _level(paths: np.ndarray, states: np.ndarray, log_shares: np.ndarray) -> Lin
     paths[:, exploded] = np.inf
     memory = np.where(exploded[:, -1:], np.inf, states[:, MODES:])
     log_weights = np.where(exploded[:, -1], -np.inf, log_shares + math.log(2))
-    return Lineages(paths[0], paths[1], memory, log_weights)
+    return Lineages(paths[0], paths[1], memory, states[:, UNSEEN], log_weights)

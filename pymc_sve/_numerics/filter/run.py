@@ -12,6 +12,7 @@ from ..cloud import STATE, Ensemble, Population, pick
 from ..dynamics import Dynamics
 from ..grid import Grid
 from ..measurements import Measurement
+from ..measurements.spans import WAITS, waits_of
 from ..noise import INDEPENDENT, draw_key, lattice_strides
 from ..parameters import Parameters, in_periods
 from ..proposals import Proposal
@@ -68,7 +69,8 @@ class FilterRun:
 class Filter:
     """Unbiased likelihood estimates, and paths, for observations in which NaN means unobserved.
 
-    They have a row for each period. `unit` is a typical size of V.
+    They have a row for each period. `unit` is a typical size of V. Of the periods that have no
+    return, the `stale` ones are spanned by the next.
     """
 
     def __init__(
@@ -81,6 +83,7 @@ class Filter:
         unit: float,
         coupling: Coupling = None,
         regression: Regression | None = None,
+        stale: np.ndarray | None = None,
     ) -> None:
         self.observations = np.array(observations, dtype=np.float64)
         self.grid = grid
@@ -88,6 +91,7 @@ class Filter:
         self.measurement = measurement
         self.coupling = coupling
         self._regression = regression
+        self._known = {WAITS: waits_of(stale)} if stale is not None and stale.any() else {}
         self._periods: slice | None = None
         self._grids = [grid, grid.coarser()] if coupling else [grid]
         self._rows = STATE + sum(grid.state_rows for grid in self._grids)
@@ -107,6 +111,7 @@ class Filter:
         part._periods = slice(start, stop)
         part.observations = self.observations[part._periods]
         part._regression = self._regression and self._regression.part(part._periods)
+        part._known = dict(in_periods(self._known, part._periods))
         return part
 
     def ending_on_main_series(self) -> "Filter":
@@ -222,10 +227,8 @@ class Filter:
         """An earlier one of the same setting, `like`, lends its schemes and its proposal."""
         is_part, periods = self._periods is not None, len(self.observations)
         p = in_periods(setting, self._periods) if is_part else setting
-        observations, offsets = self.observations, np.zeros(periods)
-        if self._regression:
-            observations, offsets = self._regression.removed_from(observations, p)
-        measurement = self.measurement.of(observations, p)
+        seen = self._regression.applied(p) if self._regression else p
+        measurement = self.measurement.of(self.observations, {**seen, **self._known})
         if coefficients is not None:  # All runs of a batch must have arrays of one type.
             coefficients = np.ascontiguousarray(coefficients, dtype=np.float64)
         if like is None:
@@ -235,7 +238,7 @@ class Filter:
         else:
             parts = (like.fine, like.coarse, like.proposal)
         coupling, flags = COUPLINGS.index(self.coupling), (is_part, like is not None)
-        return System(periods, measurement, offsets, coupling, *parts, key, strides, *flags)
+        return System(periods, measurement, coupling, *parts, key, strides, *flags)
 
     def _room(self, particles: int, rows: np.ndarray = _NO_ROWS) -> _Room:
         periods, blocks = len(self.observations), math.ceil(particles / WIDTH)

@@ -18,7 +18,7 @@ from ..cloud import (
     UNCOUPLED,
     coarse_row,
 )
-from ..measurements import Measurement, is_observed, log_density
+from ..measurements import Measurement, close_period, is_observed, log_density
 from ..noise import fill_normals, uniform
 from ..proposals import anticipate, log_ratio, prepare, propagate
 from ..schemes import Scheme, advance
@@ -39,7 +39,6 @@ class System(NamedTuple):
 
     periods: int
     measurement: Measurement
-    offsets: np.ndarray  # by period, of the log likelihood
     coupling: int
     fine: Scheme
     coarse: Scheme
@@ -99,11 +98,13 @@ def _move(
     for row in range(len(kept)):
         kept[row] = noise[row, 0]
     store(block, FINE_DENSITY, log_density(system.measurement, period, block[STATE:]))
+    close_period(system.measurement, period, block[STATE:])
     if system.coupling != UNCOUPLED:
         coarse = block[coarse_row(system.fine) :]
         coarsen(noise, system.fine)
         advance(system.coarse, period, coarse, noise)
         store(block, COARSE_DENSITY, log_density(system.measurement, period, coarse))
+        close_period(system.measurement, period, coarse)
 
 
 @inlined
@@ -181,8 +182,8 @@ def sweep(
             sums, squares = sums + weight, fma(weight, weight, squares)
         mass = total(sums)
         normaliser = top + math.log(mass / count)
-        record.increments[period] = normaliser + system.offsets[period]
-        estimate += record.increments[period]
+        record.increments[period] = normaliser
+        estimate += normaliser
         record.ess[period] = mass * mass / total(squares)
         _record_rows(record, period, cloud, noise)
         if record.ess[period] < _RESAMPLE_BELOW * count and period < periods - 1:

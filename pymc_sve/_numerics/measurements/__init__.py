@@ -11,7 +11,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 
 from ..parameters import Parameters
-from ..simd.jit import method
+from ..simd.jit import method, specialised
 from ..simd.lanes import Lanes
 
 LOG_2_PI = math.log(2 * math.pi)
@@ -33,3 +33,8 @@ def is_observed(measurement: Measurement, period: int) -> Any:
 @method
 def log_density(measurement: Measurement, period: int, state: np.ndarray) -> Lanes:
     """Given one level's state after the period."""
+
+
+@specialised
+def close_period(measurement: Any, period: int, state: np.ndarray) -> None:
+    """Leave in the state whatever a later observation needs of this period."""

@@ -12,14 +12,14 @@ from ..parameters import Parameters
 from ..simd.elementary import log
 from ..simd.lanes import Lanes, broadcast, fma, load
 from ..state import VARIANCE
-from . import LOG_2_PI, is_observed, log_density
+from . import LOG_2_PI, close_period, is_observed, log_density
 from .returns import NormalReturns, StudentReturns
 
 
 class Realized(NamedTuple):
     returns: Any
-    centres: np.ndarray  # the measures' logs, less their bias
-    bias: float
+    logs: np.ndarray  # of the measures
+    centres: np.ndarray  # those, less their bias and any regressors' effect
     sd: float
 
     @staticmethod
@@ -29,8 +29,9 @@ class Realized(NamedTuple):
     @classmethod
     def of(cls, observations: np.ndarray, p: Parameters) -> Self:
         returns = cls.returns_kind().of(observations[:, 0], p)
-        bias = p["realized_bias"]
-        return cls(returns, np.log(observations[:, 1]) - bias, bias, p["realized_sd"])
+        logs = np.log(observations[:, 1])
+        centres = logs - p["realized_bias"] - 2 * np.log(returns.spans.scales)
+        return cls(returns, logs, centres, p["realized_sd"])
 
     @staticmethod
     def spans_period() -> bool:
@@ -45,9 +46,14 @@ class Realized(NamedTuple):
             density = log_density(self.returns, period, state)
         if not math.isnan(centre):
             residual = (centre - log(load(state, VARIANCE))) * (1 / self.sd)
-            constant = 0.5 * LOG_2_PI + math.log(self.sd) + centre + self.bias
+            constant = 0.5 * LOG_2_PI + math.log(self.sd) + self.logs[period]
             density = fma(-0.5 * residual, residual, density - constant)
         return density
+
+
+@close_period.register(Realized)
+def _close_for_returns(realized: Any, period: int, state: np.ndarray) -> None:
+    close_period(realized.returns, period, state)
 
 
 class NormalRealized(Realized):

@@ -92,11 +92,10 @@ class TimeForecast:
 
 def long_run_warning(chain: Chain, seconds: float) -> str:
     time = f"{seconds / 60:.0f} minutes" if seconds < 7200 else f"{seconds / 3600:.0f} hours"
-    problem = chain.target.structure.problem
     return (
         f"Each chain will take about {time}, with {chain.tuning.particles} particles. "
-        f"{_hardest_period(chain)} {problem.measurement.speed_advice(problem.defaulted)}"
-    ).strip()
+        f"{_hardest_period(chain)}"
+    )
 
 
 def _hardest_period(chain: Chain) -> str:

@@ -71,6 +71,8 @@ class Measurement(Channel):
     shows_size: ClassVar[bool] = True  # whether the data tell how large V is
     # The arguments that would make it cope with outliers.
     robust_options: ClassVar[tuple[str, ...]] = ()
+    # The parameters that absorb a known fault of these data, and so are not to be reported.
+    distorted: tuple[str, ...] = ()
 
     @property
     def channels(self) -> tuple[Channel, ...]:
@@ -83,12 +85,12 @@ class Measurement(Channel):
     def check_companions(self, data: pd.DataFrame, defaulted: frozenset[str]) -> None:
         """The same for the other series. `defaulted` parameters have their default priors."""
 
+    def own_move(self, path: Path, p: Values) -> tuple[Any, Any]:
+        """The mean and variance of a period's move in the price, where that may be stale."""
+        raise NotImplementedError
+
     def doubt_about(self, data: pd.DataFrame) -> str:
         """Any known fault of these data that would drive a posterior into its prior's tail."""
-        return ""
-
-    def speed_advice(self, defaulted: frozenset[str]) -> str:
-        """Any advice on making a long fit much shorter."""
         return ""
 
     def automatic_scale(self, series: pd.Series) -> float:

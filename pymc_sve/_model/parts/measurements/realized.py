@@ -7,7 +7,7 @@ import pandas as pd
 import pymc as pm
 from pytensor.graph.basic import Variable
 
-from ...._data.measure_checks import RANGE_NOISE, check_measure, doubt_of_smoothing
+from ...._data.measure_checks import check_measure, doubt_of_smoothing
 from ...._numerics.measurements import realized
 from ...._numerics.state import Path
 from ...._support.checks import warn
@@ -56,11 +56,6 @@ class NormalRealized(NormalReturns):
     def doubt_about(self, data: pd.DataFrame) -> str:
         return doubt_of_smoothing(data["realized"], "realized")
 
-    def speed_advice(self, defaulted: frozenset[str]) -> str:
-        if "realized_sd" not in defaulted:
-            return ""
-        return f"If the measure is range_variance, realized_sd={RANGE_NOISE} is far less work."
-
     def default_prior(self, name: str, priors: Priors) -> Variable:
         if name == "realized_bias":
             return pm.Normal(name, 0.0, 1.0)
@@ -75,9 +70,12 @@ class StudentRealized(NormalRealized, StudentReturns):
     domains: ClassVar[Domains] = {**StudentReturns.domains, **_DOMAINS}
 
 
-def returns_measurement(df: Any, is_measured: bool) -> NormalReturns:
+def returns_measurement(df: Any, is_measured: bool, has_ranges: bool = False) -> NormalReturns:
     """The one that a `df` argument asks for, with or without a realised measure."""
     plain = returns_with(df)
     if not is_measured:
         return plain
-    return StudentRealized() if isinstance(plain, StudentReturns) else NormalRealized()
+    measured = StudentRealized() if isinstance(plain, StudentReturns) else NormalRealized()
+    # A day's range is large when its return is, and a fit reads that as short-lived volatility.
+    measured.distorted = ("nu", "H") if has_ranges else ()
+    return measured

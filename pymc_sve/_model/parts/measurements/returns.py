@@ -60,8 +60,14 @@ class NormalReturns(Measurement):
             return pm.Normal(name, 0.0, np.float64(priors.scale))
         return Johnson(name, 0.0, 1.5 if priors.wide else 1.0, -1.0, 1.0)
 
+    def own_move(self, path: Path, p: Values) -> tuple[Any, Any]:
+        return p["r"] + p["rho"] * path.leverage, (1 - p["rho"] ** 2) * path.variance
+
     def moments(self, path: Path, p: Values) -> tuple[Any, Any]:
-        return p["r"] + p["rho"] * path.leverage, ((1 - p["rho"] ** 2) * path.variance) ** 0.5
+        mean, variance = self.own_move(path, p)
+        if path.unseen is not None:
+            mean, variance = mean + path.unseen[..., 0], variance + path.unseen[..., 1]
+        return mean, variance**0.5
 
 
 class StudentReturns(NormalReturns):

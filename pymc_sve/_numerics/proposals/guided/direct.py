@@ -8,7 +8,7 @@ from .guide import Guide, Prediction, total_given_data
 
 
 @total_given_data.register(Direct)
-def _total(measurement: Any, period: int, guide: Guide, expected: Prediction) -> Any:
+def _total(measurement: Any, period: int, guide: Guide, state: Any, expected: Prediction) -> Any:
     slope = expected.slope
     gain = slope / fma(slope, slope, measurement.sigma**2)
     mean = gain * (measurement.observations[period] - expected.V)

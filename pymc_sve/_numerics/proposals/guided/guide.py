@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...measurements import is_observed
 from ...schemes.euler import Step
 from ...simd.jit import inlined, specialised
 from ...simd.lanes import Lanes, broadcast, sqrt
@@ -91,13 +92,31 @@ def unadapted(prior: StepPrior) -> StepLaw:
 
 
 @specialised
-def total_given_data(measurement: Any, period: int, guide: Guide, expected: Prediction) -> Any:
+def is_guiding(measurement: Any, period: int) -> Any:
+    """Whether any observation depends on this period's own increments."""
+    return is_observed(measurement, period)
+
+
+@specialised
+def look_along_span(
+    measurement: Any, period: int, guide: Guide, state: np.ndarray, dynamics: Any, forecast: Lanes
+) -> Lanes:
+    """The log look-ahead to an observation that depends on periods before this one, too."""
+    return broadcast(0.0)
+
+
+@specialised
+def total_given_data(
+    measurement: Any, period: int, guide: Guide, state: np.ndarray, expected: Prediction
+) -> Any:
     """The mean and standard deviation of the period's standardised total increment."""
     return broadcast(0.0), broadcast(1.0)
 
 
 @specialised
-def step_given_data(measurement: Any, period: int, guide: Guide, prior: StepPrior) -> StepLaw:
+def step_given_data(
+    measurement: Any, period: int, guide: Guide, state: np.ndarray, prior: StepPrior
+) -> StepLaw:
     """The law of the step's standardised increment."""
     return unadapted(prior)
 

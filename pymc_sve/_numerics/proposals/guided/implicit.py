@@ -12,8 +12,7 @@ import numpy as np
 from ...cloud import STATE
 from ...dynamics import variance_at
 from ...dynamics.heston import Heston
-from ...measurements import is_observed
-from ...measurements.returns import LARGEST_DF, NormalReturns, StudentReturns, residual_of
+from ...measurements.returns import LARGEST_DF, NormalReturns, StudentReturns
 from ...schemes.euler import Step
 from ...schemes.implicit import growth, increments_behind, make_implicit_advance
 from ...simd.elementary import clip
@@ -22,10 +21,10 @@ from ...simd.lanes import Lanes, broadcast, fma, load, sqrt, store
 from .. import twists
 from ..rows import JACOBIAN
 from ..twists.regression import RegressionTwist
-from .guide import StepLaw
+from .guide import StepLaw, is_guiding
 from .increments import Context, draw_from, propose_period
 from .proposal import Guided, GuidedProposal
-from .returns import as_normal
+from .returns import as_normal, rest_of_span
 
 
 @specialised
@@ -40,7 +39,7 @@ def _student_degrees_of_freedom(returns: Any) -> float:
 
 @inlined
 def _law_given_return(now: Step, half: Lanes, context: Context) -> StepLaw:
-    guide, _, dynamics, returns, period, _ = context
+    guide, _, dynamics, returns, period, block = context
     steps, rho, df = len(guide.trend), returns.rho, _degrees_of_freedom(returns)
     later, length, fitted = steps - 1 - now.number, 1 / steps, guide.calibration
     # A step's Z moves the mean of each later U by `carried`. The two lifts are the slopes of the
@@ -55,9 +54,10 @@ def _law_given_return(now: Step, half: Lanes, context: Context) -> StepLaw:
     )
 
     # The standardised residual at scores of zero, and how fast it falls with each Z.
-    precision = 1.0 / fma(length, now.sizes + now.size, later_mean)
+    unexplained, others = rest_of_span(returns, period, block[STATE:], now.size)
+    precision = 1.0 / fma(length, now.sizes + now.size, fma(others, 1 / (1 - rho**2), later_mean))
     scale = sqrt(precision * (1 / (1 - rho**2)))
-    error = residual_of(returns, period, now.leverage) * scale
+    error = fma(-rho, now.leverage, unexplained) * scale
     stretch = 0.5 * error * precision
     slope, later_fall = (
         root * fma(stretch, lift, rho * scale),
@@ -87,7 +87,7 @@ def _propose_score(rows: np.ndarray, now: Step, half: Lanes, context: Any) -> La
     """The first half of the rows ends with the scores, and the second with their excesses."""
     block, steps, zero = context.block, len(context.guide.trend), broadcast(0.0)
     law = StepLaw(zero, broadcast(1.0), zero, zero)
-    if context.guide.adapted and is_observed(context.measurement, context.period):
+    if context.guide.adapted and is_guiding(context.measurement, context.period):
         law = _law_given_return(now, half, context)
     w = draw_from(law, rows, now.number, context)
     half = half * (w * math.sqrt(steps))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...measurements import is_observed
+from ...cloud import STATE
 from ...schemes.euler import Step, make_euler_advance
 from ...simd.elementary import clip
 from ...simd.jit import inlined
@@ -22,6 +22,7 @@ from .guide import (
     Guide,
     StepLaw,
     StepPrior,
+    is_guiding,
     predict_later_steps,
     predict_period,
     step_given_data,
@@ -45,9 +46,9 @@ def _total_law(context: Context) -> tuple[Lanes, Lanes]:
     """Mean and standard deviation of the standardised total, given the data and the twist."""
     guide, factor, dynamics, measurement, period, block = context
     mean, spread = broadcast(0.0), broadcast(1.0)
-    if guide.adapted and is_observed(measurement, period):
+    if guide.adapted and is_guiding(measurement, period):
         expected = predict_period(dynamics, guide, load(block, FORECAST))
-        mean, spread = total_given_data(measurement, period, guide, expected)
+        mean, spread = total_given_data(measurement, period, guide, block[STATE:], expected)
         mean, spread = (
             clip(mean, -LARGEST_SHIFT, LARGEST_SHIFT),
             where(spread > 1e-3, spread, 1e-3),
@@ -158,7 +159,8 @@ def _step_prior(now: Step, context: Context) -> StepPrior:
 @inlined
 def _propose_step(w: np.ndarray, now: Step, context: Any) -> Lanes:
     prior = _step_prior(now, context)
-    law = step_given_data(context.measurement, context.period, context.guide, prior)
+    state = context.block[STATE:]
+    law = step_given_data(context.measurement, context.period, context.guide, state, prior)
     return draw_from(law, w, now.number, context)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from ...cloud import FINE_SHARE, STATE, UNCOUPLED, coarse_row
 from ...dynamics import Dynamics
 from ...grid import Grid
-from ...measurements import Measurement, is_observed
+from ...measurements import Measurement
 from ...parameters import Parameters
 from ...schemes import Scheme, advance
 from ...schemes.affine import pull_back
@@ -18,11 +18,11 @@ from ...simd.jit import inlined
 from ...simd.lanes import WIDTH, Lanes, broadcast, fma, load, store, where
 from ...state import MODES
 from .. import Proposal, twists
-from ..rows import FEATURES, JACOBIAN, LOG_DENSITY_RATIO
+from ..rows import FEATURES, FORECAST, JACOBIAN, LOG_DENSITY_RATIO
 from . import direct, realized, returns  # noqa: F401  They register what they know.
 from .calibration import Calibration
 from .dynamics import TWISTS
-from .guide import Guide, pseudo_observations, total_given_data
+from .guide import Guide, is_guiding, look_along_span, pseudo_observations, total_given_data
 from .increments import Context, advance_stepwise, propose_period
 
 _NARROWING = 0.8  # where a period has several steps, and so is not linear in their total
@@ -60,14 +60,17 @@ class Guided(NamedTuple):
                 fine_part = where(share > 1e-6, share * load(block, FEATURES + form), 0.0)
                 coarse_part = where(share < 1 - 1e-6, (1 - share) * other, 0.0)
                 store(block, FEATURES + form, fine_part + coarse_part)
-        twists.store_features(twist, system.fine.dynamics, guide, block)
-        return twists.look_ahead(twist, period, block)
+        dynamics, state = system.fine.dynamics, block[STATE:]
+        twists.store_features(twist, dynamics, guide, block)
+        return twists.look_ahead(twist, period, block) + look_along_span(
+            system.measurement, period, guide, state, dynamics, load(block, FORECAST)
+        )
 
     def propagate(self, system: Any, period: int, block: np.ndarray, noise: np.ndarray) -> None:
         guide, twist = self
         factor = twists.gaussian_factor(twist, period, block)
         context = Context(guide, factor, system.fine.dynamics, system.measurement, period, block)
-        stepwise = guide.stepwise and is_observed(system.measurement, period)
+        stepwise = guide.stepwise and is_guiding(system.measurement, period)
         propose_period(context, twist, noise, stepwise)
         if stepwise:
             advance_stepwise(system.fine, block[STATE:], noise, context)

@@ -16,6 +16,8 @@ from .guide import (
     Prediction,
     StepLaw,
     StepPrior,
+    is_guiding,
+    look_along_span,
     pseudo_observations,
     step_given_data,
     total_given_data,
@@ -71,21 +73,35 @@ def _pseudo_observations(realized: Realized) -> np.ndarray:
     return np.column_stack([precisions, precisions * np.nan_to_num(realized.centres)])
 
 
+@is_guiding.register(Realized)
+def _is_guiding(realized: Any, period: int) -> Any:
+    return is_observed(realized, period) or is_guiding(realized.returns, period)
+
+
+@look_along_span.register(Realized)
+def _look_along_span(
+    realized: Any, period: int, guide: Guide, state: np.ndarray, dynamics: Any, forecast: Lanes
+) -> Lanes:
+    return look_along_span(realized.returns, period, guide, state, dynamics, forecast)
+
+
 @total_given_data.register(Realized)
-def _total(realized: Any, period: int, guide: Guide, expected: Prediction) -> Any:
-    if is_observed(realized.returns, period):
-        return total_given_data(realized.returns, period, guide, expected)
+def _total(
+    realized: Any, period: int, guide: Guide, state: np.ndarray, expected: Prediction
+) -> Any:
+    if is_guiding(realized.returns, period):
+        return total_given_data(realized.returns, period, guide, state, expected)
     return broadcast(0.0), broadcast(1.0)
 
 
 @step_given_data.register(Realized)
-def _step(realized: Any, period: int, guide: Guide, prior: StepPrior) -> StepLaw:
+def _step(realized: Any, period: int, guide: Guide, state: np.ndarray, prior: StepPrior) -> StepLaw:
     skew, fitted = broadcast(0.0), guide.calibration
     if prior.later and not math.isnan(realized.centres[period]):
         prior, skew = _given_measure(prior, guide, realized.centres[period], realized.sd)
     law = unadapted(prior)
-    if is_observed(realized.returns, period):
-        law = step_given_data(realized.returns, period, guide, prior)
+    if is_guiding(realized.returns, period):
+        law = step_given_data(realized.returns, period, guide, state, prior)
     centre, tails = law.centre, law.tails
     if prior.later == 0 and prior.now.number > 0:
         # The last of several steps sets the next period's first V, which the next measure bounds.

@@ -1,16 +1,65 @@
-"""Increments given the period's return, which shares part of their noise."""
+"""Increments given the return that spans their period, which shares part of their noise."""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from ...measurements.returns import LARGEST_DF, NormalReturns, StudentReturns, residual_of
-from ...simd.elementary import clip
+from ...measurements.returns import LARGEST_DF, NormalReturns, StudentReturns
+from ...simd.elementary import clip, log
 from ...simd.jit import inlined
-from ...simd.lanes import Lanes, broadcast, fma, sqrt
+from ...simd.lanes import Lanes, broadcast, fabs, fma, load, sqrt, where
+from ...state import EXPLODED, UNSEEN_MEAN, UNSEEN_VARIANCE
 from .calibration import Calibration
-from .guide import Guide, Prediction, StepLaw, StepPrior, step_given_data, total_given_data
+from .guide import (
+    Guide,
+    Prediction,
+    StepLaw,
+    StepPrior,
+    is_guiding,
+    look_along_span,
+    predict_period,
+    step_given_data,
+    total_given_data,
+)
+
+# The degrees of freedom of a return, seen from inside its span, where its variance is in doubt.
+_SPAN_DF = 8.0
+
+
+@inlined
+def rest_of_span(returns: Any, period: int, state: np.ndarray, size: Lanes) -> tuple[Lanes, Lanes]:
+    """The return less its mean, and the variance that its other periods bring, in V's units.
+
+    The mean leaves out this period's noise. `size` is the |V| that later periods are taken to have.
+    """
+    spans = returns.spans
+    inverse = 1 / spans.scales[period]
+    residual = (spans.due[period] - load(state, UNSEEN_MEAN)) * inverse
+    return residual, fma(spans.waits[period], size, inverse**2 * load(state, UNSEEN_VARIANCE))
+
+
+@is_guiding.register(NormalReturns)
+@is_guiding.register(StudentReturns)
+def _is_due(returns: Any, period: int) -> bool:
+    return not math.isnan(returns.spans.due[period])
+
+
+@look_along_span.register(NormalReturns)
+@look_along_span.register(StudentReturns)
+def _look_to_next_price(
+    returns: Any, period: int, guide: Guide, state: np.ndarray, dynamics: Any, forecast: Lanes
+) -> Lanes:
+    """Without it, resampling in a stale period would undo the guidance."""
+    if period == 0 or returns.spans.waits[period - 1] == 0 or not is_guiding(returns, period):
+        return broadcast(0.0)
+    size = predict_period(dynamics, guide, forecast).size
+    residual, others = rest_of_span(returns, period, state, size)
+    variance = others + size + 1e-12 * guide.unit
+    base = 1.0 + residual * residual / (_SPAN_DF * variance)
+    density = -0.5 * fma(_SPAN_DF + 1, log(base), log(variance * (1 / guide.unit)))
+    # This level of a coupled pair may have exploded, while the other lives on.
+    return where(fabs(residual) + variance < EXPLODED, density, 0.0)
 
 
 @inlined
@@ -35,19 +84,20 @@ def as_normal(
 
 
 @inlined
-def _step(returns: Any, period: int, guide: Guide, p: StepPrior, df: float) -> StepLaw:
+def _step(
+    returns: Any, period: int, guide: Guide, state: np.ndarray, p: StepPrior, df: float
+) -> StepLaw:
     """One Gauss-Newton step on the standardised residual, which is exact for a normal's last step.
 
     An earlier increment moves the return's mean, and also its variance, which skews its law.
     """
     now, rho, unshared, fitted = p.now, returns.rho, 1 - returns.rho**2, guide.calibration
     expected = fma(now.root, p.mean, p.later_root * p.later_mean)
-    unexplained = math.sqrt(len(guide.trend)) * residual_of(returns, period, now.leverage)
-    residual = fma(-rho, expected, unexplained)
-
-    # The residual's variance, from the steps so far and from those to come.
-    earlier = fma(unshared, now.sizes + now.size, 1e-12 * guide.unit)
-    later_size = p.later_root * p.later_root
+    steps, later_size = len(guide.trend), p.later_root * p.later_root
+    unexplained, others = rest_of_span(returns, period, state, later_size)
+    residual = fma(-rho, expected, math.sqrt(steps) * fma(-rho, now.leverage, unexplained))
+    # The residual's variance, from other periods and the steps so far, and from those to come.
+    earlier = fma(unshared, now.sizes + now.size, fma(steps, others, 1e-12 * guide.unit))
     later = (unshared * p.later + rho**2 * p.later_variance) * later_size
     precision, widening = 1.0 / (earlier + later), broadcast(0.0)
     # The slopes, in this increment, of the return's mean and of its log standard deviation.
@@ -73,28 +123,42 @@ def _step(returns: Any, period: int, guide: Guide, p: StepPrior, df: float) -> S
     return StepLaw(centre, spread * fma(-2.0, tails, 1.0), skew, tails + further)
 
 
+@inlined
+def _standardised(returns: Any, period: int, state: np.ndarray, size: Lanes) -> tuple[Lanes, Lanes]:
+    """What is left of the return, and its correlation with the period's total increment."""
+    residual, others = rest_of_span(returns, period, state, size)
+    precision = 1.0 / (size + others)
+    return residual * sqrt(precision), returns.rho * sqrt(size * precision)
+
+
 @total_given_data.register(NormalReturns)
-def _normal_total(returns: Any, period: int, guide: Guide, expected: Prediction) -> Any:
-    mean = returns.rho * returns.observations[period] / sqrt(expected.size)
-    return mean, broadcast(math.sqrt(1 - guide.narrowing * returns.rho**2))
+def _normal_total(
+    returns: Any, period: int, guide: Guide, state: np.ndarray, expected: Prediction
+) -> Any:
+    z, rho = _standardised(returns, period, state, expected.size)
+    return rho * z, sqrt(fma(-guide.narrowing * rho, rho, 1.0))
 
 
 @step_given_data.register(NormalReturns)
-def _normal_step(returns: Any, period: int, guide: Guide, prior: StepPrior) -> StepLaw:
-    return _step(returns, period, guide, prior, np.inf)
+def _normal_step(
+    returns: Any, period: int, guide: Guide, state: np.ndarray, prior: StepPrior
+) -> StepLaw:
+    return _step(returns, period, guide, state, prior, np.inf)
 
 
 @total_given_data.register(StudentReturns)
-def _student_total(returns: Any, period: int, guide: Guide, expected: Prediction) -> Any:
-    z = returns.observations[period] / sqrt(expected.size)
-    signal = returns.rho**2
-    noise, widening = as_normal(
-        returns.df, broadcast(1 - signal), broadcast(signal), z * z, guide.calibration
-    )
-    gain = returns.rho / (signal + noise)
-    return gain * z, sqrt(fma(returns.rho * gain, widening - guide.narrowing, 1.0))
+def _student_total(
+    returns: Any, period: int, guide: Guide, state: np.ndarray, expected: Prediction
+) -> Any:
+    z, rho = _standardised(returns, period, state, expected.size)
+    signal = rho * rho
+    noise, widening = as_normal(returns.df, 1.0 - signal, signal, z * z, guide.calibration)
+    gain = rho / (signal + noise)
+    return gain * z, sqrt(fma(rho * gain, widening - guide.narrowing, 1.0))
 
 
 @step_given_data.register(StudentReturns)
-def _student_step(returns: Any, period: int, guide: Guide, prior: StepPrior) -> StepLaw:
-    return _step(returns, period, guide, prior, returns.df)
+def _student_step(
+    returns: Any, period: int, guide: Guide, state: np.ndarray, prior: StepPrior
+) -> StepLaw:
+    return _step(returns, period, guide, state, prior, returns.df)

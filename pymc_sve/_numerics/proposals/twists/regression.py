@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from ...cloud import LOG_WEIGHT, LOOKAHEAD, STATE
+from ...cloud import LOG_WEIGHT, STATE
 from ...parameters import Parameters
 from ...simd.elementary import clip
 from ...simd.jit import inlined, specialised
@@ -41,7 +41,7 @@ _LARGEST_BOUNDS = np.array([5.0, 3.0, 3.0])
 _SHOCK_BOUNDS = np.array([40.0, 6.0, 6.0])
 _HALF_STRENGTH_AT = 0.9  # in log lam or log nu
 # The recorded rows, in the order of `training`.
-_LOG_WEIGHT, _LOOKAHEAD, _NOISE, _FEATURES = 0, 1, slice(2, 4), slice(4, None)
+_LOG_WEIGHT, _NOISE, _FEATURES = 0, slice(1, 3), slice(3, None)
 
 
 @specialised
@@ -74,7 +74,7 @@ class RegressionTwist(NamedTuple):
 
     @staticmethod
     def training() -> Training:
-        rows = [LOG_WEIGHT, LOOKAHEAD, STATISTICS, STATISTICS + 1, *range(FEATURES, STATE)]
+        rows = [LOG_WEIGHT, STATISTICS, STATISTICS + 1, *range(FEATURES, STATE)]
         return Training(rows, particles=2048, passes=1, adapted=True, portable=False)
 
     @staticmethod
@@ -133,15 +133,13 @@ class RegressionTwist(NamedTuple):
 
 
 def _go_backwards(table: np.ndarray, recorded: TrainingRuns, bounds: np.ndarray) -> None:
-    periods, runs = recorded.resampled.shape
+    (periods, runs), old = recorded.resampled.shape, table[:, LOOKAHEAD_PART].copy()
     for period in range(periods - 1, 0, -1):
         before, after = recorded.clouds[period - 1], recorded.clouds[period].astype(np.float64)
-        smoothed = after[_LOG_WEIGHT] - after[_LOOKAHEAD]
+        smoothed = after[_LOG_WEIGHT]
         if period < periods - 1:
-            part = table[period + 1, LOOKAHEAD_PART]
-            smoothed += (part[:OFFSET] @ after[_FEATURES] + part[OFFSET]).clip(
-                -part[BOUND], part[BOUND]
-            )
+            smoothed += _values(table[period + 1, LOOKAHEAD_PART], after[_FEATURES])
+            smoothed -= _values(old[period + 1], after[_FEATURES])
         entering = recorded.entering(slice(period - 1, period))[0]
         inherited = (
             before[_FEATURES].take(recorded.ancestors[period - 1], axis=1).astype(np.float64)
@@ -149,6 +147,10 @@ def _go_backwards(table: np.ndarray, recorded: TrainingRuns, bounds: np.ndarray)
         parts = table[period]
         _refit(parts, inherited, after[_NOISE], entering, smoothed.reshape(runs, -1))
         parts[:, BOUND] = np.minimum(parts[:, BOUND], bounds)
+
+
+def _values(part: np.ndarray, features: np.ndarray) -> np.ndarray:
+    return (part[:OFFSET] @ features + part[OFFSET]).clip(-part[BOUND], part[BOUND])
 
 
 def _neutral(periods: int) -> np.ndarray:
