@@ -116,10 +116,15 @@ def _publish(scratch: Path, earlier: list[Path], overwrite: bool) -> None:
     """
     folder, new = scratch.parent, _made_visible(scratch)
     written, aside = sorted(new.iterdir()), new / "replaced"
-    moves = [(file, aside / file.name) for file in earlier]
-    moves += [(file, folder / file.name) for file in written]
+    # A link is written through, last of all, since its target may be on another disk.
+    links = [file for file in earlier if file.is_symlink() and (new / file.name).exists()]
+    moves = [(file, aside / file.name) for file in earlier if file not in links]
+    moves += [(file, folder / file.name) for file in written if folder / file.name not in links]
     try:
         _check_replaceable(earlier, overwrite)  # Another run may have finished meanwhile.
+        for file in written:
+            if (folder / file.name).exists():
+                shutil.copymode(folder / file.name, file)
         aside.mkdir()
         _move_all(moves)
     except BaseException:
@@ -127,6 +132,8 @@ def _publish(scratch: Path, earlier: list[Path], overwrite: bool) -> None:
             aside.rmdir()
         print(f"Nothing was replaced. The new results are in {new}.")
         raise
+    for link in links:
+        write_whole(link, (new / link.name).read_bytes())
     shutil.rmtree(new, ignore_errors=True)
     names = ", ".join(file.name for file in written)
     print(f"Wrote {names} to {folder}." if len(written) > 1 else f"Wrote {folder / names}.")

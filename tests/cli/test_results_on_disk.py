@@ -3,6 +3,8 @@
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from pathlib import Path
 
 import arviz as az
@@ -13,6 +15,7 @@ from helpers import simulated_returns
 from matplotlib.figure import Figure
 
 from pymc_sve._cli import files, main
+from pymc_sve._storage.writing import write_whole
 
 EARLIER = {"levels.csv": b"old levels", "summary.csv": b"old summary", "trace.nc": b"old trace"}
 NEW = {"summary.csv": b"new summary", "trace.nc": b"new trace"}
@@ -117,3 +120,28 @@ def test_the_disk_decides_whether_letter_case_matters(tmp_path, monkeypatch):
         monkeypatch.setattr(os.path, "lexists", lambda path: path.name.lower() == "volatility.csv")
     with pytest.raises(ValueError, match=r"volatility\.csv already exists"):
         files.check_folder(tmp_path, False, Path(__file__))
+
+
+@pytest.mark.parametrize("is_command", [False, True])
+def test_a_link_is_written_through_and_permissions_stay(out, tmp_path, is_command):
+    (out / "summary.csv").rename(elsewhere := tmp_path / "kept.csv")
+    (out / "summary.csv").symlink_to(elsewhere)
+    for file in (elsewhere, out / "trace.nc"):
+        file.chmod(0o600)
+    with files.new_results(out, True) if is_command else nullcontext(out) as folder:
+        for name, content in NEW.items():
+            write_whole(folder / name, content)
+    assert (out / "summary.csv").is_symlink() and contents(out).items() >= NEW.items()
+    assert {file.stat().st_mode & 0o777 for file in (elsewhere, out / "trace.nc")} == {0o600}
+
+
+def test_threads_that_write_one_file_leave_one_of_theirs_whole(tmp_path):
+    versions = [bytes([number]) * 2**20 for number in range(16)]
+    with ThreadPoolExecutor(8) as pool:
+        list(pool.map(write_whole, [tmp_path / "a"] * 16, versions))
+    assert list(contents(tmp_path)) == ["a"] and (tmp_path / "a").read_bytes() in versions
+
+
+def test_a_missing_folder_is_named_as_the_cause(tmp_path):
+    with pytest.raises(OSError, match="Make its folder first"):
+        write_whole(tmp_path / "gone" / "a", b"")

@@ -1,9 +1,11 @@
 """A tracker gives what a refit would, however its data arrive."""
 
 import copy
+import errno
 import json
 import warnings
 from functools import cache
+from unittest.mock import Mock
 
 import numpy as np
 import oracle
@@ -339,7 +341,7 @@ def test_its_file_is_plain_whole_and_versioned(tmp_path, monkeypatch):
     assert header["format"] == 2
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match="Make room"):
-        patch.setattr("os.fsync", lambda _: open("/no/such/disk"))  # noqa: SIM115
+        patch.setattr("os.fsync", Mock(side_effect=OSError(errno.ENOSPC, "No space")))
         copy.deepcopy(untouched()).save(file)
     assert list(tmp_path.iterdir()) == [file] and file.read_bytes() == good
 
