@@ -40,6 +40,7 @@ def backtest(
     density) and `breach_rate` sum these up. `log_density_mcse` and `log_score_mcse` are Monte
     Carlo standard errors, and a large one is warned of. `coverage_p_value` tests that each rate of
     breaches is right, `independence_p_value` that they do not cluster, and `joint_p_value` both.
+    `traffic_light` is the Basel zone of each count of breaches: green, yellow or red.
     For returns, `expected_shortfall` is the mean loss that is predicted beyond each quantile, and
     `shortfall_p_value` tests it.
 

@@ -11,7 +11,7 @@ from .._model.problem import Problem
 from .._numerics.simd.lanes import WIDTH
 from .._numerics.state import Path
 from .._support.memory import check_memory
-from .breaches import TESTS, breach_tests, shortfall_test
+from .breaches import TESTS, breach_tests, shortfall_test, traffic_light
 from .online import Follower
 from .risk import tail_of
 
@@ -112,4 +112,12 @@ class Predictions:
         table = np.transpose(p_values) + (0.0 if observed[apart].any() else np.nan)
         names = [*TESTS, "shortfall_p_value"][: None if self._measurement.is_returns else -1]
         rate = breach.sum(axis=0) / (observed.sum() or np.nan)
-        return {"breach_rate": rate, **dict(zip(names, table, strict=False))}
+        pairs = zip(breach.T, self._levels, strict=True)
+        lights = np.array(
+            [traffic_light(one[apart], observed[apart], level) for one, level in pairs]
+        )
+        return {
+            "breach_rate": rate,
+            "traffic_light": lights,
+            **dict(zip(names, table, strict=False)),
+        }

@@ -82,7 +82,7 @@ def judge_breaches(tested: xr.Dataset) -> list[Verdict]:
         one = tested.sel(probability=level)
         counts = f"{int(one['breach'].sum())} breaches, {level * periods:.1f} expected"
         name, p = f"{100 * level:g}% value at risk", float(one["joint_p_value"])
-        verdicts.append(_tested(name, f"{counts}; Christoffersen", p))
+        verdicts.append(_tested(name, f"{counts}; exact", p))
     return verdicts
 
 

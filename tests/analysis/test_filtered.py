@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from scipy import special, stats
 
 import pymc_sve as sve
-from pymc_sve._analysis.breaches import breach_tests
+from pymc_sve._analysis.breaches import breach_tests, traffic_light
 from pymc_sve._analysis.verdicts import judge_predictive, judge_residuals
 
 ROUGH = LOG_TRUTH | {"lam": 0.05, "rho": -0.8, "kernel": sve.RoughKernel(0.2), "level": 1}
@@ -89,19 +89,29 @@ def test_ties_are_split_so_that_counts_have_normal_residuals():
     assert stats.kstest(z, "norm").pvalue > 0.001
 
 
-def test_breach_tests_are_the_likelihood_ratios():
-    breach = np.random.default_rng(0).random(400) < 0.08
-    breach[100:104] = True
-    log_likelihood = lambda x, p=None: stats.bernoulli.logpmf(x, p or x.mean()).sum()  # noqa: E731
-    coverage = 2 * (log_likelihood(breach) - log_likelihood(breach, 0.05))
-    after = [breach[1:][breach[:-1] == state] for state in (False, True)]
-    independence = 2 * (sum(map(log_likelihood, after)) - log_likelihood(breach[1:]))
-    expected = stats.chi2.sf([coverage, independence, coverage + independence], [1, 1, 2])
-    observed = np.arange(405) < 400
-    found = breach_tests(np.append(breach, [False] * 5), observed, 0.05)
-    np.testing.assert_allclose(found, expected)
-    never = breach_tests(np.zeros(405, bool), observed, 0.01)
-    np.testing.assert_allclose(never[:2], [stats.chi2.sf(-800 * np.log(0.99), 1), 1])
+def test_the_coverage_test_rejects_no_more_right_models_than_it_says():
+    counts, observed = np.arange(30), np.ones(250, bool)
+    p_values = np.array([breach_tests(np.arange(250) < x, observed, 0.01)[0] for x in counts])
+    chances = stats.binom.pmf(counts, 250, 0.01)
+    exact = [chances[chances <= own].sum() for own in chances]
+    np.testing.assert_allclose(p_values, exact, atol=1e-12)
+    assert 0.04 < chances[p_values < 0.05].sum() < 0.05
+
+
+def test_clustered_breaches_are_told_from_independent_ones():
+    rng, observed = np.random.default_rng(0), np.arange(260) < 250
+    p_values = np.array(
+        [breach_tests(x & observed, observed, 0.05) for x in rng.random((400, 260)) < 0.05]
+    )
+    assert np.all(np.mean(p_values < 0.05, axis=0) < 0.05 + 2 * (0.05 * 0.95 / 400) ** 0.5)
+    coverage, independence, joint = breach_tests(np.arange(260) // 4 % 22 == 3, observed, 0.05)
+    assert coverage > 0.5 and independence < joint < 1e-6
+
+
+def test_the_traffic_light_has_basels_zones():
+    zones = [traffic_light(np.arange(250) < x, np.ones(250, bool), 0.01) for x in range(12)]
+    assert zones == 5 * ["green"] + 5 * ["yellow"] + 2 * ["red"]
+    assert traffic_light(np.zeros(3, bool), np.ones(3, bool), 0.01) == "green"
 
 
 def test_a_failed_predictive_check_is_put_in_words():
