@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ logging.getLogger("pymc").setLevel(logging.ERROR)
 # The paper does not print the values behind its synthetic data.
 SYNTHETIC = {"V0": 1.0, "kappa": 1.0, "lam": 1.0, "nu": 0.3}
 SYNTHETIC_MODELS = ("volatility", "state-space")
+papers_model = partial(sve.sve_stochastic_volatility, priors="paper")
 MEASURED_FILE = "with dates, then the columns close and realized"
 
 
@@ -53,11 +55,12 @@ def synthetic(model: str, seed: int = 0) -> pd.Series:
 
 
 def synthetic_model(data: pd.Series, model: str, level: int, coupling: Any) -> pm.Model:
+    options = {"level": level, "coupling": coupling, "scale": 1, "priors": "paper"}
     with pm.Model() as built:
         if model == "state-space":
-            sve.sve_state_space(data, sigma=0.8, level=level, coupling=coupling, scale=1)
+            sve.sve_state_space(data, sigma=0.8, **options)
         else:
-            sve.sve_stochastic_volatility(data, level=level, coupling=coupling, scale=1)
+            sve.sve_stochastic_volatility(data, **options)
     return built
 
 

@@ -24,6 +24,7 @@ from benchmarks import common
 MODELS = {
     "log": sve.sve_log_volatility,
     "power": sve.sve_stochastic_volatility,
+    "paper": common.papers_model,
     "rough": partial(sve.sve_stochastic_volatility, kernel=sve.RoughKernel()),
     "heston": sve.sve_rough_heston,
     "heston-t": partial(sve.sve_rough_heston, df=None),
@@ -58,7 +59,7 @@ def measure(model_name: str, seed: int, label: str, returns: pd.Series) -> dict[
         "window": label,
         "converged": ess >= 400 and r_hat <= 1.01,
         "warned": any("not converged" in str(warning.message) for warning in caught),
-        "edge": any("second peak" in str(warning.message) for warning in caught),
+        "edge": any("artefact of the grid" in str(warning.message) for warning in caught),
         "ESS": round(ess),
         "R-hat": round(r_hat, 3),
         "CPU seconds": round(time.process_time() - started),

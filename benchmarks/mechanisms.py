@@ -23,8 +23,8 @@ from pymc_sve._sampler import filter_tuning, surrogate, warmup
 CASES = {
     "log, easy": (sve.sve_log_volatility, "sp500", "2005"),
     "log, hard": (sve.sve_log_volatility, "wti", "1991"),
-    "paper's, easy": (sve.sve_stochastic_volatility, "sp500", "2005"),
-    "paper's, hard": (sve.sve_stochastic_volatility, "sp500", "2018"),
+    "paper's, easy": (common.papers_model, "sp500", "2005"),
+    "paper's, hard": (common.papers_model, "sp500", "2018"),
 }
 DEFAULT, REPEAT = "nothing", "nothing, other seeds"
 # Without these limits, a crippled sampler would take hours.

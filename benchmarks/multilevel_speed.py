@@ -9,7 +9,6 @@ from unittest.mock import patch
 import numpy as np
 import pymc as pm
 
-import pymc_sve as sve
 from benchmarks import common
 from pymc_sve._multilevel import budget
 
@@ -41,9 +40,7 @@ def compare(
 
 def index_model(level: int, coupling: Any) -> pm.Model:
     with pm.Model() as model:
-        sve.sve_stochastic_volatility(
-            common.sp500_returns()["2018":], level=level, coupling=coupling
-        )
+        common.papers_model(common.sp500_returns()["2018":], level=level, coupling=coupling)
     return model
 
 

@@ -25,10 +25,10 @@ from benchmarks import common
 ROOT = Path(__file__).parent.parent
 
 
-def fit(function: str, years: list[slice], seed: int) -> float:
+def fit(function: str, years: list[slice], seed: int, **options: str) -> float:
     returns = 100 * common.sp500_returns()[years[seed % len(years)]]
     with pm.Model() as model:
-        sv = getattr(sve, function)(returns)
+        sv = getattr(sve, function)(returns, **options)
     common.fit(model, sv.var_names, draws=2, tune=0, chains=1)
     start = time.process_time()
     trace = common.fit(model, sv.var_names, random_seed=seed)
@@ -57,7 +57,7 @@ DECADES = [slice("2005", "2014"), slice("1999", "2008")]
 WORKS = {
     "log-year": partial(fit, "sve_log_volatility", YEARS),
     "log-decade": partial(fit, "sve_log_volatility", DECADES),
-    "paper-year": partial(fit, "sve_stochastic_volatility", YEARS),
+    "paper-year": partial(fit, "sve_stochastic_volatility", YEARS, priors="paper"),
     "bootstrap": bootstrap_runs,
 }
 

@@ -34,7 +34,7 @@ def ess_per_iteration(
 
 def time_ours(y: np.ndarray) -> tuple[dict[str, float], np.ndarray]:
     with pm.Model() as model:
-        sv = sve.sve_stochastic_volatility(y, level=LEVEL, scale=1)
+        sv = common.papers_model(y, level=LEVEL, scale=1)
     common.fit(model, sv.var_names, draws=5, tune=5, chains=1)  # Compiling is left out for all.
     rows = []
     for seed in range(3):

@@ -1,6 +1,7 @@
 """Bayesian inference for stochastic Volterra equations in PyMC: volatility with memory."""
 
 import importlib as _importlib
+import sys as _sys
 import typing as _typing
 
 if _typing.TYPE_CHECKING:
@@ -68,3 +69,7 @@ def __getattr__(name: str) -> _typing.Any:
 
 def __dir__() -> list[str]:
     return [*__all__, "__version__"]
+
+
+if "pymc" in _sys.modules:  # A covariate may be made before the first name here is used.
+    _importlib.import_module("._support.pymc_internals", __name__).remember_indexes()

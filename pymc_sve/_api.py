@@ -1,5 +1,6 @@
 """The public names that need PyMC. Importing them also offers ParticleMetropolis to pm.sample."""
 
+from . import _hooks
 from ._analysis.backtest import backtest as backtest
 from ._analysis.describe import describe as describe
 from ._analysis.diagnose import diagnose as diagnose
@@ -31,8 +32,7 @@ from ._model.public.simulate import simulate as simulate
 from ._multilevel.driver import sample_multilevel as sample_multilevel
 from ._multilevel.posterior import MultilevelPosterior as MultilevelPosterior
 from ._multilevel.posterior import combine_levels as combine_levels
-from ._sampler import hooks
 from ._sampler.method import ParticleMetropolis as ParticleMetropolis
 from ._tracking.tracker import Tracker as Tracker
 
-hooks.install()
+_hooks.install()

@@ -18,11 +18,11 @@ from scipy.special import logsumexp
 import pymc_sve as sve
 from benchmarks import common
 from pymc_sve._analysis.fit import Fit
-from pymc_sve._analysis.tuned_chain import positions_of, tuned_chain
 from pymc_sve._numerics.proposals.guided.calibration import Calibration
 from pymc_sve._sampler import surrogate
 from pymc_sve._sampler.chain import Chain
 from pymc_sve._sampler.filter_tuning import AUTOMATIC
+from pymc_sve._sampler.fitted import positions_of, tuned_chain
 from pymc_sve._sampler.importance import evaluate
 from pymc_sve._sampler.warmup import Warmup, initial_tuning
 
@@ -64,8 +64,8 @@ def posterior(
     with pm.Model() as model:
         sv = function(returns, **options)
     fit = Fit(common.fit(model, sv.var_names, draws=400, chains=1, random_seed=0), model, 0)
-    positions = positions_of(fit)
-    return tuned_chain(fit, positions).chain, positions
+    positions = positions_of(fit.target, fit.draws)
+    return tuned_chain(fit.target, positions, fit.rng).chain, positions
 
 
 def filter_noise(chain: Chain, positions: np.ndarray) -> Loss:
@@ -119,7 +119,7 @@ def refit_proposal(options: argparse.Namespace) -> None:
 
 def refit_surrogate(options: argparse.Namespace) -> None:
     series = common.read_series(None)
-    functions = [sve.sve_log_volatility] * 4 + [sve.sve_stochastic_volatility] * 4
+    functions = [sve.sve_log_volatility] * 4 + [common.papers_model] * 4
     losses = [
         surrogate_misfit(*posterior(series[name][year], function))
         for (name, year), function in zip(YEARS, functions, strict=True)
@@ -130,7 +130,7 @@ def refit_surrogate(options: argparse.Namespace) -> None:
 def measure_costs(options: argparse.Namespace) -> None:
     """Regress the time of an update on its work. Costs are in steps of one particle."""
     returns, rows = common.sp500_returns(), {}
-    for function in (sve.sve_log_volatility, sve.sve_stochastic_volatility):
+    for name, function in {"log": sve.sve_log_volatility, "paper's": common.papers_model}.items():
         works = {}
         for periods, level in product((60, 250), (1, 4)):
             chain, _ = posterior(returns["2005":].iloc[:periods], function, level=level)
@@ -140,7 +140,7 @@ def measure_costs(options: argparse.Namespace) -> None:
         seconds = common.interleaved_medians(works, 7)
         design = np.array([np.array(work) / time for work, time in seconds.items()])
         step, *others = nnls(design, np.ones(len(design)))[0]
-        rows[function.__name__] = np.array(others) / step
+        rows[name] = np.array(others) / step
     names = ["a particle in a period", "a step, for any particles", "a run"]
     print(pd.DataFrame(rows, names).round(1))
 

@@ -69,7 +69,7 @@ def gains(bars: pd.DataFrame) -> pd.DataFrame:
 
 
 def gain_in_the_model(level: int, measure: pd.Series, window: rolling.Window) -> pd.DataFrame:
-    joint = rolling.backtested(window, measure, level=level, realized_sd=0.56)
+    joint = rolling.backtested(window, measure, level=level)
     alone = rolling.backtested(window, None, level=level)
     return (joint["log_density"] - alone["log_density"]).to_series().to_frame("gain")
 

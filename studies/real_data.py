@@ -28,7 +28,7 @@ def main() -> None:
         with pm.Model() as model:
             kernel = sve.PowerKernel(H=None)
             sve.sve_stochastic_volatility(
-                returns, level=level, coupling=coupling, kernel=kernel, scale=scale
+                returns, level=level, coupling=coupling, kernel=kernel, scale=scale, priors="paper"
             )
         return model
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_sve import ParticleMetropolis, simulate, sve_stochastic_volatility
+from pymc_sve import ParticleMetropolis, simulate, sve_state_space, sve_stochastic_volatility
 from pymc_sve._model.functions.graphs import evaluated
 from pymc_sve._model.functions.observation import tabulated_observation
 
@@ -39,8 +39,10 @@ def observation_at(function, y):
 
 
 def build(data=RETURNS, function=sve_stochastic_volatility, **options):
+    """The oracle's default priors are the paper's, so those are used wherever there is a choice."""
+    paper = {"priors": "paper"} if function in (sve_stochastic_volatility, sve_state_space) else {}
     with pm.Model() as model:
-        sv = function(data, **{"scale": 1.0, "level": 1} | options)
+        sv = function(data, **{"scale": 1.0, "level": 1} | paper | options)
     return model, sv
 
 

@@ -79,7 +79,7 @@ def law(p, V, leverage, variance):
         return stats.norm(V, column["sigma"])
     mean, spread = column["r"] + column["rho"] * leverage, (1 - column["rho"] ** 2) * variance
     mean = mean + p.get("shift", 0.0)
-    for period in np.flatnonzero(p.get("stale", [])[: V.shape[1] - 1]):
+    for period in np.flatnonzero(p.get("stale", [])[: mean.shape[1] - 1]):
         mean[:, period + 1] += mean[:, period]
         spread[:, period + 1] += spread[:, period]
     if "df" not in p:

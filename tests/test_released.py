@@ -12,6 +12,8 @@ from pymc_sve._cli.arguments import parse
 from pymc_sve._cli.fit import _RECIPES
 
 SIGNATURES = (Path(__file__).parent / "stored/released.txt").read_text().splitlines()
+# The defaults that changed. Each has its upgrade step in CHANGELOG.md.
+CHANGED = {("priors", "'paper'"): "'wide'"}
 FILES = ["prices.csv", "--out", "results"]
 NEEDED = {"fit": FILES, "report": FILES, "track": [*FILES, "--state", "fits"]}
 # A flag's text, and the value that it gives.
@@ -30,7 +32,7 @@ SHARED = {
     "--chains 2": 2,
     "--draws 10": 10,
     "--tune 0": 0,
-    "--symbol KO": "KO",
+    "--symbol KO": ["KO"],
     **{f"--repeated {x}": x for x in ("first", "last", "volume")},
     **{f"--zeros {x}": x for x in ("keep", "drop")},
     "--periods-per-year 365": 365,
@@ -84,7 +86,7 @@ def test_a_released_call_means_what_it_did(line):
     by_position = [p.name for p in now.values() if p.kind is p.POSITIONAL_OR_KEYWORD]
     assert by_position[: len(positional)] == positional
     for argument, default in defaults.items():
-        today = now.pop(argument).default
+        today, default = now.pop(argument).default, CHANGED.get((argument, default), default)
         assert default is None or repr(today) == default, argument
     assert all(added.default is not added.empty for added in now.values())
 
@@ -110,6 +112,7 @@ def test_the_commands_released_defaults_stay():
     options = parse(["track", *NEEDED["track"]])
     assert (options.probability, options.window, options.seed, options.chains) == (0.01, 1000, 0, 2)
     options = parse(["fit", *FILES])
-    assert (options.model, options.zeros) == ("square-root", "auto")
+    assert (options.model, options.zeros) == ("log", "auto")
+    assert parse(["fit", *FILES, "--priors", "paper"]).model == "square-root"
     recipes = {name: (recipe.level, recipe.kernel) for name, recipe in _RECIPES.items()}
     assert recipes.items() >= {("square-root", (2, "power")), ("log", (1, "rough"))}

@@ -20,6 +20,8 @@ CALLS = {
     "sve.ParticleMetropolis(particles=10**7)": "particles must be at most 1,048,576",
     "sve.combine_levels([trace]).resample(10**8)": "Ask for fewer draws",
     "pm.sample(10**8, var_names=sv.var_names)": "Sample fewer draws",
+    "print(sve.implied_volatility(trace, 1, np.linspace(0.99, 1, 5000), **CLOCK).sizes)": "5000",
+    "sve.forward_variance(trace, 10**5, **CLOCK)": "Use fewer horizons.",
     "command('fit', '--horizon', 100_000)": "Use a shorter horizon",
     "command('fit', '--draws', 10**9)": "fewer draws",
     "command('fit', '--tune', 10**9)": "Sample fewer draws.",
@@ -36,7 +38,8 @@ def command(name, *flags):
     main([name, sys.argv[1] + "/a.csv", "--out", f"{sys.argv[1]}/{name}", *map(str, flags)])
 
 brownian_bars(40).to_csv(sys.argv[1] + "/a.csv")
-model, sv = build(simulated_returns())
+CLOCK = {"periods_per_year": 252, "units": "percent"}
+model, sv = build(simulated_returns(), nu=0.1)
 trace = sample(model, 200, tune=100)
 cap = psutil.Process().memory_info().vms + 2**31
 resource.setrlimit(resource.RLIMIT_AS, (cap, cap))

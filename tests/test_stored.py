@@ -136,3 +136,30 @@ def test_a_later_format_is_refused():
     trace["constant_data"]["sve_settings"].load().loc["format"] = 99
     with pytest.raises(ValueError, match="Upgrade pymc_sve"):
         sve.combine_levels([trace])
+
+
+@pytest.mark.parametrize(
+    "file", [x for x in SAMPLES if Path(x).stem in ("default", "gamma", "own")]
+)
+def test_a_trace_with_the_old_default_priors_is_refused_with_the_one_remedy(file):
+    trace, model = az.from_netcdf(str(STORED / file)), with_priors(Path(file).stem, priors="wide")
+    with pytest.raises(ValueError, match=r'^The trace was sampled with.* priors="paper"\.$'):
+        sve.forecast(trace, 1, model=model)
+
+
+def test_so_is_a_directory_and_no_other_difference_gets_that_remedy(tmp_path):
+    def wide(level, coupling, **changes):
+        return helpers.build(level=level, coupling=coupling, priors="wide", **FIXED | changes)[0]
+
+    call = CALL | {"directory": shutil.copytree(STORED / "format3/planned", tmp_path / "run")}
+    with pytest.raises(ValueError, match='priors="paper"'):
+        sve.sample_multilevel(wide, **call)
+    with pytest.raises(ValueError, match="holds a run with different priors"):
+        sve.sample_multilevel(partial(wide, lam=0.7), **call)
+
+
+def test_a_trace_that_kept_its_zeros_names_that_rule():
+    returns = [0.4, 0.0, 0.0, -1.2, 0.3]
+    trace = helpers.sample(helpers.build(returns, zeros="keep")[0], 2, tune=0)
+    with pytest.raises(ValueError, match='zeros="keep"'):
+        sve.forecast(trace, 1, model=helpers.build(returns)[0])

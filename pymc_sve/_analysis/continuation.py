@@ -92,12 +92,17 @@ def _new_rows(problem: Problem, new_data: Any, realized: Any, is_tracked: bool) 
         _check_measure_is_fresh(rows, realized)
     if problem.zeros != "keep" or is_tracked:
         rows = rows.adding(skipped_after(old, rows.table.index))
+    # A tracker refuses whatever is warned of, unless it is told to accept it.
+    is_meant = is_tracked or (measurement.is_returns and problem.zeros == "keep")
     if fault := check_follows(old, rows.table.index, "new_data"):
-        warn(
+        message = (
             f"{fault} The parameters are per period, so pass one row for each period that follows, "
             "with NaN for any that is unknown."
         )
-    check_spacing(without_zone(rows.table, utc=repeats_an_hour(old)).index, "new_data")
+        if not is_meant:
+            raise ValueError(message)
+        warn(message)
+    check_spacing(without_zone(rows.table, utc=repeats_an_hour(old)).index, "new_data", is_meant)
     return rows
 
 

@@ -17,14 +17,15 @@ from .._multilevel.terms import Term, flatten
 from .._numerics.parameters import Parameters
 from .._numerics.schemes.affine import LONG_RUN
 from .._numerics.state import Path
+from .._sampler.checks.posterior import OFTEN_NEGATIVE
 from .._storage.record import read_side
+from .._support.results import each_draw
 from .._support.threads import one_thread
 from .annual import Annual, typical_size
-from .fit import Carried, each_draw, latest_draws, posterior_terms
+from .fit import Carried, latest_draws, posterior_terms
 
 _QUANTILES = {"median": 0.5, "5%": 0.05, "95%": 0.95}
 _PROBABILITIES = np.array(list(_QUANTILES.values()))
-_OFTEN_NEGATIVE = 0.05
 _AS_FITTED = "as fitted, for each period"
 
 
@@ -135,7 +136,7 @@ def _of_parameters(
 def _negative_share(terms: list[Term]) -> list[Any]:
     telescope = Telescope(terms, lambda draws: (draws["V"] < 0).mean("time"))
     unit = "of periods have V < 0"
-    if telescope.mean[0] > _OFTEN_NEGATIVE:
+    if telescope.mean[0] > OFTEN_NEGATIVE:
         unit += ": often, so these are not Heston's parameters; see sve_rough_heston"
     return [*telescope.quantiles(_PROBABILITIES)[:, 0], unit]
 

@@ -3,7 +3,6 @@
 from itertools import groupby
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
@@ -11,16 +10,13 @@ import xarray as xr
 from .._multilevel.posterior import MultilevelPosterior
 from .._sampler.chain import Chain
 from .._sampler.checks import Finding, easier_model
-from .._sampler.checks.chain import check_edge, check_noise, check_sticking
+from .._sampler.checks.chain import check_noise, check_sticking
 from .._sampler.checks.convergence import check_convergence, convergence_table
-from .._sampler.checks.priors import JUDGED_DRAWS, PriorCheck
-from .._sampler.edge import log_mass
-from .._sampler.filter_tuning import AUTOMATIC
-from .._sampler.warmup import find_edge
+from .._sampler.checks.posterior import CHECKS, check_posterior
+from .._sampler.fitted import has_enough_draws, positions_of, tuned_chain
 from .._storage.record import sample_stats
 from .._support.threads import one_thread
 from .fit import Fit, posterior_terms
-from .tuned_chain import TunedChain, has_enough_draws, positions_of, tuned_chain
 
 _CHAIN_STATS = {"sve_acceptance", "sve_log_likelihood", "sve_particles", "sve_updates"}
 
@@ -36,11 +32,12 @@ def diagnose(idata: Any, *, model: pm.Model | None = None) -> pd.DataFrame:
       level instead, and its other checks are of the base level.
     - `sticking`: the longest stretch of draws in which a chain accepted nothing.
     - `noise`: the standard deviation of the log likelihood, with the fit's number of particles.
-    - `edge`: whether the draws leave out a peak that is an artefact of the grid.
+    - `edge`: whether the posterior has a peak that is an artefact of the grid.
     - `priors`: whether a default prior is at odds with the data.
+    - `sign`: whether the square-root model's V is often negative.
 
-    The last three run the filter again, which takes some seconds and needs the model. Where a check
-    cannot be made, `passed` is missing and the row says why.
+    The last four need the model, and may take some seconds. Where a check cannot be made, `passed`
+    is missing and the row says why.
     """
     terms = posterior_terms(idata)
     base, stats = terms[0], sample_stats(terms[0].trace)
@@ -69,24 +66,20 @@ def _of_level(fault: str | None) -> Finding:
 
 
 def _of_chains(fit: Fit | None, stats: xr.Dataset) -> dict[str, tuple[Any, ...]]:
+    why = ("This needs the model.", "Pass model=..., built as it was for the fit.")
+    found: dict[str, Finding] = {}
     if not set(stats) >= _CHAIN_STATS:
-        why = (None, "These draws were resampled, and are no chain.", "Pass the levels' result.")
-        return dict.fromkeys(("sticking", "noise", "edge", "priors"), why)
-    particles = int(stats["sve_particles"].max())
-    positions = positions_of(fit) if fit else None
-    if fit is None or positions is None or not has_enough_draws(positions):
-        why = (None, "This needs the model.", "Pass model=..., built as it was for the fit.")
+        why = ("These draws were resampled, and are no chain.", "Pass the levels' result.")
+    else:
+        particles, chain = int(stats["sve_particles"].max()), None
         if fit:
-            why = (None, "The trace has too few distinct draws for this.", "Sample for longer.")
-        sticking = _sticking(stats, particles, None)
-        return {"sticking": sticking, **dict.fromkeys(("noise", "edge", "priors"), why)}
-    tuned = tuned_chain(fit, positions, particles)
-    return {
-        "sticking": _sticking(stats, particles, tuned.chain),
-        "noise": check_noise(tuned.chain, tuned.noise),
-        "edge": _edge(tuned.chain),
-        "priors": _priors(fit, tuned, stats, positions),
-    }
+            why = ("The trace has too few draws for this, or lacks V.", "Sample for longer.")
+            found = check_posterior(fit.target, fit.draws, stats)
+            if has_enough_draws(positions := positions_of(fit.target, fit.draws)):
+                chain, noise = tuned_chain(fit.target, positions, fit.rng, particles)
+                found["noise"] = check_noise(chain, noise)
+        found["sticking"] = _sticking(stats, particles, chain)
+    return {name: found.get(name, (None, *why)) for name in ("sticking", "noise", *CHECKS)}
 
 
 def _sticking(stats: xr.Dataset, particles: int, chain: Chain | None) -> Finding:
@@ -96,19 +89,3 @@ def _sticking(stats: xr.Dataset, particles: int, chain: Chain | None) -> Finding
         lengths = [len(list(stretch)) for flag, stretch in groupby(is_still) if flag]
         stretches += [(length, length * int(updates)) for length in lengths]
     return check_sticking(*max(stretches), particles, chain)
-
-
-def _edge(chain: Chain) -> Finding:
-    found, share = chain.tuning.approximation, 0.0
-    if edge := find_edge(chain, found, AUTOMATIC):
-        chain.allows = edge.allows
-        share = edge.share(log_mass(chain, found))
-    return check_edge(chain.target.structure.problem, share)
-
-
-def _priors(fit: Fit, tuned: TunedChain, stats: xr.Dataset, positions: np.ndarray) -> Finding:
-    check, name = PriorCheck(tuned.chain), "sve_log_likelihood"
-    fit.draws = fit.draws.assign({name: stats[name]})
-    for values in fit.spread(JUDGED_DRAWS, [*fit.structure.free_names, name]):
-        check.try_slower_reversion(fit.structure.setting(values), float(values[name]))
-    return check.finding(positions)

@@ -8,6 +8,8 @@ import pymc as pm
 
 from .._model.graph.structure import Structure, present_value
 from .._multilevel.posterior import Estimate
+from .._sampler.checks.posterior import check_edge
+from .._sampler.fitted import has_enough_draws, positions_of, tuned_chain
 from .._sampler.importance import log_mean, log_weights_of
 from .._storage.identity import data_digest, same_data
 from .._support.checks import Seed, warn, whole_number
@@ -15,7 +17,6 @@ from .._support.compat import pareto_shape
 from .._support.memory import check_memory
 from .._support.threads import one_thread
 from .fit import Fit
-from .tuned_chain import has_enough_draws, positions_of, tuned_chain
 
 _MOST_DRAWS = 10**7  # Each is a run of the filter, so these take hours.
 _FEWEST_EFFECTIVE = 50
@@ -51,7 +52,7 @@ def log_evidence(
     """The log marginal likelihood of the data, in their own units, with its standard error.
 
     This is importance sampling on the filter's unbiased estimates, from `draws` draws of a
-    Student t fitted to the posterior. The priors must be proper and lie inside their domains.
+    Student t fitted to the posterior. The priors must be proper, with no Potentials.
     A realised measure and any other observed variable count among the data, and regressors do not.
     """
     draws = whole_number("draws", draws, 100, _MOST_DRAWS)
@@ -59,12 +60,14 @@ def log_evidence(
     target = fit.target
     check_memory(32 * draws * (target.size + 2), f"{draws:,} draws", "Use fewer draws.")
     _check_priors(fit)
-    positions = positions_of(fit)
+    positions = positions_of(target, fit.draws)
     if not has_enough_draws(positions):
         raise ValueError(
             "The trace has too few distinct draws to fit a proposal. Sample for longer."
         )
-    chain = tuned_chain(fit, positions).chain
+    if fault := check_edge(target, positions).warning:
+        raise ValueError(f"This fit has no evidence worth comparing. {fault}")
+    chain = tuned_chain(target, positions, fit.rng).chain
     log_weights = log_weights_of(chain, chain.tuning.approximation, draws)
     weights = np.exp(log_weights - log_weights.max())
     effective = weights.sum() ** 2 / (weights @ weights)
@@ -107,4 +110,8 @@ def _check_priors(fit: Fit) -> None:
         )
     potentials = fit.structure.model.potentials
     if names := [term.name for term in fit.structure.other_terms if term in potentials]:
-        warn(f"The potentials {names} leave the prior unnormalised, and shift the log evidence.")
+        raise ValueError(
+            f"The potentials {names} leave the prior unnormalised, so there is no evidence. Write "
+            "them as priors or as observed variables; for a bound, use pm.Truncated."
+        )
+    fit.structure.check_priors()

@@ -1,7 +1,7 @@
 """A result of sampling, matched with the model that it came from."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Mapping
 from functools import lru_cache
 from threading import get_ident
 from typing import Any, Protocol
@@ -11,6 +11,7 @@ import pymc as pm
 import xarray as xr
 
 from .._data.regressor_rows import Times
+from .._model.graph.old_defaults import advice_on_old_defaults
 from .._model.graph.structure import Structure
 from .._model.graph.target import Target
 from .._model.problem import Problem
@@ -20,7 +21,7 @@ from .._numerics.parameters import Parameters
 from .._storage.record import describe_side, read_record, read_side
 from .._support.checks import Seed
 from .._support.compat import Trace, group
-from .._support.results import require
+from .._support.results import require, spread
 from .future import check_past_stays, with_future
 
 RESAMPLED_DRAWS = 4000
@@ -65,10 +66,7 @@ class Draws(ABC):
 
     def spread(self, count: int, names: list[str] | None = None) -> list[dict[str, np.ndarray]]:
         """Up to `count` draws, evenly spread, by default of what the filter needs."""
-        total = self.draws.sizes["chain"] * self.draws.sizes["draw"]
-        chosen = np.linspace(0, total - 1, min(count, total)).astype(int)
-        names = self.structure.free_names if names is None else names
-        return list(each_draw(self.draws, names, chosen))
+        return spread(self.draws, count, self.structure.free_names if names is None else names)
 
     @abstractmethod
     def with_future(self, future: Any, count: int) -> Settings:
@@ -114,6 +112,8 @@ class Fit(Draws):
         same_level = is_multilevel or is_side or own.problem.grid.level == level
         self.target = _target(own.model, level, (len(own.model.named_vars), get_ident()))
         self.structure = structure = self.target.structure
+        if advice := advice_on_old_defaults(self.target, identity):
+            raise ValueError(f"The trace {advice}")
         if difference := identity.difference(self.target.identity) or (
             "" if same_level else "levels"
         ):
@@ -144,16 +144,6 @@ def _target(model: pm.Model, level: int, key: tuple[int, int]) -> Target:
     structure = Structure(model)
     structure.problem = structure.problem.uncoupled_at(level)
     return Target(structure)
-
-
-def each_draw(
-    draws: xr.Dataset, names: list[str], chosen: Iterable[int] | None = None
-) -> Iterator[dict[str, np.ndarray]]:
-    """The named variables' values, chain after chain, in all draws or in the chosen ones."""
-    arrays = {name: draws[name].transpose("chain", "draw", ...).to_numpy() for name in names}
-    chains, length = draws.sizes["chain"], draws.sizes["draw"]
-    for number in range(chains * length) if chosen is None else chosen:
-        yield {name: array[divmod(number, length)] for name, array in arrays.items()}
 
 
 def _posterior_draws(trace: Trace) -> xr.Dataset:

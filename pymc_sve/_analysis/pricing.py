@@ -10,11 +10,13 @@ import pymc as pm
 import xarray as xr
 
 from .._model.parts.kernels import MOST_STEPS
+from .._model.problem import Problem
 from .._numerics import options
 from .._numerics.options import Sums
 from .._numerics.schemes.paths import starting_states, step_ahead
 from .._numerics.simd.lanes import WIDTH
-from .._numerics.state import EXPLODED
+from .._numerics.state import EXPLODED, Path
+from .._sampler.checks.posterior import check_sign
 from .._storage.record import MEMORY
 from .._support.checks import Seed, warn, whole_number, whole_numbers
 from .._support.memory import check_memory
@@ -29,55 +31,76 @@ _PATHS = 2**14
 _BAND_DRAWS, _BAND_BLOCKS = 96, 12
 _SUMS_AT_ONCE = 2**20  # paths times periods
 _MOST_EXPLODED = 1e-3
+_ROUGH = -0.005  # a kernel's power of the lag
+_STRIKES_AT_ONCE = 64
 
 
 class _Futures:
     """Variance paths from the end of a fit, each of which goes on from its draw's whole memory."""
 
-    def __init__(self, fit: Draws, horizons: np.ndarray, periods_per_year: Any, units: Any) -> None:
+    def __init__(
+        self, fit: Draws, horizons: np.ndarray, regressors: Any, periods_per_year: Any, units: Any
+    ) -> None:
         problem, self._fit, self._horizons = fit.structure.problem, fit, horizons
         if not problem.measurement.is_returns:
             raise TypeError("Prices need a model of returns. For this one, use forecast.")
         fit.require([MEMORY])
+        if problem.dynamics.can_be_negative:
+            _check_square_root_scheme(fit)
         grid, size = problem.grid, typical_size(problem.per_period)
         whole_number("horizon", int(horizons[-1]), 1, (MOST_STEPS >> grid.level) - grid.periods)
         self.annual = Annual.of(problem.series.index, size, periods_per_year, units)
         self.years = horizons / self.annual.clock.periods_per_year
         self._longer = replace(problem, grid=replace(grid, periods=grid.periods + horizons[-1]))
-        if any(table.columns for table in problem.regressors.tables[1:]):
-            warn("These prices take the variance regressors to stay at their fitted means.")
+        of_variance = problem.regressors.without_means()
+        self._regressors, _ = of_variance.ahead((None, regressors), problem.times, horizons[-1])
 
-    def sums(self, draws: int, paths: int, common_seed: int | None = None) -> Sums:
+    def sums(
+        self, draws: int, paths: int, common_seed: int | None = None, tails: bool = False
+    ) -> Sums:
         """Of shape (horizons, draws, paths), with at least `paths` in all.
 
         With a `common_seed` all draws get the same noise, so that it hardly adds to their spread.
+        With `tails`, the variance is that of the returns given the scale of each one's noise.
         """
         fit, past, ahead = self._fit, self._fit.structure.problem.grid, self._longer.grid
         rows = fit.spread(draws, [*fit.structure.free_names, MEMORY])
         blocks = math.ceil(paths / len(rows) / WIDTH)
         shape = (len(self._horizons), len(rows), blocks * WIDTH)
-        check_memory(48 * math.prod(shape), f"{paths:,} paths", "Use fewer paths or horizons.")
+        remedy = "Use fewer horizons, or fewer paths." if tails else "Use fewer horizons."
+        check_memory(56 * math.prod(shape), f"Prices at {shape[0]:,} horizon(s)", remedy)
         memories = ahead.kernel.extended(
             np.array([x[MEMORY] for x in rows]), past.steps, ahead.steps
         )
         settings = [fit.structure.setting(row) for row in rows]
         check_kernel_matches(self._longer, settings[:: len(settings) // 20 + 1])
-        variance, leverage = np.empty(shape), np.empty(shape)
+        (variance, leverage, own), negative = np.empty((3, *shape)), []
         for draw, (p, memory) in enumerate(zip(settings, memories, strict=True)):
             rng = fit.rng if common_seed is None else np.random.default_rng(common_seed)
             scheme = self._longer.scheme(p)
             for part in _parts(blocks, self._horizons[-1]):
                 states = starting_states(scheme, (part.stop - part.start) // WIDTH, memory)
                 path = step_ahead(scheme, states, self._horizons[-1], rng)
-                variance[:, draw, part] = self._up_to_horizons(path.variance)
-                leverage[:, draw, part] = self._up_to_horizons(path.leverage)
-        _replace_exploded(variance, leverage)
+                negative.append(np.mean(path.V < 0))
+                with np.errstate(all="ignore"):
+                    path, _ = self._regressors.applied(Path(*(x.T for x in path[:4])), p)
+                    scales = (
+                        self._longer.measurement.noise_variances(path.V.shape, p, rng)
+                        if tails
+                        else 1.0
+                    )
+                    variance[:, draw, part] = self._up_to_horizons(path.variance)
+                    leverage[:, draw, part] = self._up_to_horizons(path.leverage)
+                    own[:, draw, part] = self._up_to_horizons(path.variance * scales)
+        _check_positive(self._longer, float(np.mean(negative)), "Over these horizons, ")
+        _replace_exploded(variance, leverage, own)
         rho, unit = np.array([[p["rho"]] for p in settings]), self.annual.unit
-        return Sums(unit**2 * variance, unit * rho * leverage, (unit * rho) ** 2 * variance)
+        shared = (unit * rho) ** 2 * variance
+        return Sums(shared + unit**2 * (1 - rho**2) * own, unit * rho * leverage, shared)
 
     def _up_to_horizons(self, by_period: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            return np.add.reduceat(by_period, np.append(0, self._horizons[:-1])).cumsum(axis=0)
+        """From (paths, periods) to (horizons, paths)."""
+        return np.add.reduceat(by_period.T, np.append(0, self._horizons[:-1])).cumsum(axis=0)
 
     def labelled(self, variables: dict[str, np.ndarray], **coords: np.ndarray) -> xr.Dataset:
         coords = {"horizon": self._horizons, **coords}
@@ -86,12 +109,33 @@ class _Futures:
         return result.assign_attrs(attrs)
 
 
+def _check_square_root_scheme(fit: Draws) -> None:
+    """Its Euler steps give Heston's prices only where V stays clear of zero."""
+    grid = fit.structure.problem.grid
+    for p in map(fit.structure.setting, fit.spread(20)):
+        # The kernel's slopes in logs, between 1, 2 and 4 steps, are carried back to a lag of zero.
+        with np.errstate(all="ignore"):
+            logs = np.log2(np.abs(grid.decays ** np.array([[0], [1], [3]]) @ grid.weights(p)[0][0]))
+        if 2 * (logs[1] - logs[0]) - (logs[2] - logs[1]) < _ROUGH:
+            raise ValueError(
+                "With a rough kernel, the paper's scheme gives implied volatilities that are "
+                "points off at any level. For prices, fit sve_rough_heston or sve_log_volatility."
+            )
+    fit.require(["V"])
+    _check_positive(fit.structure.problem, float((fit.draws["V"] < 0).mean()), "In this fit, ")
+
+
+def _check_positive(problem: Problem, negative_share: float, where: str) -> None:
+    if fault := check_sign(problem, negative_share).warning:
+        raise ValueError(where + fault)
+
+
 def _parts(blocks: int, periods: int) -> Iterator[slice]:
     size = max(_SUMS_AT_ONCE // (periods * WIDTH), 1) * WIDTH
     return (slice(x, min(x + size, blocks * WIDTH)) for x in range(0, blocks * WIDTH, size))
 
 
-def _replace_exploded(variance: np.ndarray, leverage: np.ndarray) -> None:
+def _replace_exploded(variance: np.ndarray, leverage: np.ndarray, *others: np.ndarray) -> None:
     """Like the filter, give them no weight: sound paths take their places."""
     is_sound = np.abs(variance[-1]) + np.abs(leverage[-1]) < EXPLODED
     if is_sound.all():
@@ -102,7 +146,7 @@ def _replace_exploded(variance: np.ndarray, leverage: np.ndarray) -> None:
             "horizon, or fit at a higher level."
         )
     warn("A few variance paths explode, and are left out. To avoid that, fit at a higher level.")
-    for sums in (variance, leverage):
+    for sums in (variance, leverage, *others):
         sums[:, ~is_sound] = sums[:, is_sound][:, : np.sum(~is_sound)]
 
 
@@ -127,6 +171,7 @@ def forward_variance(
     idata: Any,
     horizon: int | Sequence[int],
     *,
+    variance_regressors: Any = None,
     periods_per_year: float | str = "auto",
     units: str = "auto",
     model: pm.Model | None = None,
@@ -137,13 +182,16 @@ def forward_variance(
     has a 90% band, as in `variance_lower`, for what the history leaves uncertain. These are what
     the history implies, with no premium for risk, and not a market's prices.
 
-    `idata` may be a `Tracker`. `periods_per_year` and `units` are as in `describe`.
+    `idata` may be a `Tracker`. `variance_regressors` are as in `forecast`, and `periods_per_year`
+    and `units` as in `describe`. A square-root model is refused if its kernel is rough, or if its
+    V is often negative.
     """
     wanted = _checked_horizons(horizon)
     every = np.arange(1, wanted[-1] + 1)
     # One period's variance is the gap between two sums.
     horizons = every if np.isscalar(horizon) else np.setdiff1d([wanted - 1, wanted], 0)
-    futures = _Futures(latest_draws(idata, model, random_seed=0), horizons, periods_per_year, units)
+    fit = latest_draws(idata, model, random_seed=0)
+    futures = _Futures(fit, horizons, variance_regressors, periods_per_year, units)
     paths = min(2 * _PATHS, max(2**24 // len(horizons), 2**12))
 
     def rates(sums: Sums) -> tuple[np.ndarray, np.ndarray]:
@@ -170,6 +218,7 @@ def implied_volatility(
     strikes: float | Sequence[float],
     *,
     paths: int = _PATHS,
+    variance_regressors: Any = None,
     periods_per_year: float | str = "auto",
     units: str = "auto",
     model: pm.Model | None = None,
@@ -182,16 +231,24 @@ def implied_volatility(
     `implied_volatility` in annual decimals. That has a 90% band, as in `implied_volatility_lower`,
     for what the history leaves uncertain. `mcse` is its standard error from the `paths`.
 
-    A strike that too few paths reach is NaN, with a warning. Student t returns have no forward, so
-    they are priced as normal ones of the same variance. The other arguments are as in
-    `forward_variance`.
+    A strike that too few paths reach is NaN, with a warning. Student t returns keep their tails.
+    The other arguments are as in `forward_variance`.
     """
     horizons, shares = _checked_horizons(horizon), _checked_strikes(strikes)
     paths, fit = whole_number("paths", paths, 1000), latest_draws(idata, model, random_seed)
-    check_memory(24 * paths * len(shares), f"{paths:,} paths", "Use fewer paths or strikes.")
-    futures = _Futures(fit, horizons, periods_per_year, units)
-    sums, root_years = futures.sums(paths // WIDTH, paths), np.sqrt(futures.years)[:, None]
-    found = [options.prices(Sums(*one), shares) for one in zip(*sums, strict=True)]
+    check_memory(24 * paths * _STRIKES_AT_ONCE, f"{paths:,} paths", "Use fewer paths.")
+    cells = len(horizons) * len(shares)
+    check_memory(96 * _BAND_DRAWS * cells, f"{cells:,} prices", "Use fewer strikes or horizons.")
+    futures = _Futures(fit, horizons, variance_regressors, periods_per_year, units)
+    sums, root_years = (
+        futures.sums(paths // WIDTH, paths, tails=True),
+        np.sqrt(futures.years)[:, None],
+    )
+    batches = np.array_split(shares, math.ceil(len(shares) / _STRIKES_AT_ONCE))
+    found = [
+        np.hstack([options.prices(Sums(*one), x) for x in batches])
+        for one in zip(*sums, strict=True)
+    ]
     value, error = np.array(found).swapaxes(0, 1)
     deviation = options.implied_deviation(value, shares)
     if np.isnan(value).any():
@@ -202,8 +259,8 @@ def implied_volatility(
         )
 
     seed = int(fit.rng.integers(2**63))
-    sums = futures.sums(_BAND_DRAWS, _BAND_DRAWS * _BAND_BLOCKS * WIDTH, seed)
-    by_draw = options.quick_prices(sums, shares).swapaxes(0, 1)
+    sums = futures.sums(_BAND_DRAWS, _BAND_DRAWS * _BAND_BLOCKS * WIDTH, seed, tails=True)
+    by_draw = np.dstack([options.quick_prices(sums, x) for x in batches]).swapaxes(0, 1)
     band = (options.implied_deviation(x, shares) for x in (by_draw, by_draw.mean(axis=0)))
     variables = {
         "price": value + np.maximum(1 - shares, 0),

@@ -19,8 +19,8 @@ from .._numerics.simd.lanes import WIDTH
 from .._numerics.state import EXPLODED, UNSEEN, Path
 from .._storage.record import MEMORY, read_side
 from .._storage.record import UNSEEN as UNSEEN_MOVE
-from .._support.results import require
-from .fit import Settings, each_draw
+from .._support.results import each_draw, require
+from .fit import Settings
 
 _PATHS_AT_ONCE = 2**12
 

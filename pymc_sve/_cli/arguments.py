@@ -156,7 +156,11 @@ def _add_data(command: argparse.ArgumentParser) -> Any:
     )
     data = _add_reader(command)
     data.add_argument("--start", type=_date, metavar="DATE", help="the first return's date")
-    data.add_argument("--symbol", help="the security to read from a file that stacks several")
+    data.add_argument(
+        "--symbol",
+        action="append",
+        help="the security to read from a file of several; give each name of a renamed one",
+    )
     measure = data.add_mutually_exclusive_group()
     measure.add_argument(
         "--realized",
@@ -202,30 +206,30 @@ def _add_model(fit: argparse.ArgumentParser) -> None:
     model = fit.add_argument_group("model")
     model.add_argument(
         "--model",
-        choices=["square-root", "log", "heston"],
-        help="how the variance moves; log suits any asset, and heston is rough Heston (default: "
-        "square-root, the paper's; with --realized or --ranges, log)",
+        choices=["log", "square-root", "heston"],
+        help="how the variance moves: log suits any asset, square-root is the paper's, and heston "
+        "is rough Heston (default: log; with --priors, square-root)",
     )
     model.add_argument(
         "--kernel",
         choices=["power", "classical", "rough"],
-        help="default: power; for --model log and heston, rough with H estimated",
+        help="default: rough with H estimated; for --model square-root, power",
     )
     model.add_argument(
         "--priors",
-        choices=["paper", "wide"],
-        help="wide suits daily market data (default: paper; the other models have only wide ones)",
+        choices=["wide", "paper"],
+        help="of the square-root model; the paper's expect reversion within days (default: wide)",
     )
     model.add_argument(
         "--tails",
         choices=["normal", "t"],
-        help="of the returns' noise (default: normal; for --model log, t)",
+        help="of the returns' noise (default: t for the log model, and otherwise normal)",
     )
     grid = model.add_mutually_exclusive_group()
     grid.add_argument(
         "--level",
         type=_at_least(0),
-        help="2**LEVEL steps a period (default: 2; for --model log, 1)",
+        help="2**LEVEL steps a period (default: 1 for the log model, and otherwise 2)",
     )
     grid.add_argument(
         "--levels",
@@ -286,7 +290,9 @@ def _settle_model(options: argparse.Namespace, whole: argparse.ArgumentParser) -
     if options.levels and {options.draws, options.tune, options.particles} != {None}:
         whole.error("--levels chooses its own --draws, --tune and --particles")
     is_measured = options.ranges or options.realized is not None
-    options.model = options.model or ("log" if is_measured else "square-root")
+    options.model = options.model or (
+        "square-root" if options.priors and not is_measured else "log"
+    )
     if is_measured and options.model != "log":
         whole.error("--realized and --ranges need --model log")
     if options.ranges and options.column is not None:

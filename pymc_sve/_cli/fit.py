@@ -132,7 +132,7 @@ def _model_line(options: Namespace, level: int) -> str:
         options.model,
         f"{kernel} kernel",
         f"{tails or ('t' if is_log else 'normal')} tails",
-        f"{options.priors or ('paper' if options.model == 'square-root' else 'wide')} priors",
+        f"{options.priors or 'wide'} priors",
         f"levels {min(options.levels)} to {level}" if options.levels else f"level {level}",
     ]
     return f"Model: {', '.join(parts)}. Seed: {options.seed}."
@@ -164,11 +164,6 @@ def _report_forecast(forecasts: xr.Dataset, annual: dict[str, Any], folder: Path
 
 def _report_checks(result: Any, folder: Path, common: dict[str, Any]) -> None:
     health = sve.filter_health(result, **common)
-    if Structure(common["model"]).problem.dynamics.can_be_negative:
-        share = health["negative_share"].mean()
-        print(f"V is negative {share:.0%} of the time; the model uses |V|.")
-        if share > 0:
-            print("Its parameters are then not Heston's. --model heston keeps V positive.")
     _save_panels(folder / "filter.png", lambda ax: sve.plot_filter_health(health, ax=ax))
 
     checks = sve.predictive_checks(result, probability=_BAND, **common)

@@ -44,15 +44,17 @@ def longest_holiday(period: Any) -> Any:
     return np.maximum(_LONGEST_HOLIDAY.total_seconds(), _HOLE_IN_PERIODS * period)
 
 
-def check_spacing(index: pd.Index, name: str) -> None:
+def check_spacing(index: pd.Index, name: str, is_meant: bool = False) -> None:
+    """Refuse dates that are not one period apart. If that `is_meant`, only warn of them."""
     if not isinstance(index, pd.DatetimeIndex) or len(index) < 3:
         return
     if _check_last_period(index, name):
         index = index[:-1]
     gaps, periods, changed, is_hole = Spacing.of(index)
+    faults = []
     if changed.any():
         at = int(changed.argmax())
-        warn(
+        faults.append(
             f"{name} changes from one value {every(periods.iloc[0])} to one "
             f"{every(periods.iloc[at])} after {label(index, at)}, but the model takes all periods "
             "to be of one length. Fit one part, or resample the prices to one frequency."
@@ -60,11 +62,15 @@ def check_spacing(index: pd.Index, name: str) -> None:
     if len(holes := np.flatnonzero(is_hole)):
         at = int(holes[gaps[holes].argmax()])
         others = f", the longest of {len(holes)}" if len(holes) > 1 else ""
-        warn(
+        faults.append(
             f"{name} has a hole of {span_in_words(gaps[at])} between {label(index, at)} and "
             f"{label(index, at + 1)}{others}, which the model takes as one period. Fit one side, "
             "or add the missing periods as NaN and drop any return that spans them."
         )
+    if faults and not is_meant:
+        raise ValueError(f"{faults[0]} To take each row as one period, leave the dates out.")
+    for fault in faults:
+        warn(fault)
 
 
 def _check_last_period(index: pd.DatetimeIndex, name: str) -> bool:

@@ -43,6 +43,8 @@ class Problem:
     coupling: Coupling = None
     functions: Mapping[str, Function] = field(default_factory=dict)  # the user's; also parameters
     priors: str = "wide"  # or "paper"
+    scale: float = 1.0  # of the default priors
+    has_given_rows: bool = True  # whether each row that the user gave is one period, as it stands
     data_fingerprint: int = 0
     data_digest: float = 0.0
     kernel_fingerprint: int = 0

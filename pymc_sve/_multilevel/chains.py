@@ -24,6 +24,7 @@ _THINNING = 2 / 3
 class ChainSampler:
     def __init__(self, model: pm.Model) -> None:
         structure = Structure(model)
+        structure.check_priors()
         self.target = Target(structure)
         self._inputs = [
             model.rvs_to_values[rv] for rv in [*self.target.moved, structure.increments]

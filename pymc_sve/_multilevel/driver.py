@@ -10,10 +10,14 @@ import numpy as np
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
+from .._model.graph.old_defaults import advice_on_old_defaults
 from .._model.graph.target import Target
-from .._storage.directory import Directory
+from .._sampler.checks.posterior import check_posterior
+from .._storage.directory import Directory, stored_identity
 from .._storage.plan import Plan
+from .._storage.record import sample_stats
 from .._support.checks import Seed, warn
+from .._support.compat import group
 from .budget import Goal, paper_finest_level
 from .executors import open_executor
 from .planner import Planner
@@ -77,6 +81,10 @@ def sample_multilevel(
 
     plan, entropy, store = Plan(weighted=not settings.follows_paper), entropy_of(random_seed), None
     if directory is not None:
+        if (stored := stored_identity(directory)) and (
+            advice := advice_on_old_defaults(target, stored)
+        ):
+            raise ValueError(f"The run in {directory} {advice}")
         store = Directory(
             directory, target.identity, asdict(settings), plan, entropy, random_seed is None
         )
@@ -95,6 +103,15 @@ def sample_multilevel(
     for level in used:
         for message in dict.fromkeys(level.warnings):
             warn(f"Level {level.level}: {message}")
+    base = (
+        Target(checked_structure(build, used[0].level, None))
+        if used[0].level != settings.coarsest
+        else target
+    )
+    trace = used[0].term.trace
+    for finding in check_posterior(base, group(trace, "posterior"), sample_stats(trace)).values():
+        if finding.warning:
+            warn(f"Level {used[0].level}: {finding.warning}")
     result = combine_levels([level.term.trace for level in used])
     result._model = structure.model
     return result

@@ -2,121 +2,98 @@
 
 Just below the lam at which the Euler scheme explodes, each step overshoots and the state swings
 from side to side. The swing's size fades slowly, so it can pass for volatility with a long memory,
-and it gets a razor-thin peak of its own, far beyond a deep valley. The equation has no such peak,
-and a chain that strays there never returns. So warm-up keeps clear of it, and weighs it.
+and it gets a razor-thin peak of its own, far beyond a deep valley. The equation has no such peak.
+Default priors keep clear of it. Under others, a chain samples one peak and never sees the second.
 """
 
 from copy import copy
+from functools import partial
 
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit
 
 from .._model.graph.target import Target
-from .._numerics.parameters import Parameters
 from .._numerics.proposals.twists import UNTRAINED
-from .approximation import Approximation
 from .chain import Chain
+from .filter_tuning import AUTOMATIC
+from .fitted import tuned_chain
 from .importance import FEWEST_ROUNDS, AdaptiveImportanceSampler, log_mean, log_weights_of
+from .warmup import prior_widths, search_particles
 
 # Values of the scheme's overshoot, which is one at the edge itself.
-_SLOPE, _VALLEY = 0.65, 0.8  # where the valley starts, and its bottom
+_VALLEY = 0.8  # the bottom of the valley before it
 _SEPARATE, _USUAL = 0.9, 0.97  # the least of a separate peak, and where one is sought
 _FEWEST_PERIODS = 60  # fewer leave no valley, and the edge is only the posterior's tail
 _REACH = 8.0  # in the prior's standard deviations
 _RULED_OUT = 15.0  # A log prior this much lower rules it out. Crisis years make up for about 10.
-_JUDGED_DRAWS, _MOST_IN_VALLEY = 300, 0.02
+_JUDGED_DRAWS = 300
 _WEIGHING_RUNS = 100
 _NEGLIGIBLE = 10.0  # in log mass, at a first look
 _HOPELESS = 0.2  # a gap in log posterior, for each period
 _CLOSER_LOOK = 4
 
 
-class Edge:
-    """`allows` tells the values that are clear of it."""
+def share_at_edge(target: Target, positions: np.ndarray, rng: np.random.Generator) -> float:
+    """Of the posterior's mass, whether or not these draws from it lie there."""
+    if target.filter.grid.periods < _FEWEST_PERIODS or not target.size:
+        return 0.0
+    overshoot = partial(_overshoot, target)
+    some = positions[:: len(positions) // _JUDGED_DRAWS + 1]
+    if share := np.mean([overshoot(position) > _SEPARATE for position in some]):
+        return float(share)
+    if (start := _approach(target, positions.mean(axis=0))) is None:
+        return 0.0
+    chain = tuned_chain(target, positions, rng).chain
+    chain.allows = lambda setting: target.structure.problem.overshoot(setting) < _VALLEY
+    ordinary = log_mean(log_weights_of(chain, chain.tuning.approximation, _WEIGHING_RUNS))
+    peak = _peak(copy(chain), *start, ordinary)
+    is_separate = overshoot(peak.approximation.mean) > _SEPARATE
+    return float(expit(peak.log_mass - ordinary)) if is_separate else 0.0
 
-    def __init__(self, target: Target) -> None:
-        self._target = target
-        self.sampler: AdaptiveImportanceSampler
 
-    @classmethod
-    def beyond(
-        cls,
-        chain: Chain,
-        found: Approximation,
-        widths: np.ndarray,
-        particles: int,
-    ) -> "Edge | None":
-        """The edge, if it has a peak apart from the one `found`. `widths` are the prior's."""
-        edge = cls(chain.target)
-        if chain.target.filter.coupling or chain.target.filter.grid.periods < _FEWEST_PERIODS:
-            return None
-        if (start := edge._approach(found.mean, widths)) is None:
-            return None
-        steps = (found.normal_step(chain.rng) for _ in range(_JUDGED_DRAWS))
-        if np.mean([not edge.is_clear(found.mean + step) for step in steps]) > _MOST_IN_VALLEY:
-            return None
-        side = copy(chain)
-        side.retune(approximation=found, surrogate=None, twist=UNTRAINED, particles=particles)
-        side.allows = lambda setting: edge._overshoot(setting) > _SEPARATE
-        search = AdaptiveImportanceSampler.around(side, *start)
-        ordinary = log_mass(chain, found)
-        floor = ordinary - _HOPELESS * chain.target.filter.grid.periods
-        while len(search.heights) < FEWEST_ROUNDS or not (
-            search.has_arrived(0.5) or search.heights[-1] < floor
-        ):
+def _overshoot(target: Target, position: np.ndarray) -> float:
+    setting = target.evaluate(position)[1]
+    return target.structure.problem.overshoot(setting) if setting else 0.0
+
+
+def _approach(target: Target, centre: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """The nearest point of the edge along an axis, and the widths to search it by."""
+
+    def distance(way: np.ndarray, goal: float) -> float:
+        return brentq(lambda x: _overshoot(target, centre + x * way) - goal, 0, 1, xtol=1e-5)
+
+    widths = prior_widths(target, centre)
+    reaches = _REACH * np.diag(widths)
+    ways = [way for way in (*reaches, *-reaches) if _overshoot(target, centre + way) > _USUAL]
+    if not ways or _overshoot(target, centre) > _VALLEY:
+        return None
+    way = min(ways, key=lambda way: distance(way, _USUAL))
+    near, far = (centre + distance(way, goal) * way for goal in (_SEPARATE, _USUAL))
+    if target.evaluate(far)[0] < target.evaluate(centre)[0] - _RULED_OUT:
+        return None
+    return far, np.where(way, np.abs(far - near) / 4, widths / 2)
+
+
+def _peak(
+    chain: Chain, start: np.ndarray, widths: np.ndarray, ordinary_log_mass: float
+) -> AdaptiveImportanceSampler:
+    """A sample of the posterior beyond the valley."""
+    overshoot = chain.target.structure.problem.overshoot
+    particles = search_particles(chain.target, AUTOMATIC)  # A tuned chain has many more.
+    chain.retune(twist=UNTRAINED, particles=particles)
+    chain.allows = lambda setting: overshoot(setting) > _SEPARATE
+    search = AdaptiveImportanceSampler.around(chain, start, widths)
+    floor = ordinary_log_mass - _HOPELESS * chain.target.filter.grid.periods
+    while len(search.heights) < FEWEST_ROUNDS or not (
+        search.has_arrived(0.5) or search.heights[-1] < floor
+    ):
+        search.search()
+    if search.log_mass > ordinary_log_mass - _NEGLIGIBLE:
+        # Few particles understate the noisiest part of the peak, and hold the search back.
+        chain.allows = lambda setting: overshoot(setting) >= _VALLEY
+        chain.retune(particles=_CLOSER_LOOK * particles)
+        search = AdaptiveImportanceSampler(chain, search.approximation)
+        while not search.has_converged:
             search.search()
-        side.allows = lambda setting: not edge.allows(setting)
-        if search.log_mass > ordinary - _NEGLIGIBLE:
-            # Few particles understate the noisiest part of the peak, and hold the search back.
-            side.retune(particles=_CLOSER_LOOK * particles)
-            search = AdaptiveImportanceSampler(side, search.approximation)
-            while not search.has_converged:
-                search.search()
-        edge.sampler = search
-        return edge if edge._at(search.approximation.mean) > _SEPARATE else None
-
-    def share(self, ordinary_log_mass: float) -> float:
-        """Of the posterior's mass, given that of the other peak."""
-        return float(expit(self.sampler.log_mass - ordinary_log_mass))
-
-    def allows(self, setting: Parameters) -> bool:
-        return self._overshoot(setting) < _VALLEY
-
-    def is_reached(self, visited: np.ndarray) -> bool:
-        """Whether a chain comes so near that a ridge, and not a valley, must lie between."""
-        return bool(np.mean([self._at(x) > _SLOPE for x in visited]) > _MOST_IN_VALLEY)
-
-    def is_clear(self, position: np.ndarray) -> bool:
-        return self._at(position) < _VALLEY
-
-    def _overshoot(self, setting: Parameters) -> float:
-        return self._target.structure.problem.overshoot(setting)
-
-    def _at(self, position: np.ndarray) -> float:
-        setting = self._target.evaluate(position)[1]
-        return self._overshoot(setting) if setting else 0.0
-
-    def _approach(
-        self, centre: np.ndarray, widths: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray] | None:
-        """The nearest point of the edge along an axis, and the widths to search it by."""
-        if not self.is_clear(centre):
-            return None
-
-        def distance(way: np.ndarray, goal: float) -> float:
-            return brentq(lambda x: self._at(centre + x * way) - goal, 0, 1, xtol=1e-5)
-
-        reaches = _REACH * np.diag(widths)
-        ways = [way for way in (*reaches, *-reaches) if self._at(centre + way) > _USUAL]
-        if not ways:
-            return None
-        way = min(ways, key=lambda way: distance(way, _USUAL))
-        near, far = (centre + distance(way, goal) * way for goal in (_SEPARATE, _USUAL))
-        if self._target.evaluate(far)[0] < self._target.evaluate(centre)[0] - _RULED_OUT:
-            return None
-        return far, np.where(way, np.abs(far - near) / 4, widths / 2)
-
-
-def log_mass(chain: Chain, peak: Approximation) -> float:
-    return log_mean(log_weights_of(chain, peak, _WEIGHING_RUNS))
+    return search

@@ -1,7 +1,6 @@
 """Adaptive importance sampling of the parameters, with the filter's estimates as the likelihood."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -110,7 +109,11 @@ class AdaptiveImportanceSampler:
         return (is_even and rounds >= FEWEST_ROUNDS) or rounds >= _MOST_ROUNDS
 
     def add_round(self, proposal: Approximation | Surrogate | Mixture, new: Evaluations) -> None:
-        self._join([_Round(proposal, len(new.positions))], new)
+        latest = _Round(proposal, len(new.positions))
+        known = np.logaddexp(self._log_intensities, _log_intensity([latest], self.evaluations))
+        self._rounds.append(latest)
+        self._log_intensities = np.append(known, _log_intensity(self._rounds, new))
+        self.evaluations = Evaluations.joined([self.evaluations, new])
         old, (positions, log_posteriors, _) = self.approximation, self.evaluations
         if not (alive := np.isfinite(log_posteriors)).any():
             self.approximation = Approximation(old.mean, old.covariance / 4)
@@ -123,20 +126,6 @@ class AdaptiveImportanceSampler:
         covariance = scatter / (effective + self._dimensions)
         self.approximation = Approximation(weights @ positions, covariance)
         self.heights.append(weights[alive] @ log_posteriors[alive])
-
-    def exclude(self, is_allowed: Callable[[np.ndarray], bool]) -> None:
-        """Treat the posterior as zero at the earlier draws that fail this test."""
-        positions, log_posteriors, _ = self.evaluations
-        log_posteriors[[not is_allowed(position) for position in positions]] = -np.inf
-
-    def absorb(self, other: "AdaptiveImportanceSampler") -> None:
-        self._join(other._rounds, other.evaluations)
-
-    def _join(self, rounds: list[_Round], new: Evaluations) -> None:
-        known = np.logaddexp(self._log_intensities, _log_intensity(rounds, self.evaluations))
-        self._rounds += rounds
-        self._log_intensities = np.append(known, _log_intensity(self._rounds, new))
-        self.evaluations = Evaluations.joined([self.evaluations, new])
 
     @property
     def _log_weights(self) -> np.ndarray:

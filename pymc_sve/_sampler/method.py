@@ -86,6 +86,7 @@ class ParticleMetropolis(BlockedStep):
         self._guided = check_proposal(proposal)
         structure = Structure(model)
         structure.problem.check_particles(self._limits.particles or 1)
+        structure.check_priors()
         self._target = Target(structure, None if vars is None else _free_variables(structure, vars))
         values = structure.model.rvs_to_values
         self.vars = [values[rv] for rv in [*self._target.moved, structure.increments]]

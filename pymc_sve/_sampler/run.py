@@ -10,7 +10,6 @@ from .._storage.record import INCREMENTS, encode_priors
 from .._support.threads import one_thread
 from .chain import Chain, State
 from .checks import chain as checks
-from .checks.priors import JUDGED_DRAWS, PriorCheck
 from .filter_tuning import Limits
 from .warmup import Warmup, initial_tuning
 
@@ -42,8 +41,6 @@ class ChainRun:
         self._inherited, self._time_forecast, self._advice = inherited, time_forecast, advice
         self._priors: dict[str, float] = {}
         self._warmup: Warmup | None = None
-        self._prior_check: PriorCheck | None = None
-        self._judged: list[np.ndarray] = []  # positions, for that check
         self._still_draws, self._told_of_sticking = 0, False
 
     @property
@@ -89,11 +86,7 @@ class ChainRun:
             if chain.present.run.log_likelihood > -np.inf:
                 return chain
             chain.update()
-        raise ValueError(
-            "Every particle has zero likelihood at and near the starting values. Paths explode "
-            f"when {target.structure.problem.dynamics.reversion or 'the drift'} is too large for "
-            "the level: raise the level, or give other initvals."
-        )
+        raise ValueError(checks.why_no_start(chain))
 
     def _resume(self, chain: Chain, point: Point) -> Chain:
         ours = self._own_values(chain)
@@ -117,19 +110,16 @@ class ChainRun:
         return _Report(runs, warmup.efficiency, warnings)
 
     def _sample(self, chain: Chain) -> _Report:
-        warnings = self._end_warmup(self._warmup) if self._warmup else []
+        warnings = [self._end_warmup(self._warmup)] if self._warmup else []
         updates = chain.tuning.updates
         moves = sum(chain.update() for _ in range(updates))
-        warnings += [self._watch_sticking(chain, moves), self._watch_priors(chain)]
+        warnings.append(self._watch_sticking(chain, moves))
         return _Report(updates, moves / updates, warnings)
 
-    def _end_warmup(self, warmup: Warmup) -> list[str]:
+    def _end_warmup(self, warmup: Warmup) -> str:
         warmup.finish()
-        self._warmup, self._prior_check = None, PriorCheck(warmup.chain)
-        return [
-            checks.check_noise(warmup.chain, warmup.noise, self._advice).warning,
-            checks.check_edge(self._target.structure.problem, warmup.edge_share).warning,
-        ]
+        self._warmup = None
+        return checks.check_noise(warmup.chain, warmup.noise, self._advice).warning
 
     def _watch_sticking(self, chain: Chain, moves: int) -> str:
         still = self._still_draws = 0 if moves else self._still_draws + 1
@@ -139,14 +129,3 @@ class ChainRun:
         warning = checks.check_sticking(still, updates, particles, chain, self._advice).warning
         self._told_of_sticking = bool(warning)
         return warning
-
-    def _watch_priors(self, chain: Chain) -> str:
-        if not self._prior_check or len(self._judged) == JUDGED_DRAWS:
-            return ""
-        self._judged.append(chain.present.position)
-        self._prior_check.try_slower_reversion(
-            chain.present.setting, chain.present.run.log_likelihood
-        )
-        if len(self._judged) < JUDGED_DRAWS:
-            return ""
-        return self._prior_check.finding(np.array(self._judged)).warning

@@ -14,7 +14,6 @@ from .._numerics.proposals.twists import UNTRAINED
 from .._numerics.simd.lanes import WIDTH
 from .approximation import Approximation
 from .chain import Chain, Tuning
-from .edge import Edge
 from .filter_tuning import Limits, retune_filter
 from .importance import AdaptiveImportanceSampler, effective_size, evaluate, log_mean
 from .surrogate import Evaluations, Surrogate
@@ -39,23 +38,23 @@ _SETTLING_UPDATES = 20
 
 
 def initial_tuning(target: Target, position: np.ndarray, limits: Limits) -> Tuning:
-    widths = _prior_widths(target, position)
+    widths = prior_widths(target, position)
     return Tuning(
         Approximation(position, np.diag((_FIRST_STEP * widths) ** 2)),
         independent_share=0.0,
-        particles=_search_particles(target, limits),
+        particles=search_particles(target, limits),
         twist=UNTRAINED,
         updates=limits.updates or _FIRST_UPDATES,
     )
 
 
-def _search_particles(target: Target, limits: Limits) -> int:
+def search_particles(target: Target, limits: Limits) -> int:
     periods = target.filter.grid.periods
     wanted = min(WIDTH + periods / (300 if target.filter.twist.training().portable else 16), 256)
     return limits.bound_particles(wanted, periods)
 
 
-def _prior_widths(target: Target, position: np.ndarray) -> np.ndarray:
+def prior_widths(target: Target, position: np.ndarray) -> np.ndarray:
     return np.array([_prior_width(target, position, axis) for axis in range(target.size)])
 
 
@@ -72,13 +71,6 @@ def _prior_width(target: Target, position: np.ndarray, axis: int) -> float:
     return width
 
 
-def find_edge(chain: Chain, found: Approximation, limits: Limits) -> Edge | None:
-    target = chain.target
-    widths = _prior_widths(target, found.mean)
-    particles = _search_particles(target, limits)  # A tuned chain has many more.
-    return Edge.beyond(chain, found, widths, particles)
-
-
 class Warmup:
     """Adapts `chain.tuning`. A `warm` chain starts from a learned tuning and skips the search."""
 
@@ -86,9 +78,7 @@ class Warmup:
         self.chain, self.limits = chain, limits
         self._difficulties = [0.0]  # of the filter, as last measured
         self.efficiency = 0.0  # the effective share of the latest rounds' draws
-        self.edge_share = 0.0  # of the posterior, in a peak that the chain is kept from
         self.is_searching, self._rounds_near = bool(chain.target.size) and not warm, 0
-        self._edge: Edge | None = None
         self._draws = 0  # that the rounds so far take
         self._waiting: list[np.ndarray] = []  # the present round's positions, by draw
         self._done: list[Evaluations] = []
@@ -134,8 +124,6 @@ class Warmup:
     def finish(self) -> None:
         chain, sampler = self.chain, self.sampler
         self._weigh_round()
-        if self._edge:
-            self.edge_share = self._edge.share(sampler.log_mass)
         latest = np.concatenate([np.empty(0), *self._log_weights[-_JUDGED_ROUNDS:]])
         # Other steps change the prior, and with it the mean weight.
         is_known = effective_size(latest) >= _FEWEST_EFFECTIVE and not chain.target.held
@@ -144,8 +132,6 @@ class Warmup:
             chain.jump_to(sampler.resampled(1)[0])
         for _ in range(_SETTLING_UPDATES):
             chain.update()
-        chain.allows = None
-        chain.retune()  # It drops the proposals that were tried under that rule.
 
     def _search(self) -> None:
         sampler, periods = self.sampler, self.chain.target.filter.grid.periods
@@ -161,10 +147,6 @@ class Warmup:
     def _end_search(self, draws: int) -> None:
         self.is_searching = False
         self.chain.retune(approximation=self.sampler.approximation)
-        self._edge = find_edge(self.chain, self.sampler.approximation, self.limits)
-        if self._edge:
-            self.chain.allows = self._edge.allows
-            self.sampler.exclude(self._edge.is_clear)  # They would draw proposals to the edge.
         self._start_round(draws)
 
     def _start_round(self, draws: int) -> None:
@@ -204,9 +186,6 @@ class Warmup:
 
     def _refit(self) -> None:
         chain, sampler = self.chain, self.sampler
-        if self._edge and self._edge.is_reached(sampler.resampled(300)):
-            sampler.absorb(self._edge.sampler)
-            self._edge = chain.allows = None
         if chain.target.size and sampler.effective_size:
             sampler.explore(_EXPLORING_RUNS[chain.target.filter.twist.training().portable])
             surrogate = Surrogate.fitted(sampler.approximation, sampler.evaluations, chain.rng)

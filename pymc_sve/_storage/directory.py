@@ -25,6 +25,13 @@ class StoredTask(NamedTuple):
     tuning: xr.Dataset  # empty if the cache has been dropped
 
 
+def stored_identity(path: str | Path) -> Identity | None:
+    """None unless there is a sound manifest. `Directory` says what is wrong with any other."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        return Identity(**json.loads((Path(path) / _MANIFEST).read_text())["identity"])
+    return None
+
+
 class Directory:
     """`entropy` is the run's seed. A stored one must equal it, unless it is `any_entropy`."""
 

@@ -113,24 +113,24 @@ class Identity:
     def stored(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in STORED_FIELDS}
 
-    def difference(self, other: "Identity") -> str | None:
-        """What differs, in words."""
+    def difference(self, other: "Identity", is_strict: bool = False) -> str | None:
+        """What differs, in words. Unless it `is_strict`, priors that cannot be checked pass."""
         both = bool(self.digests and other.digests)
         gaps = np.abs(np.subtract(self.digests, other.digests)) if both else np.array([np.inf])
         if self.data != other.data and gaps[0] > _DATA_TOLERANCE:
             return "data"
         if self.kernel != other.kernel:
             return "kernels or dynamics"
-        same = gaps[1:].max() < _PRIORS_TOLERANCE if both else self._same_hash(other)
+        same = gaps[1:].max() < _PRIORS_TOLERANCE if both else self._same_hash(other, is_strict)
         return None if same else "priors, fixed values or scales, or functions of your own"
 
-    def _same_hash(self, other: "Identity") -> bool:
+    def _same_hash(self, other: "Identity", is_strict: bool) -> bool:
         if self.priors == other.priors:
             return True
         for ours, theirs in ((self, other), (other, self)):
             if ours.probes and _could_hash_to(theirs.priors, ours.probes):
                 return True
-        other_generation = 0 != self.pymc != other.pymc != 0
+        other_generation = 0 != self.pymc != other.pymc != 0 and not is_strict
         if other_generation:
             warn(
                 "A trace of format 1 was made under another major version of PyMC, so its priors "

@@ -1,8 +1,10 @@
-"""Telling results apart, so that an error can say which one was passed in place of another."""
+"""Telling results apart, so that an error can name the one that was passed; and reading draws."""
 
+from collections.abc import Iterable, Iterator
 from os import PathLike
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -35,6 +37,22 @@ def require(draws: xr.Dataset, names: list[str]) -> None:
             f"The trace lacks {missing}. For a lean trace that has all that is needed, sample "
             "with var_names=sv.var_names, where sv is what the model function returned."
         )
+
+
+def each_draw(
+    draws: xr.Dataset, names: list[str], chosen: Iterable[int] | None = None
+) -> Iterator[dict[str, np.ndarray]]:
+    """The named variables' values, chain after chain, in all draws or in the chosen ones."""
+    arrays = {name: draws[name].transpose("chain", "draw", ...).to_numpy() for name in names}
+    chains, length = draws.sizes["chain"], draws.sizes["draw"]
+    for number in range(chains * length) if chosen is None else chosen:
+        yield {name: array[divmod(number, length)] for name, array in arrays.items()}
+
+
+def spread(draws: xr.Dataset, count: int, names: list[str]) -> list[dict[str, np.ndarray]]:
+    """Up to `count` of them, evenly spread."""
+    total = draws.sizes["chain"] * draws.sizes["draw"]
+    return list(each_draw(draws, names, np.linspace(0, total - 1, min(count, total)).astype(int)))
 
 
 def _kind_of(given: Any) -> str:

@@ -157,7 +157,7 @@ def test_predictive_quantiles_are_calibrated_and_ignore_later_data():
     }
     whole = sve.backtest(trace, DATED[60:], **options)
     oracle.assert_agree((whole["breach_rate"], np.sqrt(levels * (1 - levels) / 1500)), (levels, 0))
-    assert (whole["joint_p_value"] > 0.001).all()
+    assert (whole["joint_p_value"] > 0.001).all() and "red" not in whole["traffic_light"]
     # Quantiles that ignored the volatility would fail in its upper half.
     wide = whole["quantile"][:, 1] < whole["quantile"][:, 1].median()
     oracle.assert_agree(
@@ -204,8 +204,8 @@ def test_mismatched_input_is_refused():
     for overlapping in (DATED[59:80], DATED[40:80].to_numpy(), list(DATED[58:80])):
         with pytest.raises(ValueError, match="overlaps"):
             sve.backtest(trace, overlapping, model=model)
-    with pytest.warns(UserWarning, match="days after the fitted data"):
-        sve.backtest(trace, DATED[200:203], model=model, draws=1)
+    after_a_hole = sve.backtest(trace, DATED[200:203], model=model, draws=1)
+    assert after_a_hole.get_index("time").equals(DATED.index[60:203])
     with pytest.raises(ValueError, match=r"var_names=sv\.var_names"):
         sve.forecast(sample(model, 5, tune=0, var_names=["V"]), 1, model=model)
 
@@ -306,3 +306,10 @@ def test_evidence_is_compared_only_where_all_that_is_observed_is_the_same():
     for other in (evidence(), evidence("survey", [0.3, 0.2])):
         with pytest.raises(ValueError, match="cannot be compared"):
             first - other
+
+
+def test_a_model_with_a_potential_has_no_evidence():
+    model, sv = build(**TRUTH | {"r": None})
+    with model, pytest.raises(ValueError, match=r"potentials \['tilt'\].*no evidence"):
+        pm.Potential("tilt", -(sv.r**2))
+        sve.log_evidence(sample(model, 10, tune=0))

@@ -96,15 +96,19 @@ def test_hourly_data_continue_across_the_autumn_clock_change(zone, from_prices, 
         sve.backtest(trace, -part(split - 1, 80), **options)
 
 
-def test_new_data_of_another_frequency_are_warned_of():
+def test_weekly_new_data_span_the_days_of_a_daily_fit():
     model, _ = build(
         simulated_returns().set_axis(pd.bdate_range(end="2020-12-31", periods=40)), **TRUTH
     )
     weekly = simulated_returns(10, seed=2).set_axis(
-        pd.date_range("2021-01-03", periods=10, freq="W")
+        pd.date_range("2021-01-08", periods=10, freq="W-FRI")
     )
-    with pytest.warns(UserWarning, match="every 7 days, and the fitted data one every day"):
-        sve.backtest(sample(model, 2, tune=0), weekly, model=model, random_seed=0)
+    fit = {"idata": sample(model, 2, tune=0), "model": model, "random_seed": 0}
+    tested = sve.backtest(new_data=weekly, **fit)["log_density"].to_series()
+    assert len(tested) == 51 and tested.dropna().index.equals(weekly.index)
+    # Sundays are no periods of this fit.
+    with pytest.raises(ValueError, match="dates between those of the fitted data's periods"):
+        sve.backtest(new_data=weekly.shift(2, "D"), **fit)
 
 
 MEASURED = AUTOREGRESSION | {"nu": 0.4, "realized_bias": -0.3, "realized_sd": 0.5}
@@ -156,7 +160,7 @@ def test_with_a_measure_scores_and_predictions_equal_quadrature():
         logs = np.log(ours["predicted_variance"])
         oracle.assert_agree((logs, error), (mean + variance / 2, 0))
         np.testing.assert_allclose(np.log(ours["predicted_realized"]), logs - 0.3 + 0.5**2 / 2)
-    with pytest.warns(UserWarning, match="taken to have none"):
+    with pytest.warns(UserWarning, match="have none"):
         sve.backtest(draws=1, **fit)
     with pytest.warns(UserWarning, match="150-fold in size"):
         sve.backtest(realized=data["realized"] / 1e4, draws=1, particles=16, **fit)

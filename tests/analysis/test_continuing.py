@@ -116,8 +116,8 @@ def test_a_late_start_that_may_be_a_holiday_is_warned_of(name, rows):
     assert tested.sizes["time"] == {"days": 8, "weeks": 4, "hours": 7}[name]
 
 
-def test_new_data_with_weekends_are_warned_of():
-    with pytest.warns(UserWarning, match="new_data has dates between.*weekends"):
+def test_new_data_with_weekends_are_refused():
+    with pytest.raises(ValueError, match=r"new_data has dates between.*weekends"):
         backtest("days", x_at(EVERY_DAY), pd.date_range("2018-03-24", periods=14))
 
 

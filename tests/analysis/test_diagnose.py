@@ -13,7 +13,7 @@ from helpers import TRUTH, build, sample
 import pymc_sve as sve
 
 FIXED = {name: TRUTH[name] for name in ("V0", "kappa", "lam", "nu")}
-CHECKS = ["convergence", "sticking", "noise", "edge", "priors"]
+CHECKS = ["convergence", "sticking", "noise", "edge", "priors", "sign"]
 
 
 @pytest.fixture(scope="module")

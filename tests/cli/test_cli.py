@@ -38,7 +38,7 @@ def test_fit_reports_and_writes_but_overwrites_only_when_asked(prices, tmp_path,
     printed = capsys.readouterr()
     assert "Read 60 prices from 'Close', 2022-01-03 to 2022-03-25." in printed.out
     assert "Fitting 55 log returns, 2022-01-10" in printed.out
-    assert "power kernel, normal tails, paper priors, level 1. Seed: 1." in printed.out
+    assert "log, rough kernel, t tails, wide priors, level 1. Seed: 1." in printed.out
     assert re.search(r"volatility_now +1?\d\.\d", printed.out) and "5 days a week" in printed.out
     assert "Warning: The chains have not converged" in printed.err
     assert "Sample again with --draws 1000 and --tune 1000." in printed.err
@@ -55,7 +55,8 @@ def test_fit_reports_and_writes_but_overwrites_only_when_asked(prices, tmp_path,
     assert "--overwrite" in capsys.readouterr().err
     assert main([*command, "--overwrite", "--level", "30"]) == 1
     assert (out / "summary.csv").read_bytes() == before
-    assert main([*command, "--kernel", "rough", "--overwrite"]) == 0
+    assert main([*command, "--model", "square-root", "--overwrite"]) == 0
+    assert "square-root, power kernel, normal tails, wide priors" in capsys.readouterr().out
     assert (out / "summary.csv").read_bytes() != before
     assert (out / "notes.txt").read_text() == "mine"
 
@@ -63,17 +64,16 @@ def test_fit_reports_and_writes_but_overwrites_only_when_asked(prices, tmp_path,
 @pytest.mark.parametrize(
     "flags, parameters, level",
     [
-        ("--model log", "V0 theta lam nu rho r df H", 1),
+        ("", "V0 theta lam nu rho r df H", 1),
         ("--model log --kernel classical --tails normal --level 0", "V0 theta lam nu rho r", 0),
         ("--priors wide --tails t", "V0 kappa lam nu rho r df", 2),
         ("--model heston", "V0 theta lam nu rho r H", 2),
     ],
 )
 @pytest.mark.lengthy
-def test_flags_choose_the_model(prices, tmp_path, capsys, flags, parameters, level):
+def test_flags_choose_the_model(prices, tmp_path, flags, parameters, level):
     assert main(["fit", prices, "--out", str(tmp_path), *QUICK[:6], *flags.split()]) == 0
     assert list(pd.read_csv(tmp_path / "summary.csv")["parameter"]) == parameters.split()
-    assert ("V is negative" in capsys.readouterr().out) == ("--model" not in flags)
     trace = az.from_netcdf(str(tmp_path / "trace.nc"))
     assert trace["constant_data"]["sve_settings"].sel(sve_setting="level") == level
     if "wide" in flags:

@@ -76,7 +76,7 @@ def test_the_page_stands_alone_and_fits_the_screen(report, browser, width):
     assert page.inner_text("h1") == f"Volatility of {NAME}"
     assert HEADING in page.inner_text("#run")
     repeated = arguments.parse(shlex.split(page.inner_text("#command"))[1:])
-    assert (repeated.prices.name, repeated.seed) == (NAME, 0)
+    assert (str(repeated.prices), str(repeated.out), repeated.seed) == (NAME, "report.html", 0)
 
     now, _, losses, roughness, trust = page.locator("#answers dd").all_inner_texts()
     # The bars' volatility is 1% a day. These bounds catch wrong units, and claim no more.

@@ -98,7 +98,7 @@ def test_it_refits_what_is_restated_due_or_damaged(yesterday):
     notes = evening(prices)["note"]
     assert "restated from 2022-02-14" in notes["KO"] and "damaged" in notes["'=../x"]
     wild = prices.iloc[-1, 0] * np.exp(0.06 * np.array([1, -1, 1, -1, 2, 0, 2, -1]))
-    later = evening(pd.concat([prices, pd.DataFrame({"KO": wild}, DATES[60:68])]))
+    later = evening(pd.concat([prices, pd.DataFrame({"KO": wild}, DATES[60:68])]), "--accept", "KO")
     assert "A refit was due" in later["note"]["KO"] and "later prices" in later["note"]["'=../x"]
     assert not sve.Tracker.load(States(Path("state")).path("KO")).refit_due
 

@@ -43,9 +43,12 @@ def test_a_hole_or_a_change_of_frequency_is_named(index, message):
     with pytest.warns(UserWarning, match=message) as caught:
         build(noise(index), zeros="keep")
     assert len(caught) == 1
-    with pytest.warns(UserWarning, match=message):
+    with pytest.raises(ValueError, match=message):
         build(noise(index), sve_state_space)
-    if "every hour" not in message:  # By default, returns span what their dates skip.
+    if "every hour" in message:
+        with pytest.raises(ValueError, match=message):
+            build(noise(index))
+    else:  # By default, returns span what their dates skip.
         problem = Structure(build(noise(index))[0]).problem
         assert problem.times[~problem.stale].equals(index) and problem.stale.any()
 

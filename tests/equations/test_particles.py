@@ -217,3 +217,15 @@ def test_bad_input_is_refused_and_leaves_the_model_alone(changes, options, messa
     with pm.Model() as model, pytest.raises((ValueError, TypeError), match=message):
         sve.sve_state_space(case.COUNTS, **{"equation": sve.VolterraEquation(**terms)} | options)
     assert not model.named_vars
+
+
+def test_an_impossible_count_is_named_and_the_drift_is_not_blamed():
+    equation = sve.VolterraEquation(
+        start=0.0, drift=lambda x: -x, diffusion=0.3, kernel=sve.RoughKernel()
+    )
+    with pm.Model() as model:
+        sve.sve_state_space(
+            [2, 0, -1, 3], equation=equation, observation=lambda V: pm.Poisson.dist(pm.math.exp(V))
+        )
+    with pytest.raises(ValueError, match="The value -1 at position 2 has zero likelihood"):
+        sample(model, 2, tune=0, chains=1)

@@ -4,6 +4,7 @@ import case
 import cloudpickle
 import numpy as np
 import oracle
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
@@ -12,6 +13,7 @@ from helpers import LOG_TRUTH, RETURNS, build, chain_mean
 from scipy import stats
 
 import pymc_sve as sve
+from pymc_sve._support.compat import group, make_trace
 
 QUIET = {"progressbar": False, "random_seed": 0}
 # These graphs are run a few times only, so compiling them would not pay.
@@ -193,14 +195,88 @@ def test_conditional_remembers_the_whole_path(at):
     np.testing.assert_allclose(ahead.eval(given, mode=PYTHON), wanted, atol=4e-5)
 
 
-def test_a_forecast_without_the_fitted_noise_is_warned_of():
+@pytest.mark.parametrize("mode", [PYTHON, pytest.param(None, marks=pytest.mark.lengthy)])
+def test_conditional_goes_on_from_the_fitted_past_or_refuses(mode):
+    options = {"compile_kwargs": {"mode": mode}, "random_seed": 0}
     with pm.Model():
-        (equation := linear(kernel=sve.RoughKernel(None))).prior("x", shape=3)
-        options = {"compile_kwargs": {"mode": PYTHON}, "random_seed": 0}
-        lean = pm.sample_prior_predictive(2, var_names=["x", "x_H"], **options)["prior"]
+        level = pm.Data("level", 4.0)
+        equation = linear(start=4.0, drift=lambda x: level - x, kernel=sve.RoughKernel(None))
+        equation.prior("x", shape=3)
+        drawn = pm.sample_prior_predictive(20, **options)
+        groups = {
+            "posterior": group(drawn, "prior"),
+            "constant_data": group(drawn, "constant_data"),
+        }
         equation.conditional("ahead", 2)
-        with pytest.warns(UserWarning, match="no x_noise.*not the fitted x"):
-            pm.sample_posterior_predictive(lean, var_names=["ahead"], progressbar=False, **options)
+
+        def ahead(*lacking):
+            trace = make_trace(groups | {"posterior": groups["posterior"].drop_vars(lacking)})
+            found = pm.sample_posterior_predictive(
+                trace, var_names=["ahead"], progressbar=False, **options
+            )
+            return found["posterior_predictive"]["ahead"]
+
+        assert abs(ahead().mean() - 4) < 1
+        for name in ("x_noise", "x_H"):
+            with pytest.raises(ValueError, match="would be drawn again"):
+                ahead(name)
+        pm.set_data({"level": 0.0})
+        with pytest.raises(ValueError, match=r"\['level'\] changed after the fit"):
+            ahead()
+
+
+DAYS = pd.bdate_range("2024-01-01", periods=5)
+
+
+@pytest.mark.parametrize("days", [DAYS, DAYS.date, DAYS.to_period("D"), DAYS.strftime("%Y-%m-%d")])
+def test_dates_must_be_the_last_dim_and_run_forwards(days):
+    with pm.Model(coords={"day": days, "back": days[::-1], "asset": ["a", "b"]}):
+        with pytest.raises(ValueError, match=r"dims=\('asset', 'day'\)"):
+            linear().prior("x", dims=("day", "asset"))
+        with pytest.raises(ValueError, match="oldest first"):
+            linear().prior("x", dims="back")
+        assert linear().prior("x", dims=("asset", "day")).type.shape == (2, 5)
+
+
+def in_drift(rain):
+    linear(drift=lambda x: -x + rain).prior("x", dims="day")
+
+
+USES = {
+    "a drift": lambda rain: linear(drift=rain).prior("x", dims="day"),
+    "inside a drift": in_drift,
+    "with a coefficient": lambda rain: in_drift(pm.Normal("b") * rain),
+    "pm.Data": lambda rain: in_drift(pm.Data("rain", rain)),
+    "a guess": lambda rain: linear().prior("x", dims="day", guess=rain, guess_sd=1),
+    "r": lambda rain: sve.sve_log_volatility(pd.Series(RETURNS, DAYS), r=pm.Normal("b") * rain),
+    "an observation": lambda rain: sve.sve_state_space(
+        pd.Series(RETURNS, DAYS), observation=lambda V: pm.Normal.dist(V + rain)
+    ),
+}
+
+
+@pytest.mark.parametrize("use", USES)
+def test_a_covariate_with_other_dates_is_not_taken_by_position(use):
+    rain = pd.Series([0.0, 1, 0, 2, 5], DAYS)
+    for given, message in (
+        (rain[::-1], "oldest first"),
+        (rain.shift(7, "D"), "has 2024-01-08 where"),
+    ):
+        with pm.Model(coords={"day": DAYS}), pytest.raises(ValueError, match=message):
+            USES[use](given)
+    for given in (rain, rain.shift(16, "h"), rain[::-1].to_numpy()):
+        with pm.Model(coords={"day": DAYS}) as model:
+            USES[use](given)
+        assert model.free_RVs
+
+
+def test_a_prior_that_leaves_the_kernels_domain_is_refused():
+    with pm.Model():
+        with pytest.raises(ValueError, match=r"H must be above 0.*1\d\.\d% of its prior"):
+            linear(kernel=sve.RoughKernel(pm.Normal("H", 0.1, 0.1))).prior("x", shape=5)
+        steep = pm.Uniform("steep", -0.6, 0)
+        with pytest.raises(ValueError, match=r"draws from its priors.*not square integrable"):
+            linear(kernel=lambda t: t**steep).prior("x", shape=5)
 
 
 @pytest.mark.parametrize("mode", [PYTHON, pytest.param(None, marks=pytest.mark.lengthy)])
@@ -244,13 +320,16 @@ def test_a_kernel_outside_its_domain_or_unmatched_has_density_zero():
         ({"kernel": "rough"}, {}, "kernel must be"),
         ({"kernel": lambda t: pt.exp(-t / 10) * pt.cos(t)}, {}, r"cannot match.*error is \d+"),
         ({"kernel": lambda t: pt.exp(-t / t.max())}, {}, "treat each on its own"),
-        ({"kernel": lambda t: t**-1.2}, {}, "grows too fast"),
+        ({"kernel": lambda t: t**-1.2}, {}, "not square integrable"),
         ({"kernel": lambda t: pt.sqrt(3 - t)}, {}, "not finite at t = 3"),
         ({"kernel": lambda t: np.ones((3, 1)) / (1 + t)}, {}, "at one lag, has the shape"),
         ({}, {"shape": None}, "Give the path's shape"),
         ({}, {"shape": (2, 0)}, "at least 1"),
         ({}, {"dims": "day"}, r"no dims \['day'\]"),
         ({}, {"level": -1}, "level must be at least 0"),
+        ({"kernel": lambda t: t**-0.7}, {}, r"t\*\*-0.7 .*not square integrable"),
+        ({"kernel": lambda t: pt.exp(-t) / pt.sqrt(t)}, {}, "not square integrable"),
+        ({}, {"shape": (10**6, 10**4)}, "of memory.*fewer series"),
         ({}, {"at": "middle"}, "at must be"),
         ({}, {"guess": np.ones(5)}, "both guess and guess_sd"),
         ({}, {"guess": np.ones(4), "guess_sd": 1}, r"guess has the shape \(4,\)"),

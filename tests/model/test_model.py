@@ -188,7 +188,7 @@ def test_a_mixture_observation_is_the_same_in_every_period(slopes, periods):
 def test_optimisers_are_sent_to_the_sampler(coupling):
     with build(coupling=coupling)[0]:
         for _ in range(2):  # The second call finds its code in PyTensor's cache.
-            with pytest.warns(UserWarning, match=r"find_MAP gives no estimate.*pm\.sample"):
+            with pytest.raises(ValueError, match=r"find_MAP gives no estimate.*pm\.sample"):
                 pm.find_MAP(maxeval=1, progressbar=False)
         for method in (partial(pm.fit, 1), pm.NUTS):
             with pytest.raises(NotImplementedError, match=r"no gradient.*pm\.sample"):

@@ -1,5 +1,7 @@
 """Forward variances and smiles, against QuantLib, closed forms and plain payoffs."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import oracle
 import pymc as pm
@@ -35,13 +37,14 @@ def test_a_years_smile_approaches_quantlibs(H):
 def test_each_draw_goes_on_from_its_whole_memory(name):
     """One draw's increments are continued by the direct sum, and the payoffs are averaged."""
     (function, values, marks), rng, count = MODELS[name], np.random.default_rng(0), 100_000
-    model, _ = build(RETURNS, function, kernel=sve.RoughKernel(0.2), **values)
+    H = 0.5 if name == "square-root" else 0.2
+    model, _ = build(RETURNS, function, kernel=sve.RoughKernel(H), **values)
     trace = sample(model, 1, tune=0, chains=1)
     past = trace["posterior"]["sve_increments"].to_numpy()[0]
     ahead = oracle.increments(rng, count, 4, 1, motions=1 + len(marks))
     w = np.hstack([np.repeat(past, count, axis=0), ahead])
     _, leverage, variance = (
-        x[:, 5:] for x in oracle.direct_sum(values | marks, oracle.rough(0.2), w, 1)
+        x[:, 5:] for x in oracle.direct_sum(values | marks, oracle.rough(H), w, 1)
     )
     variance, leverage, rho = 1e-4 * variance, 1e-2 * leverage, values["rho"]
 
@@ -57,9 +60,13 @@ def test_each_draw_goes_on_from_its_whole_memory(name):
 
     strikes = np.array([0.97, 1.0, 1.02])
     smile = sve.implied_volatility(trace, [2, 4], strikes, model=model, random_seed=0, **CLOCK)
-    logs = rng.normal(rho * leverage - variance / 2, np.sqrt((1 - rho**2) * variance)).cumsum(
-        axis=1
+    own, df = (1 - rho**2) * variance, values.get("df", np.inf)
+    own *= (
+        1.0
+        if df == np.inf
+        else stats.invgamma.rvs(df / 2, scale=df / 2 - 1, size=own.shape, random_state=rng)
     )
+    logs = rng.normal(rho * leverage - (rho**2 * variance + own) / 2, np.sqrt(own)).cumsum(axis=1)
     payoffs = np.maximum(np.exp(logs[:, [1, 3], None]) - strikes, 0)
     root_years = np.sqrt([[0.2], [0.4]])
     deviation = smile["implied_volatility"].to_numpy() * root_years
@@ -68,6 +75,48 @@ def test_each_draw_goes_on_from_its_whole_memory(name):
     oracle.assert_agree((smile["price"], error), oracle.mean_and_error(payoffs))
     by_formula = stats.norm.cdf(upper) - strikes * stats.norm.cdf(upper - deviation)
     np.testing.assert_allclose(smile["price"], by_formula, rtol=1e-8)
+
+
+@pytest.mark.lengthy
+def test_a_far_put_has_the_tails_and_the_regressors_of_a_forecast():
+    """The variance is known, so tomorrow's return is a Student t."""
+    values = LOG_TRUTH | {"V0": 1.0, "theta": 1.0, "nu": 0.0, "rho": 0.0, "df": 4.0}
+    given = {
+        "mean_regressors": {"x": [0, 1, 0, 0, 0]},
+        "variance_regressors": {"x": [0, 1, 0, 0, 0]},
+    }
+    given["coefficients"] = {"mean_x": 3.0, "variance_x": 0.5}
+    model, _ = build(RETURNS, sve.sve_log_volatility, kernel=sve.RoughKernel(), **values, **given)
+    fit = {"idata": sample(model, 10, tune=0), "model": model, "horizon": 1, **CLOCK}
+    with pytest.raises(ValueError, match="Pass them as variance_regressors"):
+        sve.forward_variance(**fit)
+    fit["variance_regressors"], variance = {"x": [1]}, 1e-4 * np.exp(0.5 * 0.8)
+    assert sve.forward_variance(**fit)["variance"].item() == pytest.approx(10 * variance, rel=1e-4)
+    smile = sve.implied_volatility(**fit, strikes=0.96, paths=2**18, random_seed=0).squeeze()
+
+    def put(scale):
+        deviation = (scale * variance) ** 0.5
+        upper = deviation / 2 - np.log(0.96) / deviation
+        return 0.96 * stats.norm.sf(upper - deviation) - stats.norm.sf(upper)
+
+    # A t of four degrees and variance one is a normal whose variance is InverseGamma(2, 1).
+    exact, deviation = stats.invgamma(2).expect(put), smile["implied_volatility"] * 0.1**0.5
+    error = smile["mcse"] * 0.1**0.5 * stats.norm.pdf(deviation / 2 - np.log(0.96) / deviation)
+    oracle.assert_agree((smile["price"] - 0.04, error), (exact, 0))
+    assert error < 0.03 * exact and exact > 10 * put(1.0)
+
+
+@pytest.mark.parametrize(
+    "kernel, is_rough",
+    [(sve.RoughKernel(0.45), True), (lambda t: t**-0.1, True), (lambda t: pm.math.exp(-t), False)],
+)
+@pytest.mark.lengthy
+def test_the_papers_scheme_gives_no_prices_with_a_rough_kernel(kernel, is_rough):
+    model, _ = build(kernel=kernel, **TRUTH | {"nu": 0.1})
+    trace = sample(model, 4, tune=0)
+    for fit in (trace, sve.Tracker(trace, model=model)):
+        with pytest.raises(ValueError, match="rough kernel") if is_rough else nullcontext():
+            sve.forward_variance(fit, 2, model=model, **CLOCK)
 
 
 @pytest.fixture(scope="module")
@@ -102,6 +151,16 @@ def test_the_standard_error_is_the_spread_over_seeds(steady):
     smiles = [sve.implied_volatility(**call, random_seed=seed) for seed in range(24)]
     ratio = np.std([x["implied_volatility"] for x in smiles], axis=0, ddof=1) / smiles[0]["mcse"]
     oracle.assert_agree((np.log(ratio), (2 * 23) ** -0.5), (0, 0))
+
+
+def test_many_strikes_are_priced_as_few_are(steady):
+    strikes, call = np.linspace(0.99, 1.01, 150), {"horizon": 5, "paths": 1000, "random_seed": 0}
+    many, few = (
+        sve.implied_volatility(strikes=x, **call, **steady) for x in (strikes, strikes[::70])
+    )
+    np.testing.assert_allclose(
+        many.isel(strike=[0, 70, 140]).to_dataarray(), few.to_dataarray(), 1e-6
+    )
 
 
 def test_a_strike_too_far_out_is_nan_and_the_rest_are_plotted(steady):

@@ -144,7 +144,9 @@ def test_own_priors_with_an_estimated_rough_kernel_and_another_step():
         pm.Normal("measured_nu", nu, 0.5, observed=0.9)
         kernel = RoughKernel(H=pm.Beta("doubled_H", 2, 2) / 2)
         options = {"V0": 1.0, "kappa": 0.3, "r": 0.0, "lam": pm.HalfNormal.dist(0.5)}
-        sv = sve_stochastic_volatility(RETURNS, level=1, scale=1, kernel=kernel, nu=nu, **options)
+        sv = sve_stochastic_volatility(
+            RETURNS, level=1, scale=1, kernel=kernel, nu=nu, priors="paper", **options
+        )
     assert {"lam", "nu", "rho", "H", "vol_of_vol"} <= set(sv.parameter_names)
     switch = rng.random(COUNT) < 0.5
     p = TRUTH | oracle.default_priors(rng, COUNT, ["rho"]) | {"r": 0.0, "switch": 1.0 * switch}
@@ -168,7 +170,9 @@ def test_with_every_parameter_fixed_the_paths_are_sampled():
 def test_a_normal_observation_gives_the_built_in_posterior():
     with pm.Model() as model:
         sigma = pm.LogNormal("noise")
-        sv = sve_state_space(OBSERVATIONS, level=1, observation=lambda V: pm.Normal.dist(V, sigma))
+        sv = sve_state_space(
+            OBSERVATIONS, level=1, observation=lambda V: pm.Normal.dist(V, sigma), priors="paper"
+        )
     assert sv.parameter_names == [*DYNAMICS, "noise"]
     own = sample(model, 1000)["posterior"]
     built_in = sample(build(OBSERVATIONS, sve_state_space)[0], 1000, random_seed=1)["posterior"]

@@ -1,18 +1,30 @@
 import warnings
+from contextlib import nullcontext
+from functools import partial
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
-from helpers import LOG_TRUTH, TRUTH, build, sample, simulated_returns
+from helpers import LOG_TRUTH, RETURNS, TRUTH, build, sample, simulated_returns
 
-from pymc_sve import PowerKernel, RoughKernel, diagnose, sve_log_volatility
+from pymc_sve import (
+    ParticleMetropolis,
+    PowerKernel,
+    RoughKernel,
+    diagnose,
+    forward_variance,
+    implied_volatility,
+    sve_log_volatility,
+    sve_stochastic_volatility,
+)
 from pymc_sve._model.parts.dynamics.log import Log
 from pymc_sve._model.parts.kernels import make_grid
 from pymc_sve._numerics.schemes import discretise
 from pymc_sve._numerics.schemes.paths import solve
 
 CLASSICAL = {"kernel": PowerKernel(H=0), "level": 1}
-SLOW = simulated_returns(750, kappa=0.03, lam=0.03, nu=0.2, **CLASSICAL)
+SLOW = simulated_returns(400, kappa=0.03, lam=0.03, nu=0.2, **CLASSICAL)
 
 
 def warned_of(returns, **options):
@@ -22,7 +34,7 @@ def warned_of(returns, **options):
         trace = sample(model, 100, tune=150, chains=1, step={"updates": 3})
     told = " ".join(str(w.message) for w in caught if "default prior" in str(w.message))
     passed, *words = diagnose(trace, model=model).loc["priors"]
-    assert ("" if passed else " ".join(words)) in told and passed == (not told)
+    assert told == ("" if passed else " ".join(words))
     return told
 
 
@@ -60,3 +72,39 @@ def test_slowing_keeps_the_long_run_variance(kernel):
     )
     # The step cuts off some of the faster one's variance.
     assert after / before == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize("nu, is_often", [(0.3, False), (2.5, True)])
+def test_a_variance_that_is_often_negative_is_told_and_gives_no_prices(nu, is_often, tmp_path):
+    model, _ = build(simulated_returns(nu=nu), **TRUTH | {"nu": nu})
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        sample(model, 50, tune=0).to_netcdf(str(tmp_path / "trace.nc"))
+    fit = {"idata": az.from_netcdf(str(tmp_path / "trace.nc")), "model": model}
+    passed, *words = diagnose(**fit).loc["sign"]
+    assert f"negative in {float((fit['idata']['posterior']['V'] < 0).mean()):.0%}" in words[0]
+    told = [str(w.message) for w in caught if "negative" in str(w.message)]
+    assert passed != is_often and told == [" ".join(words)] * is_often
+    fit |= {"horizon": 2, "periods_per_year": 252, "units": "percent"}
+    for price in (forward_variance, partial(implied_volatility, strikes=1)):
+        with pytest.raises(ValueError, match="sve_rough_heston") if is_often else nullcontext():
+            price(**fit)
+
+
+@pytest.mark.parametrize(
+    "name, prior, is_inside",
+    [
+        ("nu", lambda: pm.Normal("nu", 0.3, 0.2), False),
+        ("nu", lambda: pm.Flat("nu"), False),
+        ("rho", lambda: 2 * pm.Beta("half", 2, 2), False),
+        ("df", lambda: pm.Gamma("df", 2, 0.1), False),
+        ("kernel", lambda: PowerKernel(pm.Beta("H", 2, 2)), False),
+        ("nu", lambda: pm.Normal("nu", 0.3, 0.02), True),
+        ("nu", lambda: pm.HalfFlat("nu"), True),
+        ("V0", lambda: pm.Gamma("V0", 0.001, 0.001), True),
+    ],
+)
+def test_a_prior_that_would_be_cut_off_is_refused(name, prior, is_inside):
+    with pm.Model():
+        sve_stochastic_volatility(RETURNS, level=1, **TRUTH | {name: prior()})
+        with nullcontext() if is_inside else pytest.raises(ValueError, match="prior lies outside"):
+            ParticleMetropolis()

@@ -1,6 +1,7 @@
 """The models behind the stored samples with priors of their own. Changing one orphans its files."""
 
 import math
+from functools import partial
 
 import helpers
 import pymc as pm
@@ -11,19 +12,21 @@ COUNTS = [2, 5, 0, 1]
 MEASURES, EVENTS = [0.4, math.nan, 1.5, 0.9, 2.0], {"event": [0, 1, 0, 0, 1]}
 
 
-def with_priors(name, level=1, coupling=None, shape=2):
+def with_priors(name, level=1, coupling=None, shape=2, priors="paper"):
+    square_root = partial(sve.sve_stochastic_volatility, priors=priors)
+    state_space = partial(sve.sve_state_space, priors=priors)
     with pm.Model() as model:
         options = {"level": level, "coupling": coupling, "V0": 1.0, "lam": 0.3}
         if name == "default":
-            sve.sve_stochastic_volatility(helpers.RETURNS, level=level, coupling=coupling)
+            square_root(helpers.RETURNS, level=level, coupling=coupling)
         elif name == "beta":
             kernel = sve.RoughKernel(H=pm.Beta("doubled_H", shape, 6) / 2)
-            sve.sve_stochastic_volatility(helpers.RETURNS, kernel=kernel, **options)
+            square_root(helpers.RETURNS, kernel=kernel, **options)
         elif name == "gamma":
             nu = pm.Gamma("nu", 2 * shape, 12)
-            sve.sve_stochastic_volatility(helpers.RETURNS, nu=nu, r=0.0, rho=-0.5, **options)
+            square_root(helpers.RETURNS, nu=nu, r=0.0, rho=-0.5, **options)
         elif name == "own":
-            sve.sve_state_space(COUNTS, observation=lambda V: pm.Normal.dist(V, shape), **options)
+            state_space(COUNTS, observation=lambda V: pm.Normal.dist(V, shape), **options)
         elif name == "log":
             df = 2 + pm.Gamma("excess", shape, 0.125)
             sve.sve_log_volatility(helpers.RETURNS, level=level, coupling=coupling, df=df)
@@ -41,5 +44,5 @@ def with_priors(name, level=1, coupling=None, shape=2):
                 diffusion=0.3,
                 kernel=lambda t: t**-0.3 * pm.math.exp(-t / fading),
             )
-            sve.sve_state_space(COUNTS, equation=equation, sigma=1.0, level=level)
+            state_space(COUNTS, equation=equation, sigma=1.0, level=level)
     return model

@@ -5,6 +5,7 @@ import platform
 import shlex
 from argparse import Namespace
 from importlib import metadata
+from pathlib import Path
 
 import jinja2
 
@@ -29,7 +30,7 @@ def page_of(results: Results, options: Namespace, warnings: list[str]) -> str:
     environment.filters |= {"figure": findings.figure, "span": span, "moment": moment}
     losses, verdicts = findings.losses(results), findings.verdicts(results)
     return environment.get_template("report.html.jinja").render(
-        title=" ".join(filter(None, [options.prices.name, options.symbol])),
+        title=" ".join([options.prices.name, *(options.symbol or [])]),
         results=results,
         options=options,
         sentences={
@@ -47,7 +48,7 @@ def page_of(results: Results, options: Namespace, warnings: list[str]) -> str:
         pictures=results.pictures,
         level=LEVEL,
         sizes=results.trace["posterior"].sizes,
-        command=shlex.join(["pymc-sve", *options.argv]),
+        command=_command(options),
         digest=hashlib.sha256(options.prices.read_bytes()).hexdigest(),
         versions={
             "pymc-sve": __version__,
@@ -55,3 +56,13 @@ def page_of(results: Results, options: Namespace, warnings: list[str]) -> str:
             **{name: metadata.version(name) for name in _LIBRARIES},
         },
     )
+
+
+def _command(options: Namespace) -> str:
+    """With bare file names, since a page is passed on and paths tell of the user's machine."""
+    words = ["pymc-sve"]
+    for word in options.argv:
+        path = word.removeprefix("--out=")
+        is_file = Path(path) in (options.prices, options.out)
+        words.append(word.removesuffix(path) + Path(path).name if is_file else word)
+    return shlex.join(words)

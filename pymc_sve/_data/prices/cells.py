@@ -6,9 +6,9 @@ import datetime as dt
 import io
 import re
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
-from typing import Literal, NamedTuple, TypeVar
+from typing import Literal, NamedTuple, TypeAlias, TypeVar
 
 import charset_normalizer
 
@@ -50,13 +50,21 @@ class Sheet(NamedTuple):
     epoch: dt.datetime = EPOCH_1900  # of its day numbers
 
 
+# Several, for a security that was renamed.
+Symbols: TypeAlias = str | int | Sequence[str | int]
+
+
+def each_symbol(symbols: Symbols) -> list[str]:
+    return [str(x).strip() for x in (symbols if isinstance(symbols, list | tuple) else [symbols])]
+
+
 class Hints(NamedTuple):
     """What the user has said about the file."""
 
     encoding: str | None
     sheet: str | None
     date_format: str | None
-    symbol: str | int | None
+    symbol: Symbols | None
 
     def is_date(self, cell: str) -> bool:
         return looks_like_date(cell) or fits_format(cell, self.date_format)
@@ -78,8 +86,10 @@ def text_sheet(content: bytes, hints: Hints) -> Sheet:
             )
     lines = list(islice(_lines(text), MOST_ROWS + 1))
     if hints.symbol is not None and len(lines) > MOST_ROWS:
-        wanted = str(hints.symbol).strip().casefold()
-        later = (x for x in islice(_lines(text), _SAMPLE_ROWS, None) if wanted in x[1].casefold())
+        wanted = re.compile("|".join(re.escape(x.casefold()) for x in each_symbol(hints.symbol)))
+        later = (
+            x for x in islice(_lines(text), _SAMPLE_ROWS, None) if wanted.search(x[1].casefold())
+        )
         lines[_SAMPLE_ROWS:] = islice(later, MOST_ROWS)
     long = (line for _, line in lines if len(line) > MOST_COLUMNS)
     check_shape(len(lines), max((x.count(d) for x in long for d in _DELIMITERS + " "), default=0))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..._support.checks import warn
 from .bars import OFTEN_OUTSIDE, PARTS, bar_beside, close_for, share_outside
-from .cells import Hints
+from .cells import Hints, Symbols
 from .closes import name_rows
 from .columns import named_column
 from .reader import UnreadableFile, read_table
@@ -25,7 +25,7 @@ def read_ohlc(
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
-    symbol: str | int | None = None,
+    symbol: Symbols | None = None,
     repeated: Literal["first", "last", "volume"] | None = None,
 ) -> pd.DataFrame:
     """`open`, `high`, `low` and `close` by date, oldest first, from a file as for `read_prices`.

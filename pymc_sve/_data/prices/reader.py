@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..._support.checks import warn
 from ..series import as_series, label, with_zone_noted
-from .cells import Hints, Row, Sheet
+from .cells import Hints, Row, Sheet, Symbols
 from .closes import name_rows, one_price_per_date
 from .columns import named_column, price_column, volume_column
 from .containers import read_cells
@@ -52,7 +52,7 @@ def read_prices(
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
-    symbol: str | int | None = None,
+    symbol: Symbols | None = None,
     repeated: Literal["first", "last", "volume"] | None = None,
 ) -> pd.Series:
     """Closing prices by date, oldest first, from delimited text, a workbook or Parquet.
@@ -70,8 +70,8 @@ def read_prices(
     encoding : str, optional
     sheet : str, optional
         The name of a workbook's sheet, or of a file in a zip archive.
-    symbol : str or int, optional
-        The security to read from a file that stacks several.
+    symbol : str, int or a list of them, optional
+        The security to read from a file that stacks several. If it was renamed, list its names.
     repeated : "first", "last" or "volume", optional
         Which row to keep of a date with several prices: by its place in the file, or the one with
         the most volume.
@@ -136,7 +136,9 @@ def read_closes(
     if hints.symbol is not None:
         whole = select_symbol(whole, hints.symbol)
     clock = time_column(whole)
-    remarks = check_one_symbol(whole, stamps_of(whole)) if hints.symbol is None else []
+    if hints.symbol is None:
+        check_one_symbol(whole, stamps_of(whole))
+    remarks = []
     measured = {} if measure is None else {"measure": _measure_column(whole, measure)}
     taken = [*measured.values(), *([clock[0]] if clock else [])]
     chosen = price_column(whole, column, taken, oldest_first)

@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from dataclasses import replace
 from itertools import chain, groupby
 
-from .cells import Row
+from .cells import Row, Symbols, each_symbol
 from .headers import SYMBOL, symbol_rank
 from .table import Table
 
@@ -18,8 +18,14 @@ class SeveralSymbols(ValueError):
         self.column = column
 
 
-def select_symbol(table: Table, symbol: str | int) -> Table:
-    text = str(symbol).strip()
+def select_symbol(table: Table, symbols: Symbols) -> Table:
+    rows = {row.number: row for text in each_symbol(symbols) for row in _rows_of(table, text)}
+    if not rows:
+        raise ValueError("symbol is an empty list. Name a security, or leave it out.")
+    return replace(table, records=sorted(rows.values()))
+
+
+def _rows_of(table: Table, text: str) -> list[Row]:
     columns = sorted(table.other_columns, key=lambda column: -_rank(table, column))
     for column in columns:
         rows = [row for row in table.records if _plain(row.cell(column)) == _plain(text)]
@@ -31,7 +37,7 @@ def select_symbol(table: Table, symbol: str | int) -> Table:
             rows = exact
         # One price may equal a numeric code by chance.
         if _plain(text) and len(rows) > (0 if _rank(table, column) else 1):
-            return replace(table, records=rows)
+            return rows
     known = [column for column in columns if _rank(table, column)]
     remedy = (
         f"{_listed(table, known[0])}." if known else "For one of several columns, use column=..."
@@ -60,10 +66,7 @@ def _dates(table: Table, rows: list[Row]) -> set[str]:
     return {row.cell(table.date_column) for row in rows}
 
 
-def check_one_symbol(table: Table, dates: list[str]) -> list[str]:
-    """Refuse securities that share dates or alternate. Remark on ones that follow one another,
-    which may be a single security that was renamed.
-    """
+def check_one_symbol(table: Table, dates: list[str]) -> None:
     ranks = {column: _rank(table, column) for column in table.other_columns}
     # A name may change while the code stays.
     best = max(ranks.values(), default=0)
@@ -88,11 +91,11 @@ def check_one_symbol(table: Table, dates: list[str]) -> list[str]:
         if is_named or (
             not one_code and runs == len(values) and all(map(_TICKER.fullmatch, values))
         ):
-            return [
-                f"{_listed(table, column)}, one after another, and they were read as one series. "
-                "Unless that is one security renamed, choose one with symbol=..."
-            ]
-    return []
+            raise SeveralSymbols(
+                f"it holds several series, one after another. {_listed(table, column)}; choose one "
+                "with symbol=..., or name them all if they are one security that was renamed.",
+                column,
+            )
 
 
 def is_symbol_column(table: Table, column: int) -> bool:

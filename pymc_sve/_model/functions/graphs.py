@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+import xarray as xr
 from pymc.distributions.distribution import support_point
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.builders import OpFromGraph
@@ -26,6 +27,7 @@ from pytensor.tensor.subtensor import Subtensor
 
 # What PyTensor raises when shapes or types do not go together.
 GRAPH_ERRORS = (ValueError, TypeError, IndexError, AssertionError)
+MOST_OUTSIDE = 0.003  # the share of a prior that may lie where the model has no meaning
 # For a graph that runs once, neither machine code nor much rewriting would pay.
 _INTERPRETED = Mode("py", "fast_compile")
 
@@ -52,7 +54,9 @@ def as_tensor(value: Any, name: str) -> Variable:
     """Of numbers and of the current model's variables."""
     if isinstance(value, str) or value is None or callable(value):
         raise TypeError(f"{name} must be a number or a PyMC expression, not {value!r}.")
-    tensor = pt.as_tensor(value.to_numpy() if hasattr(value, "to_numpy") else value)
+    tensor = pt.as_tensor(
+        value.to_pandas() if isinstance(value, xr.DataArray) and value.ndim == 1 else value
+    )
     check_registered([tensor], name)
     return tensor
 

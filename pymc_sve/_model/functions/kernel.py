@@ -19,6 +19,7 @@ from . import Function
 from .equation import check_shape
 from .graphs import (
     GRAPH_ERRORS,
+    MOST_OUTSIDE,
     as_tensor,
     coefficients_of,
     drawn_values,
@@ -33,6 +34,7 @@ KernelFunction: TypeAlias = Callable[[Variable], Variable]
 _PROBED_TIMES = np.geomspace(0.013, 1300, 16)
 _PRIOR_DRAWS, _MOST_UNMATCHED = 200, 0.05
 _DETAIL = 20
+_NEAR_ZERO = np.array([1e-30, 1e-20])
 _NOT_ELEMENTWISE = (
     "The kernel function must give one value for each entry of a vector t, and treat each on its "
     "own. All else in it is a scalar, or with prior a column such as H[:, None]."
@@ -64,7 +66,8 @@ def check_kernel(kernel: KernelFunction, steps: int, steps_per_period: int, aver
         is_elementwise = False
     if not is_elementwise:
         raise ValueError(_NOT_ELEMENTWISE)
-    _check_finite(values, close.times / steps_per_period, averaged)
+    _check_finite(values, close.times / steps_per_period)
+    _check_square_integrable(kernel)
     mismatch = close.fit(values)[1].max()
     if not mismatch <= TOLERANCE:
         raise ValueError(
@@ -85,19 +88,28 @@ def check_kernel(kernel: KernelFunction, steps: int, steps_per_period: int, aver
         warn(f"{message} Such values get a density of zero. Narrow those priors to avoid that.")
 
 
-def _check_finite(values: np.ndarray, times: np.ndarray, averaged: bool) -> None:
+def _check_finite(values: np.ndarray, times: np.ndarray) -> None:
     is_finite = np.isfinite(values).reshape(-1, len(times)).all(axis=0)
     if not is_finite.all():
         raise ValueError(
             f"The kernel is not finite at t = {times[is_finite.argmin()]:.3g}. It must be, for "
             "every t > 0."
         )
-    # The first two times are the nearest to zero, where K t must shrink for K to have an integral.
-    masses = np.abs(values[..., :2]) * times[:2]
-    if averaged and np.any(masses[..., 0] > 0.5 * masses[..., 1]):
+
+
+def _check_square_integrable(kernel: KernelFunction) -> None:
+    """Otherwise the state has an infinite variance, and each finer grid gives a wilder one."""
+    graph = kernel_at(kernel, pt.as_tensor(_NEAR_ZERO))
+    values = np.array([typical_values([graph]), *drawn_values([graph], 5 * _PRIOR_DRAWS)])
+    with np.errstate(all="ignore"):
+        exponents = np.log(values[..., 0] / values[..., 1]) / np.log(_NEAR_ZERO[0] / _NEAR_ZERO[1])
+    is_steep = exponents < -0.5 + 1e-9
+    if is_steep[0].any() or is_steep.mean() > MOST_OUTSIDE:
+        when = "" if is_steep.all() else f", in {is_steep.mean():.1%} of draws from its priors"
         raise ValueError(
-            "The kernel grows too fast towards t = 0 to be averaged over a step. A power of t "
-            "should be above -1/2 there."
+            f"The kernel grows like t**{exponents[is_steep][0]:.2g} towards t = 0{when}. It is "
+            "then not square integrable, and the equation has no solution. Keep that power "
+            "above -1/2."
         )
 
 

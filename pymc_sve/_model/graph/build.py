@@ -20,6 +20,7 @@ from ..._numerics.filter.coupling import COUPLINGS, Coupling
 from ..._storage import record as _record
 from ..._storage.identity import data_digest, fingerprint
 from ..._support.checks import positive_number
+from ..functions.dates import check_dates
 from ..parts.dynamics import Dynamics
 from ..parts.kernels import Kernel, KernelPart, kernel_part, make_grid
 from ..parts.measurements import Measurement
@@ -92,7 +93,7 @@ def add_model(
     measurement.check_companions(table.assign(**{measurement.data_name: sizes}), defaulted)
     outside = Regressors.of(*regressors, times)
     coefficients = outside.arguments(coefficients)
-    check_spacing(series.index, measurement.data_name)
+    check_spacing(series.index, measurement.data_name, measurement.is_returns and zeros == "keep")
     scale = _scale(scale, measurement.automatic_scale(sizes))
     kernel = kernel_part(kernel)
     grid = make_grid(len(series), level, kernel, dynamics.averages_kernel)
@@ -116,6 +117,8 @@ def add_model(
         domains=domains_of(parts),
         functions={name: tabulated.function for name, tabulated in functions.items()},
         priors=priors,
+        scale=scale,
+        has_given_rows=times.given is None and not stale.any(),
         defaulted=defaulted | {name for name, value in coefficients.items() if value is None},
         unit=measurement.typical_variance(sizes, scale),
         data_fingerprint=fingerprint(measurement.data_name, series, *further),
@@ -126,6 +129,8 @@ def add_model(
     _check_names(model, problem)
     for name, domain in problem.domains.items():
         arguments[name] = checked_argument(model, name, arguments[name], domain, times)
+    given = [x for x in arguments.values() if isinstance(x, Variable)]
+    check_dates([*given, *(tabulated.rows for tabulated in functions.values())], times.index)
 
     variance = measurement.variance_of(scale)
     added = Priors(model, arguments, parts, kernel, scale, variance, wide=priors == "wide")

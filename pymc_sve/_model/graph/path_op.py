@@ -82,7 +82,7 @@ class VolterraPath(PathOp):
                 "pm.sample without var_names; or to compare models, use log_evidence or backtest."
             )
         if running_call("find_MAP") is not None:
-            warn(
+            raise ValueError(
                 "find_MAP gives no estimate of this model's parameters. It also optimises every "
                 "increment of the path, and that joint peak lies far from the posterior's mass: "
                 "even the sign of rho can be wrong. Use pm.sample(step=ParticleMetropolis())."

@@ -14,6 +14,7 @@ from ..._numerics.parameters import Parameters
 from ..._storage.record import INCREMENTS
 from ..._support.graph_function import GraphFunction
 from ..functions.graphs import rebuilt
+from ..parts.priors import check_inside_domains
 from ..problem import Problem, check_rows
 from .path_guard import REPLACED, is_from_path
 from .path_op import VolterraPath
@@ -84,6 +85,14 @@ class Structure:
                     f"The observed {name} were replaced after the model was built. "
                     "Build a new model from the new data."
                 )
+
+    def check_priors(self) -> None:
+        """For sampling and for evidence. A stored fit needs its model whatever the priors are."""
+        problem = self.problem
+        given = {
+            n: x for n, x in self.scalars.items() if n not in {*problem.defaulted, *self._fixed}
+        }
+        check_inside_domains(given, problem.domains)
 
     @cached_property
     def _fixed(self) -> dict[str, Variable]:

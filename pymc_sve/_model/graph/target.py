@@ -1,6 +1,6 @@
 """The posterior of the parameters, as a sampler sees it: one unconstrained vector."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pymc as pm
@@ -50,6 +50,7 @@ class Target:
         self._held_values = [np.zeros(shape, t) for _, shape, t in self._inputs[len(self.moved) :]]
 
         terms = sorted(structure.other_terms, key=lambda term: term.name)
+        self._term_names = [term.name for term in terms]
         log_priors = [term.sum() for term in model.logp(terms, sum=False)] if terms else []
         natural = model.replace_rvs_by_values(
             [*structure.scalars.values(), *structure.arrays.values()]
@@ -97,17 +98,28 @@ class Target:
 
     @property
     def identity(self) -> Identity:
-        """Priors are compared by their values at fixed probes, since graphs differ by version."""
+        return self.identity_with({})
+
+    def identity_with(self, log_priors: Mapping[str, Callable[[Point], float]]) -> Identity:
+        """As it would be if the variables of these names had these log priors.
+
+        Priors are compared by their values at fixed probes, since graphs differ by version.
+        """
         problem, probed = self.structure.problem, []
         # Which variables are moved must not matter, so probes go by name.
         names = sorted(name for name, _, _ in self._inputs)
         for probe in range(PROBES):
-            values = [
-                np.full(shape, np.sin(1 + 7 * probe + names.index(name)) + probe).astype(dtype)
+            point = {
+                name: np.full(shape, np.sin(1 + 7 * probe + names.index(name)) + probe).astype(
+                    dtype
+                )
                 for name, shape, dtype in self._inputs
-            ]
+            }
             with np.errstate(all="ignore"):
-                probed.append(self._probe(*self._natural(*values)))
+                p, terms = self._natural(*point.values())
+                for name, log_prior in log_priors.items():
+                    terms[self._term_names.index(name)] = float(log_prior(point))
+                probed.append(self._probe(p, terms))
         data, kernel = problem.data_fingerprint, problem.kernel_fingerprint
         return Identity.of(data, kernel, problem.data_digest, major_version(pm.__version__), probed)
 

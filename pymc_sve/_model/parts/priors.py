@@ -1,16 +1,26 @@
 """Turning each parameter argument into a variable of the PyMC model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
 from ..._data.regressor_rows import Times
-from ..functions.graphs import check_registered, is_random, typical_values
-from .domains import Domain, Domains, fixed_value, is_fixed
+from ..functions.graphs import (
+    MOST_OUTSIDE,
+    check_registered,
+    drawn_values,
+    is_random,
+    rebuilt,
+    typical_values,
+)
+from .domains import Domain, Domains, above, below, fixed_value, is_fixed
+
+_PRIOR_DRAWS = 1000
 
 
 def checked_argument(model: pm.Model, name: str, value: Any, domain: Domain, times: Times) -> Any:
@@ -48,6 +58,31 @@ def _check_by_period(name: str, value: Variable, domain: Domain, times: Times) -
             f"{name} is not finite at position {np.isfinite(example).argmin()}. Every period needs "
             "a value, observed or not, so fill the gaps in your covariates."
         )
+
+
+def check_inside_domains(parameters: Mapping[str, Variable], domains: Domains) -> None:
+    """Refuse priors that reach outside, since they would be cut off there."""
+    # A wide normal stands for an improper prior, which cannot be drawn from.
+    proper = {
+        x: (pm.Normal if isinstance(x.owner.op, pm.Flat) else pm.HalfNormal).dist(
+            sigma=3, shape=x.shape
+        )
+        for x in ancestors(parameters.values())
+        if is_random(x) and isinstance(x.owner.op, pm.Flat | pm.HalfFlat)
+    }
+    draws = (
+        drawn_values(rebuilt(list(parameters.values()), proper), _PRIOR_DRAWS) if parameters else []
+    )
+    for name, values in zip(parameters, zip(*draws, strict=True), strict=False):
+        (wording, low, high, _), drawn = domains[name], np.array(values)
+        # A draw may round onto an end that is open.
+        is_outside = ~((drawn >= below(low)) & (drawn <= above(high)))
+        if (share := is_outside.mean()) > MOST_OUTSIDE:
+            raise ValueError(
+                f"{name} must be {wording}, and {share:.1%} of its prior lies outside that, as at "
+                f"{drawn[is_outside][0]:.3g}. Give it a prior that stays inside, such as a "
+                "pm.Truncated one."
+            )
 
 
 class Part(Protocol):

@@ -46,9 +46,13 @@ class Table:
         return Design(tuple(names), self.values)
 
     @classmethod
+    def empty(cls, role: str, periods: int) -> "Table":
+        return cls(role, (), np.zeros(0), np.zeros(0), np.zeros((periods, 0)))
+
+    @classmethod
     def of(cls, role: str, data: Any, times: Times) -> "Table":
         if data is None:
-            return cls(role, (), np.zeros(0), np.zeros(0), np.zeros((len(times.index), 0)))
+            return cls.empty(role, len(times.index))
         frame = times.rows(data, f"{role}_regressors")
         values = frame.to_numpy()
         centres = values.mean(axis=0)
@@ -170,6 +174,10 @@ class Regressors:
         if not any(table.columns for table in self.tables):
             return states, p
         return self.part(periods).applied(states, p)
+
+    def without_means(self) -> "Regressors":
+        mean, variance = self.tables
+        return Regressors((Table.empty(mean.role, len(mean.values)), variance))
 
     def part(self, periods: Any) -> "Regressors":
         mean, variance = (replace(t, values=t.values[periods]) for t in self.tables)

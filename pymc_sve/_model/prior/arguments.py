@@ -4,16 +4,20 @@ import math
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from ..._data.spacing import check_spacing
 from ..._numerics.grid import Grid
 from ..._support.checks import whole_number
+from ..functions.dates import as_dates
 from ..functions.equation import broadcasts, check_shape
 from ..functions.graphs import as_tensor, typical_values
 from ..parts.domains import fixed_value
 from ..parts.kernels import Kernel, kernel_part
+from ..parts.priors import check_inside_domains
 from .path import Guess
 
 
@@ -29,12 +33,35 @@ def path_shape(model: pm.Model, name: str, shape: Any, dims: Any) -> tuple[int, 
         if missing := [dim for dim in dims if dim not in model.dim_lengths]:
             raise ValueError(f"The model has no dims {missing}. Add them with model.add_coord.")
         of_dims = _lengths([model.dim_lengths[dim] for dim in dims])
+        _check_time_is_last(model, dims)
     lengths = of_dims if shape is None else _lengths(shape)
     if not lengths:
         raise ValueError("The path needs at least one axis, which is time.")
     if of_dims not in (None, lengths):
         raise ValueError(f"The dims {dims} have the lengths {of_dims}, and the path has {lengths}.")
     return lengths
+
+
+def periods_of(model: pm.Model, dims: Any, count: int) -> pd.Index:
+    """Their labels."""
+    last = dims if dims is None or isinstance(dims, str) else dims[-1]
+    labels = model.coords.get(last)
+    return pd.RangeIndex(count) if labels is None else pd.Index(labels)
+
+
+def _check_time_is_last(model: pm.Model, dims: tuple[str, ...]) -> None:
+    dated = {dim: x for dim in dims if (x := as_dates(model.coords.get(dim))) is not None}
+    if not dated:
+        return
+    if (last := dims[-1]) not in dated:
+        time = next(iter(dated))
+        raise ValueError(
+            f"Time is the path's last axis, but {time!r} holds dates and {last!r} does not. Pass "
+            f"dims={(*(dim for dim in dims if dim != time), time)}, and transpose the path."
+        )
+    if not (dated[last].is_monotonic_increasing and dated[last].is_unique):
+        raise ValueError(f"The dates of {last!r} must run oldest first, each once. Sort your data.")
+    check_spacing(dated[last], f"The dim {last!r}")
 
 
 def _lengths(shape: Any) -> tuple[int, ...]:
@@ -72,6 +99,7 @@ def series_weights(kernel: Kernel, grid: Grid, leading: tuple[int, ...], name: s
             p[key] = by_series(value, leading, key)[:, None]
             for example in np.ravel(typical_values([p[key]])):
                 fixed_value(key, example, part.domains[key])
+    check_inside_domains(p, part.domains)
     for key in (key for key in part.arguments if key not in p):
         if model.name_for(f"{name}_{key}") not in model.named_vars:
             part.add_default_prior(key, f"{name}_{key}")

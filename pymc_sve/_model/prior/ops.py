@@ -1,6 +1,6 @@
 """The solution of the user's equation, and its adjoint, as PyTensor operations."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from typing import Any
 
@@ -8,16 +8,18 @@ import numba
 import numpy as np
 import pytensor.tensor as pt
 from numba.extending import register_jitable
+from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.graph.traversal import ancestors
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 from pytensor.tensor.rewriting.basic import register_canonicalize
 
 from ..._numerics.schemes import adjoint
 from ..._support.checks import warn
-from ..._support.pymc_internals import running_call
+from ..._support.pymc_internals import constant_data_in, running_call
 from ..functions.graphs import is_drawn
 from ..functions.native import ScalarFunction
 
@@ -63,6 +65,7 @@ class VolterraSolution(_NumbaOp):
         self.function, self.decays, self.shapes = function, decays, shapes
         self.hides_explosions = False
         self.origin: Any = None  # what `conditional` needs to know of a prior's path
+        self.continues: str | None = None  # the name of the path before a conditional one
         self._sizes = np.prod(shapes, axis=1)
         strides = [(steps * (series > 1), steps > 1) for series, steps in shapes]
         self._places = np.column_stack([self._sizes.cumsum() - self._sizes, strides])
@@ -77,7 +80,11 @@ class VolterraSolution(_NumbaOp):
         """PyTensor calls this as it compiles, which is when the graph shows what it is for."""
         drawn = is_drawn(node.inputs[3])
         node.tag.warns = drawn and not self.hides_explosions
-        if drawn and self.origin and running_call("sample_posterior_predictive") is not None:
+        if (call := running_call("sample_posterior_predictive")) is None:
+            return
+        if self.continues:
+            _check_past_is_fitted(self.continues, node.inputs[2], constant_data_in(call))
+        if drawn and self.origin:
             name = self.origin.name
             warn(
                 f"The trace has no {name}_noise, or it is to be drawn again because something in "
@@ -132,6 +139,27 @@ class VolterraSolution(_NumbaOp):
         return [*by_others, by_z * slopes[2], *by_coefficients]
 
     L_op = pullback  # its name under PyMC 5
+
+
+def _check_past_is_fitted(name: str, memory: Variable, fitted_data: Mapping[str, Any]) -> None:
+    given = (
+        x for x in ancestors([memory]) if isinstance(x, SharedVariable) and x.name in fitted_data
+    )
+    if moved := [
+        x.name
+        for x in given
+        if not np.array_equal(x.get_value(), fitted_data[x.name], equal_nan=True)
+    ]:
+        raise ValueError(
+            f"{moved} changed after the fit, so the past of {name} would not be the fitted one. "
+            "Set the fitted values again. Give conditional later ones in drift= or diffusion=."
+        )
+    if is_drawn(memory):
+        raise ValueError(
+            f"conditional goes on from the fitted {name}, but {name}_noise or a variable of its "
+            "equation would be drawn again. Sample with all of them in the trace, and leave them "
+            "out of sample_posterior_predictive's var_names."
+        )
 
 
 class VolterraAdjoint(_NumbaOp):

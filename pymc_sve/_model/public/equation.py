@@ -1,5 +1,6 @@
 """A stochastic Volterra equation of the user's own."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
@@ -11,12 +12,17 @@ from pytensor.graph.traversal import ancestors
 
 from ..._numerics.grid import Grid
 from ..._support.checks import whole_number
+from ..._support.memory import check_memory
+from ..functions.dates import check_dates
 from ..functions.equation import Term, Terms
 from ..graph.build import model_to_add_to
 from ..parts.kernels import Kernel, kernel_part, make_grid
-from ..prior.arguments import by_series, checked_guess, path_shape, series_weights
+from ..prior.arguments import by_series, checked_guess, path_shape, periods_of, series_weights
 from ..prior.ops import VolterraSolution
 from ..prior.path import Discretised
+
+_BYTES_A_STEP = 100  # of a path, its noise and their gradients, in one evaluation
+_SMALLER = "Use fewer series or periods, or a lower level."
 
 
 class _Origin(NamedTuple):
@@ -94,10 +100,15 @@ class VolterraEquation:
             raise ValueError(f'at must be "start" or "end", not {at!r}.')
         lengths = path_shape(model, name, shape, dims)
         leading, grid = lengths[:-1], make_grid(lengths[-1], level, self.kernel, averaged=True)
-        terms, start = Terms.of(self.drift, self.diffusion, lengths), by_series(self.start, leading)
-        path = Discretised(
-            terms, grid, grid.decays, leading, checked_guess(guess, guess_sd, lengths, at)
+        check_memory(
+            _BYTES_A_STEP * math.prod(leading) * grid.steps,
+            f"A path of the shape {lengths}",
+            _SMALLER,
         )
+        terms, start = Terms.of(self.drift, self.diffusion, lengths), by_series(self.start, leading)
+        guessed = checked_guess(guess, guess_sd, lengths, at)
+        check_dates([*terms.coefficients, *(guessed or ())], periods_of(model, dims, lengths[-1]))
+        path = Discretised(terms, grid, grid.decays, leading, guessed)
         weights = series_weights(self.kernel, grid, leading, name)
         solution = path.add(f"{name}_noise", start, weights, pt.zeros(weights.type.shape), dims)
         solution[0].owner.op.origin = origin = _Origin(self._identity, name, leading, grid, at)
@@ -139,12 +150,19 @@ class VolterraEquation:
                     f"The {term} has values for each fitted period. Pass the one for the "
                     f"{periods} period(s) ahead as {term}=..."
                 )
-        terms = Terms.of(ahead["drift"], ahead["diffusion"], lengths)
         whole = make_grid(past.periods + periods, past.level, self.kernel, averaged=True)
+        check_memory(
+            _BYTES_A_STEP * math.prod(leading) * whole.steps,
+            f"A path of the shape {lengths}",
+            _SMALLER,
+        )
+        terms = Terms.of(ahead["drift"], ahead["diffusion"], lengths)
+        check_dates(terms.coefficients, periods_of(model, dims, periods))
         weights = series_weights(self.kernel, whole, leading, origin.name)
         memory = pt.dot(z, whole.decays ** np.arange(past.steps)[::-1, None])
         path = Discretised(terms, Grid(periods, past.level, past.kernel), whole.decays, leading)
         solution = path.add(f"{name}_noise", start, weights, memory, dims)
+        solution[0].owner.op.continues = origin.name
         return _add_states(name, solution[0], origin, dims)
 
     def _path_in(self, model: pm.Model, given: Variable | str | None) -> Apply:

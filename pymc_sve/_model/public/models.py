@@ -129,7 +129,7 @@ def sve_stochastic_volatility(
     rho: Parameter = None,
     r: Parameter = None,
     df: Parameter = np.inf,
-    priors: Literal["paper", "wide"] = "paper",
+    priors: Literal["paper", "wide"] = "wide",
     zeros: Zeros = "auto",
 ) -> VolterraVariables:
     """Add the paper's model of `returns`, with a square-root variance, to the current PyMC model.
@@ -156,9 +156,9 @@ def sve_stochastic_volatility(
         `r` may also have a value for each period, as in `r=b * x`.
     df : number, PyMC variable or None
         Degrees of freedom of the returns' Student t noise, above 2. `np.inf` makes it normal.
-    priors : "paper" or "wide"
-        Which default priors. The paper's expect the variance to revert within a few periods;
-        "wide" ones suit daily market data, where it takes weeks.
+    priors : "wide" or "paper"
+        Which default priors. The wide ones suit any speed of reversion. The paper's expect the
+        variance to revert within a few periods, where a market's takes weeks.
     zeros : "auto", "stale" or "keep"
         As in `sve_log_volatility`.
     """
@@ -219,7 +219,7 @@ def sve_state_space(
     kappa: Parameter = None,
     lam: Parameter = None,
     nu: Parameter = None,
-    priors: Literal["paper", "wide"] = "paper",
+    priors: Literal["paper", "wide"] = "wide",
 ) -> VolterraVariables:
     """Add a model in which each observation is Normal(V, sigma) to the current PyMC model.
 

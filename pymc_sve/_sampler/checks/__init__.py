@@ -1,6 +1,6 @@
 """What can go wrong with a fit, in words that give the remedy.
 
-The step warns of these as they come up, and `diagnose` puts the same checks in a table.
+Sampling warns of these, and `diagnose` puts the same checks in a table.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""Checks of one chain: its filter's noise, its sticking, the peak that it leaves out, its time."""
+"""Checks of one chain: its filter's noise, its sticking, its start and its time."""
 
 from collections.abc import Callable
 from typing import TypeAlias
@@ -6,13 +6,13 @@ from typing import TypeAlias
 import numpy as np
 
 from ..._data.series import label
-from ..._model.problem import Problem
+from ..._numerics.schemes.paths import starting_states, step_ahead
+from ..._numerics.state import EXPLODED
 from ..chain import Chain
 from . import Finding, easier_model
 
 _NOISY = 2.0  # a standard deviation of the log likelihood
 _STUCK_DRAWS, _STUCK_UPDATES = 50, 150
-_NOTABLE_EDGE = 0.01  # of the posterior
 _TO_BLAME = 0.15  # one period's share of the noise
 _LONG_SECONDS = 300.0
 _SHARE_IN_WARMUP = 0.3  # a warm-up draw's usual work, beside a later one's
@@ -56,21 +56,23 @@ def check_sticking(
     )
 
 
-def check_edge(problem: Problem, share: float) -> Finding:
-    """Its warning holds no figures, so that Python shows one however many chains agree."""
-    if not share > _NOTABLE_EDGE:
-        return Finding(True, "No notable peak lies where the grid's steps overshoot.")
-    rate = problem.dynamics.reversion
-    remedy = f"give {rate} a prior that keeps it well below that"
-    if problem.priors == "paper" and rate in problem.defaulted:
-        remedy = 'pass priors="wide"'
-    return Finding(
-        False,
-        f"These draws leave out a second peak, with {'most' if share > 0.5 else 'some'} of the "
-        f"posterior's mass, just below the {rate} at which level {problem.grid.level} explodes. "
-        "The variance there swings from step to step, so it is an artefact of the grid, and a sign "
-        "that the model or its priors do not suit these data.",
-        f"To remove it, {remedy}.{problem.dynamics.alternative}",
+def why_no_start(chain: Chain) -> str:
+    """Either the paths explode, or no state explains one of the data."""
+    problem, setting = chain.target.structure.problem, chain.present.setting
+    period = int(np.isinf(chain.present.run.record.increments).argmax())
+    paths = step_ahead(
+        scheme := problem.scheme(setting), starting_states(scheme), period + 1, chain.rng
+    )
+    if np.any(np.abs(paths.V[-1]) < EXPLODED) and not problem.measurement.is_returns:
+        return (
+            f"The value {problem.series.iloc[period]:g} at {label(problem.series.index, period)} "
+            "has zero likelihood at every state that was tried, as a negative count has. Correct "
+            "it, set it to NaN, or use an observation distribution that allows it."
+        )
+    return (
+        "Every particle has zero likelihood at and near the starting values. Paths explode when "
+        f"{problem.dynamics.reversion or 'the drift'} is too large for the level: raise the level, "
+        "or give other initvals."
     )
 
 

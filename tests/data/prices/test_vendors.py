@@ -1,5 +1,7 @@
 """Layouts in which a careless reader takes the wrong column, dates, numbers or rows."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -176,10 +178,13 @@ def test_a_long_file_needs_a_symbol(read, heading, names, order):
 
 
 @pytest.mark.parametrize("heading", ["Ticker", "x"])
-def test_symbols_that_follow_one_another_are_warned_of(read, heading):
+def test_symbols_that_follow_one_another_are_joined_only_by_name(read, heading):
     text = stacked(heading, ["AAA", "BBB"], DAYS + pd.Timedelta(weeks=6)).to_csv(index=False)
-    with pytest.warns(UserWarning, match=f"'{heading}' has 'AAA', 'BBB'.*symbol="):
+    with pytest.raises(ValueError, match=f"'{heading}' has 'AAA', 'BBB'.*symbol=.*renamed"):
         read(text)
+    joined = pd.concat([read(text, symbol=name) for name in ("AAA", "BBB")])
+    with warnings.catch_warnings(action="ignore"):  # The price jumps where the name changes.
+        assert read(text, symbol=["BBB", "AAA"]).equals(joined)
     assert_closes(read(text, symbol="aaa"))
 
 

@@ -23,6 +23,7 @@ class Dynamics(ABC):
     domains: ClassVar[Domains]
     averages_kernel: ClassVar[bool] = False  # over each step, rather than taking it at the far end
     can_be_negative: ClassVar[bool] = False  # whether V can
+    has_paper_priors: ClassVar[bool] = False  # whether its model function takes `priors`
     has_spot_variance: ClassVar[bool] = False  # whether a pricer can start from its latest V
     reversion: ClassVar[str | None] = None  # the parameter that, if too large, makes paths explode
     alternative: ClassVar[str] = ""  # a sentence on what to use where its scheme is at fault

@@ -15,7 +15,7 @@ from . import Dynamics
 class Equation(Dynamics):
     numerics = equation.Equation
     domains: ClassVar[Domains] = {}
-    averages_kernel = True
+    averages_kernel = has_paper_priors = True
 
     def __init__(self, start: Any, drift: Term, diffusion: Term) -> None:
         self._terms = start, drift, diffusion

@@ -30,7 +30,7 @@ class SquareRoot(AffineDynamics):
         "lam": NOT_NEGATIVE,
         "nu": NOT_NEGATIVE,
     }
-    can_be_negative = True
+    can_be_negative = has_paper_priors = True
     alternative = " The implicit steps of sve_rough_heston never overshoot, and keep V positive."
 
     def default_prior(self, name: str, priors: Priors) -> Variable:

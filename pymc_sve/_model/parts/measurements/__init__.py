@@ -42,6 +42,10 @@ class Channel:
         """Draws with mean zero and variance one."""
         return rng.standard_normal(shape)
 
+    def noise_variances(self, shape: tuple[int, ...], p: Values, rng: np.random.Generator) -> Any:
+        """Draws of the variance, given which the `noise` is normal."""
+        return 1.0
+
     def noise_below(self, x: np.ndarray, p: Values) -> np.ndarray:
         """The distribution function of `noise`, which is symmetric."""
         return ndtr(x)

@@ -92,6 +92,10 @@ class StudentReturns(NormalReturns):
         df = min(p["df"], returns.LARGEST_DF)
         return rng.standard_t(df, shape) * np.sqrt((df - 2) / df)
 
+    def noise_variances(self, shape: tuple[int, ...], p: Values, rng: np.random.Generator) -> Any:
+        df = min(p["df"], returns.LARGEST_DF)
+        return (df - 2) / rng.chisquare(df, shape)
+
     def noise_below(self, x: np.ndarray, p: Values) -> np.ndarray:
         df = min(p["df"], returns.LARGEST_DF)
         return stdtr(df, x * np.sqrt(df / (df - 2)))
