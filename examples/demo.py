@@ -1,14 +1,38 @@
-"""Fit the S&P 500's returns of 2018, print a summary, and save two plots."""
+"""Fit the paper's model and the log model to the S&P 500's returns of 2018, and save plots."""
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 import arviz as az
 import matplotlib.pyplot as plt
+import pandas as pd
 import pymc as pm
 from arch.data import sp500
 
 import pymc_sve as sve
+
+MODELS = {"paper": sve.sve_stochastic_volatility, "log": sve.sve_log_volatility}
+
+
+def fit(name: str, returns: pd.Series, draws: int, out: Path) -> Any:
+    with pm.Model():
+        sv = MODELS[name](returns)
+        step = sve.ParticleMetropolis()
+        idata = pm.sample(
+            draws, tune=draws, step=step, cores=2, var_names=sv.var_names, random_seed=2018
+        )
+        summary = az.summary(idata, var_names=sv.parameter_names, round_to="none")
+        print(
+            f"{MODELS[name].__name__}:", summary.to_string(float_format="{:.4g}".format), sep="\n"
+        )
+        print(sve.describe(idata).to_string(float_format="{:.3g}".format), end="\n\n")
+
+    for plot, file in ((az.plot_trace, "trace"), (az.plot_pair, "pair")):
+        plot(idata, var_names=sv.parameter_names[:6])
+        plt.gcf().set_layout_engine("constrained")
+        plt.savefig(out / f"{name}_{file}.png", dpi=80)
+    return idata
 
 
 def main() -> None:
@@ -19,25 +43,14 @@ def main() -> None:
     options.out.mkdir(parents=True, exist_ok=True)
 
     returns = 100 * sve.log_returns(sp500.load()["Adj Close"])["2018":]
-    with pm.Model():
-        sv = sve.sve_log_volatility(returns)
-        idata = pm.sample(
-            options.draws,
-            tune=options.draws,
-            step=sve.ParticleMetropolis(),
-            cores=2,
-            var_names=sv.var_names,
-            random_seed=2018,
-        )
-        summary = az.summary(idata, var_names=sv.parameter_names, round_to="none")
-        print(summary.to_string(float_format="{:.4g}".format), end="\n\n")
-        print(sve.describe(idata).to_string(float_format="{:.3g}".format))
+    fits = {name: fit(name, returns, options.draws, options.out) for name in MODELS}
 
-    sve.plot_chains(idata)
-    plt.savefig(options.out / "trace.png", dpi=100)
-    sve.plot_volatility(idata, periods_per_year="auto").set_ylabel("S&P 500, % a year")
+    _, axes = plt.subplots(2, figsize=(9, 7), sharex=True, sharey=True, layout="constrained")
+    for ax, (name, idata) in zip(axes, fits.items(), strict=True):
+        sve.plot_volatility(idata, periods_per_year="auto", ax=ax)
+        ax.set_ylabel(f"{MODELS[name].__name__}, % a year")
     plt.savefig(options.out / "volatility.png", dpi=120)
-    print(f"Saved trace.png and volatility.png in {options.out}")
+    print(f"Saved each model's trace and pair plots, and volatility.png, in {options.out}")
 
 
 if __name__ == "__main__":

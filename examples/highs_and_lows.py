@@ -27,8 +27,7 @@ def main() -> None:
     _, axes = plt.subplots(2, figsize=(9, 6), sharex=True, sharey=True, layout="constrained")
     for ax, (name, measure) in zip(axes, {"closes": None, "ranges": ranges}.items(), strict=True):
         with pm.Model():
-            known_noise = None if measure is None else 0.56
-            sv = sve.sve_log_volatility(old, realized=measure, realized_sd=known_noise)
+            sv = sve.sve_log_volatility(old, realized=measure)
             idata = pm.sample(step=sve.ParticleMetropolis(), var_names=sv.var_names, random_seed=0)
             tested = sve.backtest(idata, new, realized=measure, random_seed=0)
         scores[name] = tested["log_density"].to_series()

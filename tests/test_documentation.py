@@ -18,7 +18,7 @@ from matplotlib import pyplot
 import pymc_sve
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -57,7 +57,18 @@ def test_the_code_of_a_page_builds_a_model(page):
 @pytest.mark.parametrize(
     "command, printed, saved",
     [
-        ("examples/demo.py", "rho", ["trace.png", "volatility.png"]),
+        (
+            "examples/demo.py",
+            "rho",
+            [
+                "log_pair.png",
+                "log_trace.png",
+                "paper_pair.png",
+                "paper_trace.png",
+                "volatility.png",
+            ],
+        ),
+        ("examples/paper.py --periods 20 --levels 3 4", "for the volatility model", []),
         ("examples/highs_and_lows.py --days 30", "log score", ["highs_and_lows.png"]),
         ("examples/multilevel.py --periods 20 --finest 3", "Long-run variance: Estimate", []),
         ("examples/nile.py --years 35 --finest 2", "flow lost: Estimate", []),
