@@ -113,7 +113,9 @@ def leverage(options: argparse.Namespace) -> None:
         p = log_model_priors()
         levels = {"V0": pt.exp(p.pop("start")), "theta": pt.exp(p.pop("mean"))}
         kernel = sve.RoughKernel(p.pop("H"))
-        sv = sve.sve_log_volatility(y, level=0, df=np.inf, kernel=kernel, **levels, **p)
+        sv = sve.sve_log_volatility(
+            y, scheme="euler", level=0, df=np.inf, kernel=kernel, **levels, **p
+        )
     common.fit(ready, sv.var_names, draws=5, tune=0, chains=1)  # Compiles.
     start = time.process_time()
     fits = {"particles": common.fit(ready, NAMES, draws=2000, random_seed=options.seed)}

@@ -31,17 +31,16 @@ DEFAULT, REPEAT = "nothing", "nothing, other seeds"
 LIMITS = {"max_particles": 256, "updates": 5}
 
 
-class Unadapted(GuidedProposal):
-    def __init__(self, *parts: Any) -> None:
-        super().__init__(*parts)
-        self._can_adapt = False
+def never_adapted(proposal: GuidedProposal, *parts: Any, set_up: Any = GuidedProposal.__init__):
+    set_up(proposal, *parts)
+    proposal._can_adapt = False
 
 
 # For each mechanism, the replacements that switch it off.
 SWITCHES: dict[str, list[tuple[Any, str, Any]]] = {
     DEFAULT: [],
     REPEAT: [],
-    "adaptation to the observation": [(run, "_PROPOSALS", (Unadapted,))],
+    "adaptation to the observation": [(GuidedProposal, "__init__", never_adapted)],
     "the twist": [(filter_tuning, "train_twist", lambda filter_, settings, twist, *_, **__: twist)],
     "stratification": [(run, "lattice_strides", lambda particles: run.INDEPENDENT)],
     "the surrogate": [(surrogate.Surrogate, "fitted", lambda *given: None)],

@@ -22,6 +22,7 @@ def add_autoregression(
     theta = pm.Deterministic("beta", pt.exp(mu / 2)) ** 2
     V0 = pt.exp(mu + sigma / pt.sqrt(1 - phi**2) * pm.Normal("start"))
     options = {"level": 0, "kernel": sve.RoughKernel(0.5), "r": 0.0, "df": df}
+    options["scheme"] = "euler"
     return sve.sve_log_volatility(
         returns, V0=V0, theta=theta, lam=1 - phi, nu=sigma, rho=rho, **options
     )

@@ -2,7 +2,7 @@
 
 published  Kim, Shephard and Chib's (1998) fit, from a CSV of their dates and sterling returns
 stochvol   R's exact leverage sampler on the S&P 500; in R, install.packages("stochvol")
-variants   levels 0 and 1, with H fixed and estimated, on a price file's years 2010 to 2015
+variants   both schemes, their levels and two kernels, on a price file's years 2010 to 2015
 """
 
 import argparse
@@ -68,21 +68,14 @@ def stochvol(file: Path | None) -> None:
 def variants(file: Path | None) -> None:
     returns = 100 * (sve.log_returns(sve.read_prices(file)) if file else common.sp500_returns())
     returns = returns["2010":"2015"]
-    for level, H in [(0, 0.5), (0, None), (1, 0.5), (1, None)]:
+    cases = [("euler", level, None) for level in range(4)] + [("means", 0, None), ("means", 0, 0.5)]
+    for scheme, level, H in cases:
         with pm.Model() as model:
-            # Independent priors, so that the evidence compares the variants and not their priors.
-            priors = {
-                "V0": pm.LogNormal("V0", np.log(returns.var()), 1),
-                "theta": pm.LogNormal("theta", np.log(returns.var()), 1),
-                "lam": pm.LogNormal("lam", -3, 1.5),
-                "nu": pm.LogNormal("nu", -1, 1),
-                "rho": pt.tanh(pm.Normal("fisher_z") / 2),
-            }
-            kernel = sve.RoughKernel(H)
-            sv = sve.sve_log_volatility(returns, level=level, kernel=kernel, df=np.inf, **priors)
-            trace = common.fit(model, sv.var_names, draws=500, tune=500, random_seed=0)
-            evidence = sve.log_evidence(trace, random_seed=0)
-        print(f"level {level}, H {H}: log evidence {evidence.value:.2f} ± {evidence.mcse:.2f}")
+            options = {"scheme": scheme, "level": level, "kernel": sve.RoughKernel(H)}
+            sv = sve.sve_log_volatility(returns, **options)
+            trace = common.fit(model, sv.var_names, draws=200, tune=200, chains=1, random_seed=0)
+            evidence = sve.log_evidence(trace, draws=600, random_seed=0)
+        print(f"{options}: log evidence {evidence.value:.2f} ± {evidence.mcse:.2f}")
         names = [name for name in ("H", "lam", "nu", "rho") if name in sv.parameter_names]
         print(summarise(trace["posterior"], names).round(4), flush=True)
 

@@ -2,13 +2,11 @@
 
 ranks      simulation-based calibration of sve_log_volatility with its default priors
 heston     the same for sve_rough_heston
-roughness  whether ten years of returns tell H = 0.1, 0.3 and 0.5 apart
 coverage   how often the square-root model's interval holds a slow lam, under each set of priors
 clocks     whether fits to the hourly and the daily returns of one path agree in annual units
 """
 
 import argparse
-import itertools
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -26,8 +24,6 @@ from benchmarks import common
 YEAR, HOURS = 250, 8
 # Ranks are uniform only among independent draws, so every fifth is kept.
 RANKED_DRAWS, THINNING, RANKED_PERIODS = 39, 5, 125
-# Each nu gives the log variance about the S&P 500's spread.
-NOISE_BY_H = {0.1: 0.62, 0.3: 0.5, 0.5: 0.37}
 SLOW = {"V0": 1.0, "kappa": 0.03, "lam": 0.03, "nu": 0.2, "rho": -0.6}
 ANNUAL_FIGURES = ["volatility_long_run", "half_life_days", "theta", "lam", "nu", "rho", "H"]
 
@@ -81,23 +77,6 @@ def ranks(
     return pd.DataFrame({"p of uniform ranks": stats.chisquare(tenths)[1], "90% covers": inside})
 
 
-def roughness_of(H: float, seed: int) -> dict[str, float]:
-    values = {"V0": 0.7, "theta": 0.7, "lam": 0.05, "nu": NOISE_BY_H[H], "rho": -0.8, "df": 15.0}
-    scheme = {"dynamics": "log", "kernel": sve.RoughKernel(H), "level": 1}
-    returns = sve.simulate(10 * YEAR, **values, **scheme, random_seed=seed)["returns"]
-    sampling = {"draws": 300, "tune": 400, "random_seed": seed}
-    posterior, _ = fit(sve.sve_log_volatility, returns, sampling)
-    quantiles = dict(
-        zip(("5%", "50%", "95%"), np.quantile(posterior["H"], [0.05, 0.5, 0.95]), strict=True)
-    )
-    return {"H": H, **quantiles, "ESS": common.smallest_ess(posterior, ["H"])}
-
-
-def roughness(pool: ProcessPoolExecutor, seeds: range) -> pd.DataFrame:
-    exponents = np.repeat(list(NOISE_BY_H), len(seeds)).tolist()
-    return pd.DataFrame(pool.map(roughness_of, exponents, itertools.count(seeds.start)))
-
-
 def coverage_of(priors: str, seed: int) -> dict[str, Any]:
     kernel = sve.PowerKernel(H=0)
     returns = sve.simulate(YEAR, **SLOW, kernel=kernel, random_seed=seed)["returns"]
@@ -120,18 +99,16 @@ def coverage(pool: ProcessPoolExecutor, seeds: range) -> pd.DataFrame:
 
 def clocks_of(seed: int) -> pd.DataFrame:
     values = {"V0": 1e-5, "theta": 1e-5, "lam": 0.02, "nu": 0.4, "rho": -0.6, "df": np.inf}
-    scheme = {"dynamics": "log", "kernel": sve.RoughKernel(0.3), "level": 0}
+    scheme = {"dynamics": "log", "kernel": sve.RoughKernel(0.3), "level": 3}
     hourly = sve.simulate(2 * YEAR * HOURS, **values, **scheme, random_seed=seed)["returns"]
     tables = {}
     for name, hours in {"hourly": 1, "daily": HOURS}.items():
         returns = hourly.to_numpy().reshape(-1, hours).sum(axis=1)
         with pm.Model() as model:
-            # Both grids step by the hour. Normal returns add up to normal ones, and t's do not.
-            sv = sve.sve_log_volatility(returns, level=int(np.log2(hours)), df=np.inf)
-        # With the 16 particles that warm-up picks, a chain at level 3 can stick.
-        step = sve.ParticleMetropolis(particles=48 if hours > 1 else "auto", model=model)
+            # Normal returns add up to normal ones, and t's do not.
+            sv = sve.sve_log_volatility(returns, df=np.inf)
         run = {"draws": 200, "tune": 300, "chains": 1, "random_seed": seed}
-        trace = common.fit(model, sv.var_names, step, **run)
+        trace = common.fit(model, sv.var_names, **run)
         table = sve.describe(trace, periods_per_year=YEAR * HOURS / hours, model=model)
         tables[name] = table.loc[ANNUAL_FIGURES, ["5%", "median", "95%"]]
     return pd.concat(tables, axis=1)
@@ -144,7 +121,6 @@ def clocks(pool: ProcessPoolExecutor, seeds: range) -> pd.DataFrame:
 STUDIES = {
     "heston": (partial(ranks, function=sve.sve_rough_heston), 200),
     "ranks": (ranks, 330),
-    "roughness": (roughness, 2),
     "coverage": (coverage, 60),
     "clocks": (clocks, 24),
 }

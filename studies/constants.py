@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import product
-from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
@@ -35,8 +34,7 @@ FIELDS = Calibration._fields
 GROUPS = {
     "normal": FIELDS[:4],
     "student": FIELDS[4:7],
-    "realized": FIELDS[7:12],
-    "heston": FIELDS[12:],
+    "heston": FIELDS[7:],
 }
 SURROGATE = ("_WIDENING", "_PRIOR_VARIANCE", "_NUGGET", "_DEEPEST", "_POWER")
 
@@ -102,15 +100,12 @@ def surrogate_misfit(tuned: Chain, positions: np.ndarray) -> Loss:
 def refit_proposal(options: argparse.Namespace) -> None:
     series = common.read_series(None)
     years = [series[name][year] for name, year in YEARS]
+    rough_square_root = {"function": sve.sve_stochastic_volatility, "kernel": sve.RoughKernel()}
     cases = {
-        "normal": [(returns, {"df": np.inf}) for returns in years],
+        "normal": [(returns, rough_square_root) for returns in years],
         "student": [(returns, {}) for returns in years],
         "heston": [(returns, {"function": sve.sve_rough_heston}) for returns in years],
     }
-    if options.realized:
-        returns, measure = common.read_measured(options.realized)
-        whole_years = [str(year) for year in returns.index.year.unique()[1:-1][-6:]]
-        cases["realized"] = [(returns[y], {"realized": measure[y]}) for y in whole_years]
     for group, own in cases.items():
         losses = [filter_noise(*posterior(y, **more)) for y, more in own]
         shipped = {name: getattr(Calibration(), name) for name in GROUPS[group]}
@@ -155,7 +150,6 @@ def main() -> None:
     studies = {"proposal": refit_proposal, "surrogate": refit_surrogate, "costs": measure_costs}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
-    parser.add_argument("--realized", type=Path, help=f"a CSV file {common.MEASURED_FILE}")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     studies[options.study](options)

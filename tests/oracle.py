@@ -15,6 +15,21 @@ def power(H=0.4, C=0.7):
     def kernel(t, d=None):
         return C * t**H if d is None else C * (t ** (H + 1) - (t - d) ** (H + 1)) / ((H + 1) * d)
 
+    def within(lags, d):
+        """The means of K and of K^2 over two steps that lie so many apart."""
+
+        def mean(size, power):
+            corners = [np.maximum(lags + k, 0) ** (power + 2) for k in (1, 0, -1)]
+            return (
+                size
+                * d**power
+                * (corners[0] - 2 * corners[1] + corners[2])
+                / ((power + 1) * (power + 2))
+            )
+
+        return mean(C, H), mean(C**2, 2 * H)
+
+    kernel.within = within
     return kernel
 
 
@@ -26,9 +41,12 @@ def direct_sum(p, kernel, w, level):
     """V at the end of each period, and each period's sums of sqrt|v| w and of |v| d.
 
     The dynamics are log ones if `p` has theta, and otherwise square-root ones; or `implicit`.
+    Log ones take step means, unless `p` has the `scheme` "euler".
     """
     if "implicit" in p:
         return implicit_sum(p, kernel, w, level)
+    if has_means(p):
+        return means_sum(p, kernel, w, level)
     count, steps = w.shape
     d, is_log = 2.0**-level, "theta" in p
     K = kernel(d * np.arange(steps, 0, -1), d if is_log else None)
@@ -45,6 +63,51 @@ def direct_sum(p, kernel, w, level):
     size = np.abs(v[:, :-1])
     leverage = (size**0.5 * w).reshape(count, -1, 2**level).sum(axis=2)
     return v[:, 2**level :: 2**level], leverage, d * size.reshape(count, -1, 2**level).sum(axis=2)
+
+
+def has_means(p):
+    return "theta" in p and "implicit" not in p and p.get("scheme") != "euler"
+
+
+def unseen_variance(p, kernel, level):
+    """That of log V about its mean over a step."""
+    d = 2.0**-level
+    K, squares = kernel.within(np.arange(16.0), d)
+    pull = p["lam"] * K[:, 0] * d
+    left_out = (squares - K**2).sum(axis=1) - K[:, 0] ** 2 * pull / (1 + pull)
+    return np.minimum(p["nu"] ** 2 * d * left_out, 400)
+
+
+def own_slope(p, kernel, level):
+    """Of a step's mean log V, in its own increment."""
+    first = kernel.within(np.zeros(1), 2.0**-level)[0][:, 0]
+    return p["nu"] * first / (1 + p["lam"] * first / 2**level)
+
+
+def coherent(p, kernel, level):
+    """With the rho that the returns have with the sums of `direct_sum`."""
+    if not has_means(p) or "rho" not in p:
+        return p
+    excess = 1 + own_slope(p, kernel, level) ** 2 / 2 ** (level + 2)
+    return p | {"rho": p["rho"] * np.exp(-unseen_variance(p, kernel, level) / 8) * excess**0.5}
+
+
+def means_sum(p, kernel, w, level):
+    """The same for the log model. Each step's mean x solves an equation of its own."""
+    (count, steps), d = w.shape, 2.0**-level
+    K, unseen = kernel.within(np.arange(steps + 1.0), d)[0], unseen_variance(p, kernel, level)
+    pull, inflow = p["lam"] * K[:, 0] * d, p["lam"] * np.log(p["theta"]) * d
+    own = own_slope(p, kernel, level)
+    before, (x, z) = np.empty((count, steps + 1)), np.empty((2, count, steps))
+    for j in range(steps + 1):
+        past = (K[:, j:0:-1] * z[:, :j]).sum(axis=1)
+        before[:, j] = (np.log(p["V0"]) + past + K[:, 0] * inflow) / (1 + pull)
+        if j < steps:
+            x[:, j] = before[:, j] + own * w[:, j]
+            z[:, j] = inflow - p["lam"] * x[:, j] * d + p["nu"] * w[:, j]
+    V, v = (np.exp(logs + unseen[:, None] / 2) for logs in (before, x))
+    sums = ((v / (1 + own[:, None] ** 2 * d / 4)) ** 0.5 * (w - own[:, None] * d / 2), v * d)
+    return V[:, 2**level :: 2**level], *(x.reshape(count, -1, 2**level).sum(axis=2) for x in sums)
 
 
 def implicit_sum(p, kernel, w, level):
@@ -138,6 +201,9 @@ def log_model_priors(rng, count):
     lam, H = expit(-3 + 1.5 * z[2]), rng.uniform(0, 0.5, count)
     p = {"V0": 0.6 * np.exp(1.5 * z[0]), "theta": 0.6 * np.exp(1.5 * z[1]), "lam": lam}
     p |= {"nu": np.exp(0.5 * z[3]) / noise_spread(lam, H), "rho": np.tanh(0.75 * z[4])}
+    a = H + 0.5
+    within = p["nu"] ** 2 * (1 / (4 * H * a) - 1 / (a * (a + 1)) ** 2) / gamma(a) ** 2
+    p |= {name: p[name] * np.exp(-np.minimum(within, 400) / 2) for name in ("V0", "theta")}
     return p | {"r": z[5], "df": 2 + np.exp(2 + z[6]), "H": H}
 
 
@@ -149,7 +215,7 @@ class BruteForce:
         w = increments(rng, count, y.shape[-1], level, motions=1 + ("implicit" in p))
         path = direct_sum(p, kernel, w, level)
         self.V, self.volatility = path[0], np.sqrt(path[2])
-        logs = log_densities(p, y, *path).sum(axis=1)
+        logs = log_densities(coherent(p, kernel, level), y, *path).sum(axis=1)
         self.weights = np.exp(logs - logsumexp(logs))
         self.log_evidence = logsumexp(logs) - np.log(count)
         self.log_evidence_error = np.sqrt(self.weights @ self.weights - 1 / count)

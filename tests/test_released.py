@@ -13,7 +13,7 @@ from pymc_sve._cli.fit import _RECIPES
 
 SIGNATURES = (Path(__file__).parent / "stored/released.txt").read_text().splitlines()
 # The defaults that changed. Each has its upgrade step in CHANGELOG.md.
-CHANGED = {("priors", "'paper'"): "'wide'"}
+CHANGED = {("priors", "'paper'"): "'wide'", ("level", "1"): "None"}
 FILES = ["prices.csv", "--out", "results"]
 NEEDED = {"fit": FILES, "report": FILES, "track": [*FILES, "--state", "fits"]}
 # A flag's text, and the value that it gives.
@@ -114,5 +114,4 @@ def test_the_commands_released_defaults_stay():
     options = parse(["fit", *FILES])
     assert (options.model, options.zeros) == ("log", "auto")
     assert parse(["fit", *FILES, "--priors", "paper"]).model == "square-root"
-    recipes = {name: (recipe.level, recipe.kernel) for name, recipe in _RECIPES.items()}
-    assert recipes.items() >= {("square-root", (2, "power")), ("log", (1, "rough"))}
+    assert (_RECIPES["square-root"].kernel, _RECIPES["log"].kernel) == ("power", "rough")

@@ -92,7 +92,9 @@ def test_a_trace_from_either_pymc_is_matched_to_its_model_alone(file):
     trace, name = az.from_netcdf(str(STORED / file)), Path(file).stem
     roles = ("mean", "variance") if name == "measured" else ()
     future = {f"{role}_regressors": {"event": [1]} for role in roles}
-    ahead = sve.forecast(trace, 1, model=with_priors(name), random_seed=0, **future)
+    ahead = sve.forecast(
+        trace, 1, model=with_priors(name, None if name == "log" else 1), random_seed=0, **future
+    )
     assert ahead["V"].notnull().all()
     if name == "default":
         return
@@ -121,7 +123,7 @@ def test_a_format_1_tracker_goes_on_as_the_direct_sum_does(name):
     new = pd.Series([0.5], pd.DatetimeIndex(["2020-01-13"], tz="America/New_York"))
     p, kernel, boost, given, measure = FIXED | {"kappa": 0.6}, oracle.power(), 1.0, {}, {}
     if name == "measured":
-        p, kernel = FIXED | {"theta": 0.6, "lam": 0.3}, oracle.power(-0.3, 1.0)
+        p, kernel = FIXED | {"theta": 0.6, "lam": 0.3, "scheme": "euler"}, oracle.power(-0.3, 1.0)
         given = {"variance_regressors": {"event": [1]}, "future": {"r": 0.0}}
         boost, measure = np.exp(0.4 * (1 - 2 / 5)), {"realized": [1.0]}
     tracker.update(new, **given, **measure)
@@ -129,6 +131,18 @@ def test_a_format_1_tracker_goes_on_as_the_direct_sum_does(name):
     variance = oracle.direct_sum(p, kernel, np.zeros((1, 14)), 1)[2][0, -1]
     np.testing.assert_allclose(ahead["volatility"] ** 2, boost * variance, rtol=1e-3)
     assert list(ahead["date"].to_series()) == [pd.Timestamp("2020-01-14")]
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_format_2_tracker_ends_its_open_span_as_the_direct_sum_does():
+    """It has step means at level 1, t tails, and five returns, of which the last two are stale."""
+    tracker = sve.Tracker.load(STORED / "trackers/format2/stale.npz")
+    table = tracker.update(pd.Series([1.5], pd.DatetimeIndex(["2020-01-13"])))
+    p = FIXED | {"theta": 0.6, "lam": 0.3, "rho": 0.0, "df": 5.0, "stale": [0, 0, 0, 1, 1]}
+    path = oracle.direct_sum(p, oracle.rough(0.2), np.zeros((1, 12)), 1)
+    exact = oracle.law(p, *path).logpdf(1.5)[0, -1]
+    assert table["log_density"].item() == pytest.approx(exact, abs=1e-3)
+    assert table["volatility"].item() == pytest.approx(path[2][0, -1] ** 0.5, rel=1e-3)
 
 
 def test_a_later_format_is_refused():
@@ -145,6 +159,13 @@ def test_a_trace_with_the_old_default_priors_is_refused_with_the_one_remedy(file
     trace, model = az.from_netcdf(str(STORED / file)), with_priors(Path(file).stem, priors="wide")
     with pytest.raises(ValueError, match=r'^The trace was sampled with.* priors="paper"\.$'):
         sve.forecast(trace, 1, model=model)
+
+
+@pytest.mark.parametrize("file", [x for x in SAMPLES if Path(x).stem in ("log", "measured")])
+def test_a_trace_of_eulers_log_model_is_refused_with_the_one_remedy(file):
+    model = with_priors(Path(file).stem, level=None, scheme="means")
+    with pytest.raises(ValueError, match=r'^The trace was sampled with.* scheme="euler"\.$'):
+        sve.describe(az.from_netcdf(str(STORED / file)), model=model)
 
 
 def test_so_is_a_directory_and_no_other_difference_gets_that_remedy(tmp_path):

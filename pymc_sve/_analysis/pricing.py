@@ -13,6 +13,7 @@ from .._model.parts.kernels import MOST_STEPS
 from .._model.problem import Problem
 from .._numerics import options
 from .._numerics.options import Sums
+from .._numerics.schemes import coherence_of
 from .._numerics.schemes.paths import starting_states, step_ahead
 from .._numerics.simd.lanes import WIDTH
 from .._numerics.state import EXPLODED, Path
@@ -74,10 +75,11 @@ class _Futures:
         )
         settings = [fit.structure.setting(row) for row in rows]
         check_kernel_matches(self._longer, settings[:: len(settings) // 20 + 1])
-        (variance, leverage, own), negative = np.empty((3, *shape)), []
+        (variance, leverage, own), negative, correlations = np.empty((3, *shape)), [], []
         for draw, (p, memory) in enumerate(zip(settings, memories, strict=True)):
             rng = fit.rng if common_seed is None else np.random.default_rng(common_seed)
             scheme = self._longer.scheme(p)
+            correlations.append(p["rho"] * coherence_of(scheme))
             for part in _parts(blocks, self._horizons[-1]):
                 states = starting_states(scheme, (part.stop - part.start) // WIDTH, memory)
                 path = step_ahead(scheme, states, self._horizons[-1], rng)
@@ -94,7 +96,7 @@ class _Futures:
                     own[:, draw, part] = self._up_to_horizons(path.variance * scales)
         _check_positive(self._longer, float(np.mean(negative)), "Over these horizons, ")
         _replace_exploded(variance, leverage, own)
-        rho, unit = np.array([[p["rho"]] for p in settings]), self.annual.unit
+        rho, unit = np.array(correlations)[:, None], self.annual.unit
         shared = (unit * rho) ** 2 * variance
         return Sums(shared + unit**2 * (1 - rho**2) * own, unit * rho * leverage, shared)
 

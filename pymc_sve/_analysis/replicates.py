@@ -174,10 +174,12 @@ def paths_ahead(
     `periods` are the rows of whatever differs by period. V is infinite once a path has exploded.
     """
     unseen = states[:, UNSEEN].mT.reshape(-1, 2)
-    V, leverage, variance, *_ = step_ahead(scheme, states, len(periods), rng, int(periods[0]))
+    V, leverage, variance, memory, coherence, _ = step_ahead(
+        scheme, states, len(periods), rng, int(periods[0])
+    )
     with np.errstate(all="ignore"):
         if not (alive := np.abs(V) + variance < EXPLODED).all():
             exploded = ~np.logical_and.accumulate(alive)
             V[exploded] = leverage[exploded] = variance[exploded] = np.inf
-        path = _from_last_price(Path(V.T, leverage.T, variance.T, np.empty(0)), unseen)
+        path = _from_last_price(Path(V.T, leverage.T, variance.T, memory, coherence), unseen)
         return regressors.applied_in(periods, path, p)

@@ -225,11 +225,17 @@ def _add_model(fit: argparse.ArgumentParser) -> None:
         choices=["normal", "t"],
         help="of the returns' noise (default: t for the log model, and otherwise normal)",
     )
+    model.add_argument(
+        "--scheme",
+        choices=["means", "euler"],
+        help="of the log model; under euler, the parameters belong to the level (default: means)",
+    )
     grid = model.add_mutually_exclusive_group()
     grid.add_argument(
         "--level",
         type=_at_least(0),
-        help="2**LEVEL steps a period (default: 1 for the log model, and otherwise 2)",
+        help="2**LEVEL steps a period (default: 0 for the log model, or 1 with a measure or "
+        "--scheme euler; 2 for the other models)",
     )
     grid.add_argument(
         "--levels",
@@ -295,6 +301,8 @@ def _settle_model(options: argparse.Namespace, whole: argparse.ArgumentParser) -
     )
     if is_measured and options.model != "log":
         whole.error("--realized and --ranges need --model log")
+    if options.scheme and options.model != "log":
+        whole.error("only --model log has a choice of scheme; leave --scheme out")
     if options.ranges and options.column is not None:
         whole.error("--ranges finds its own four columns; leave --column out")
     if options.model != "square-root" and options.priors == "paper":

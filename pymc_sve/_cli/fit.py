@@ -35,7 +35,6 @@ class _Recipe(NamedTuple):
     """A model function, and what the options stand for in it."""
 
     function: Callable[..., VolterraVariables]
-    level: int
     kernel: str
     kernels: dict[str, Kernel]
 
@@ -43,19 +42,16 @@ class _Recipe(NamedTuple):
 _RECIPES = {
     "square-root": _Recipe(
         sve.sve_stochastic_volatility,
-        2,
         "power",
         {"power": PowerKernel(), "classical": PowerKernel(H=0), "rough": RoughKernel()},
     ),
     "log": _Recipe(
         sve.sve_log_volatility,
-        1,
         "rough",
         {"power": PowerKernel(), "classical": RoughKernel(H=0.5), "rough": RoughKernel(H=None)},
     ),
     "heston": _Recipe(
         sve.sve_rough_heston,
-        2,
         "rough",
         {"classical": RoughKernel(H=0.5), "rough": RoughKernel(H=None)},
     ),
@@ -69,6 +65,8 @@ def _model_arguments(data: Data, options: Namespace) -> dict[str, Any]:
         arguments["kernel"] = _RECIPES[options.model].kernels[options.kernel]
     if options.tails:
         arguments["df"] = None if options.tails == "t" else np.inf
+    if options.scheme:
+        arguments["scheme"] = options.scheme
     if options.priors and options.model == "square-root":
         arguments["priors"] = options.priors
     return arguments
@@ -82,12 +80,11 @@ def fit_and_save(data: Data, options: Namespace, folder: Path) -> None:
 
     recipe, rng = _RECIPES[options.model], np.random.default_rng(options.seed)
     add_model = partial(recipe.function, data.returns, **_model_arguments(data, options))
-    level = recipe.level if options.level is None else options.level
-    level = max(options.levels) if options.levels else level
+    level = max(options.levels) if options.levels else options.level
     with pm.Model() as model:
-        sv = add_model(level=level)
+        sv = add_model() if level is None else add_model(level=level)
     check_sizes(model, options, RESAMPLED_DRAWS if options.levels else 0)
-    print(_model_line(options, level), flush=True)
+    print(_model_line(options, Structure(model).problem.grid.level), flush=True)
     annual = _annual(data, options)
     quieten_pymc()
     if options.levels:
@@ -130,6 +127,7 @@ def _model_line(options: Namespace, level: int) -> str:
     kernel, tails = options.kernel or _RECIPES[options.model].kernel, options.tails
     parts = [
         options.model,
+        *([f"{options.scheme} scheme"] if options.scheme else []),
         f"{kernel} kernel",
         f"{tails or ('t' if is_log else 'normal')} tails",
         f"{options.priors or 'wide'} priors",

@@ -48,6 +48,7 @@ class Problem:
     data_fingerprint: int = 0
     data_digest: float = 0.0
     kernel_fingerprint: int = 0
+    euler_fingerprint: int = 0  # the same under Euler's scheme, which was once the default
 
     @cached_property
     def series(self) -> pd.Series:

@@ -46,7 +46,10 @@ def path_prices(sums: Sums, strikes: np.ndarray) -> np.ndarray:
 
 
 def martingales(sums: Sums) -> np.ndarray:
-    """Each has mean zero under every scheme. They are on a further axis."""
+    """Each has mean zero, and they are on a further axis.
+
+    Under step means the first is off by the cube of a step's volatility, times far less than one.
+    """
     forward = np.expm1(sums.shared - sums.shared_variance / 2)
     return np.stack([forward, sums.shared**2 - sums.shared_variance], axis=-1)
 

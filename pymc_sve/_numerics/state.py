@@ -42,13 +42,14 @@ class Path(NamedTuple):
     leverage: np.ndarray
     variance: np.ndarray
     memory: np.ndarray
+    coherence: Any = 1.0  # the scheme's factor on rho
     # Where prices are stale: by period, the UNSEEN rows before it, on a last axis of their own.
     unseen: Any = None
 
     def part(self, periods: Any) -> "Path":
         unseen = None if self.unseen is None else self.unseen[periods]
         sums = self.leverage[periods], self.variance[periods]
-        return Path(self.V[periods], *sums, self.memory, unseen)
+        return Path(self.V[periods], *sums, self.memory, self.coherence, unseen)
 
     def alive(self) -> "Path":
         """The entries that have not exploded."""

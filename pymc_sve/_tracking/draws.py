@@ -55,7 +55,7 @@ class TrackedDraws(Draws):
             "V": states[:, V],
         }
         variables = {
-            **{n: (("draw", "mode")[: x.ndim], x[draw]) for n, x in recent.values.items()},
+            **{n: (("draw", "weight")[: x.ndim], x[draw]) for n, x in recent.values.items()},
             **{name: (("draw", "time"), x[:, None]) for name, x in latest.items()},
             MEMORY: (("draw", "mode"), states[:, MODES:]),
             UNSEEN_MOVE: (("draw", "moment"), states[:, UNSEEN]),

@@ -49,8 +49,8 @@ class Recent:
             for name in dict.fromkeys([*structure.scalars, *structure.free_names])
             if not np.ndim({**rows[0], **settings[0]}[name])
         }
-        values[WEIGHTS] = np.array([longest.weights(p)[0][0] for p in settings])
-        grid = replace(problem.grid, kernel=Frozen(longest.kernel, longest.steps))
+        grid = replace(problem.grid, kernel=(frozen := Frozen(longest.kernel, longest.steps)))
+        values[WEIGHTS] = np.array([frozen.row(p, grid.steps_per_period) for p in settings])
         means = settings[0]["r"] if mean_names else None
         return cls(replace(problem, grid=grid, functions={}), values, means, mean_names)
 

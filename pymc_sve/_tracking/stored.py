@@ -12,7 +12,7 @@ from .._data.series import has_zone, without_zone
 from .._data.stale import checked_zeros
 from .._model.parts.domains import FINITE
 from .._model.parts.dynamics.heston import Heston
-from .._model.parts.dynamics.log import Log
+from .._model.parts.dynamics.log import Log, LogMeans
 from .._model.parts.dynamics.square_root import SquareRoot
 from .._model.parts.kernels import MOST_STEPS
 from .._model.parts.measurements.realized import NormalRealized, StudentRealized
@@ -30,7 +30,7 @@ from .._numerics.simd.lanes import WIDTH
 from .._storage.archive import DAMAGE, Archive, DamagedFile
 from .recent import Recent
 
-_DYNAMICS = {"square-root": SquareRoot, "log": Log, "rough-heston": Heston}
+_DYNAMICS = {"square-root": SquareRoot, "log": Log, "log means": LogMeans, "rough-heston": Heston}
 _MEASUREMENTS = {
     "normal": NormalReturns,
     "t": StudentReturns,
@@ -59,7 +59,7 @@ def encoded(state: State) -> Archive:
         "measurement": _name_of(problem.measurement, _MEASUREMENTS),
         "distorted": problem.measurement.distorted,
         "kernel": _name_of(family, _KERNELS),
-        "kernel_options": {name: bool(x) for name, x in asdict(family).items()},
+        "kernel_options": {name: int(x) for name, x in asdict(family).items()},
         "kernel_steps": recent.kernel.steps,
         "level": problem.grid.level,
         "length": problem.grid.periods,
@@ -105,7 +105,7 @@ def _is_whole(state: State) -> bool:
     shapes = [(state.bands, (rows, 3)), (problem.stale, (rows,))]
     shapes += [] if recent.means is None else [(recent.means, (rows,))]
     for name, values in recent.values.items():
-        shapes += [(values, (draws, len(grid.decays)) if name == WEIGHTS else (draws,))]
+        shapes += [(values, (draws, recent.kernel.width) if name == WEIGHTS else (draws,))]
     for table in problem.regressors.tables:
         columns = len(table.columns)
         shapes += [(table.centres, (columns,)), (table.deviations, (columns,))]

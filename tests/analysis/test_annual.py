@@ -33,7 +33,7 @@ def rough():
 
 
 def test_the_textbook_model_has_its_closed_forms():
-    one = fit(**LOG_TRUTH, kernel=sve.RoughKernel(0.5), level=0)
+    one = fit(**LOG_TRUTH, kernel=sve.RoughKernel(0.5), level=0, scheme="euler")
     table, phi = sve.describe(**one), 1 - LOG_TRUTH["lam"]
     variance = LOG_TRUTH["theta"] * np.exp(LOG_TRUTH["nu"] ** 2 / (1 - phi**2) / 2)
     last = one["idata"]["posterior"]["volatility"].values[0, :, -1]
@@ -63,16 +63,20 @@ def test_the_textbook_model_has_its_closed_forms():
 )
 @pytest.mark.lengthy
 def test_the_long_run_is_that_of_the_direct_sum(values, kernel, formula):
-    one = fit(draws=100, **values | {"r": None}, kernel=kernel)
+    level = int("kappa" in values)
+    one = fit(draws=100, **values | {"r": None}, kernel=kernel, level=level)
     # Draws that differ are simulated apart, which shows the simulation's error.
     one["idata"]["posterior"]["r"].values[0] = np.linspace(0, 0.1, 100)
     table = sve.describe(**one)
-    w = oracle.increments(np.random.default_rng(0), 4000, 120, 1)
-    V, _, variance = oracle.direct_sum(values, formula, w, 1)
+    w = oracle.increments(np.random.default_rng(0), 4000, 120, level)
+    V, _, variance = oracle.direct_sum(values, formula, w, level)
     low, median, high = table.loc["volatility_long_run", ["5%", "median", "95%"]] ** 2 / 252
     error = 1.25 * (high - low) / 3.29 / 100**0.5  # of a median
     oracle.assert_agree((median, error), oracle.mean_and_error(variance[:, 60:].mean(axis=1)))
-    state = np.log(V / 0.6)[:, 60:] if "theta" in values else V[:, 60:] - 1
+    state = V[:, 60:] - 1
+    if "theta" in values:
+        # At level 0 a period's variance is its one step's.
+        state = np.log(variance / 0.6)[:, 60:] - oracle.unseen_variance(values, formula, 0) / 2
     lag, part = divmod(table["median"]["half_life"], 1)
     products = [(state[:, :40] * state[:, k : k + 40]).mean(axis=1) for k in range(int(lag) + 2)]
     excess = (1 - part) * products[-2] + part * products[-1] - products[0] / 2

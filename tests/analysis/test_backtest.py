@@ -30,7 +30,7 @@ def quadrature(y, lam, nu, **_):
 
 @pytest.fixture(scope="module")
 def calm():
-    textbook = {"kernel": sve.RoughKernel(0.5), "level": 0, "df": np.inf}
+    textbook = {"kernel": sve.RoughKernel(0.5), "level": 0, "scheme": "euler", "df": np.inf}
     model, _ = build(CALM[:60], sve.sve_log_volatility, **AUTOREGRESSION, **textbook)
     return {"idata": sample(model, 20, tune=0), "model": model}
 
@@ -136,7 +136,13 @@ def measured_quadrature(data, lam, nu, realized_bias, realized_sd, **_):
 @pytest.mark.filterwarnings("ignore:The total log density has")
 @pytest.mark.lengthy
 def test_with_a_measure_scores_and_predictions_equal_quadrature():
-    textbook = {"kernel": sve.RoughKernel(0.5), "level": 0, "df": np.inf, **MEASURED}
+    textbook = {
+        "kernel": sve.RoughKernel(0.5),
+        "level": 0,
+        "scheme": "euler",
+        "df": np.inf,
+        **MEASURED,
+    }
     data = sve.simulate(50, **textbook, dynamics="log", random_seed=0)[["returns", "realized"]]
     data.iloc[42, 0], data.iloc[44, 1], data.iloc[46] = np.nan, np.nan, (-20.0, 30.0)
     model, _ = build(

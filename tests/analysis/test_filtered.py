@@ -16,6 +16,7 @@ from pymc_sve._analysis.verdicts import judge_predictive, judge_residuals
 
 ROUGH = LOG_TRUTH | {"lam": 0.05, "rho": -0.8, "kernel": sve.RoughKernel(0.2), "level": 1}
 TEXTBOOK = {"V0": 1.0, "theta": 1.0, "lam": 0.1, "nu": 0.3, "rho": 0.0, "r": 0.0, "df": np.inf}
+TEXTBOOK["scheme"] = "euler"
 
 
 def filtered(data, draws=4, **values):

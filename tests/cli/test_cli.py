@@ -64,8 +64,12 @@ def test_fit_reports_and_writes_but_overwrites_only_when_asked(prices, tmp_path,
 @pytest.mark.parametrize(
     "flags, parameters, level",
     [
-        ("", "V0 theta lam nu rho r df H", 1),
-        ("--model log --kernel classical --tails normal --level 0", "V0 theta lam nu rho r", 0),
+        ("", "V0 theta lam nu rho r df H", 0),
+        (
+            "--model log --kernel classical --tails normal --scheme euler",
+            "V0 theta lam nu rho r",
+            1,
+        ),
         ("--priors wide --tails t", "V0 kappa lam nu rho r df", 2),
         ("--model heston", "V0 theta lam nu rho r H", 2),
     ],
@@ -199,6 +203,7 @@ def test_multilevel_fit(prices, tmp_path):
         (["prices.csv", "--out", "out", "--model", "log", "--priors", "paper"], "leave --priors"),
         (["prices.csv", "--out", "out", "--model", "heston", "--kernel", "power"], "negative"),
         (["prices.csv", "--out", "out", "--model", "heston", "--levels", "1", "2"], "use --level"),
+        (["prices.csv", "--out", "out", "--model", "heston", "--scheme", "euler"], "--scheme out"),
         (["prices.csv", "--out", "out", "--levels", "1", "2", "--particles", "9"], "its own"),
         (["prices.csv", "--out", "out", "--cores", "0"], "at least 1"),
         (

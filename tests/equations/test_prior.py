@@ -40,9 +40,9 @@ def test_the_path_is_the_direct_sum(level, at):
 
 
 @pytest.mark.parametrize("kernel", [sve.RoughKernel(0.2), sve.RoughKernel(0.5), sve.PowerKernel()])
-def test_with_the_log_models_drift_it_is_that_models_path(kernel):
+def test_with_the_log_models_drift_it_is_that_models_euler_path(kernel):
     p, w = LOG_TRUTH, oracle.increments(np.random.default_rng(0), 1, len(RETURNS), 1)[0]
-    _, sv = build(function=sve.sve_log_volatility, kernel=kernel, **p)
+    _, sv = build(function=sve.sve_log_volatility, kernel=kernel, scheme="euler", **p)
     with pm.Model() as model:
         sve.VolterraEquation(
             start=np.log(p["V0"]),

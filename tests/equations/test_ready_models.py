@@ -21,6 +21,16 @@ def hump(t, d=None):
     return (t * np.exp(-t / 5) if d is None else (integral(t) - integral(t - d)) / d)[None]
 
 
+def hump_within(lags, d):
+    """By the midpoint rule, over the distance between a point of each step."""
+    gaps = np.linspace(-1, 1, 801)[1::2]
+    values, shares = hump(d * np.add.outer(lags, gaps).clip(min=0)), (1 - np.abs(gaps)) / 200
+    return values @ shares, values**2 @ shares
+
+
+hump.within = hump_within
+
+
 @pytest.mark.parametrize(
     "function, dynamics, p",
     [
@@ -46,7 +56,7 @@ def test_the_rough_kernel_as_a_function_has_the_default_models_posterior():
     with pm.Model() as model:
         H = pm.Uniform("roughness", 0, 0.5)
         kernel = lambda t: t ** (H - 0.5) / pt.gamma(H + 0.5)  # noqa: E731
-        sve.sve_log_volatility(RETURNS, kernel=kernel, scale=1.0)
+        sve.sve_log_volatility(RETURNS, kernel=kernel, scale=1.0, level=1)
     trace, rng = sample(model, 1500), np.random.default_rng(0)
     p, y = oracle.log_model_priors(rng, 60_000), np.append(RETURNS, [np.nan] * 60)
     brute = oracle.BruteForce(y, p, oracle.rough(p["H"]), 1, rng, 60_000)

@@ -6,7 +6,7 @@ import oracle
 import pandas as pd
 import pymc as pm
 import pytest
-from helpers import LOG_TRUTH, RETURNS, Inline, build, chain_mean, sample
+from helpers import LOG_TRUTH, MEASURES, RETURNS, Inline, build, chain_mean, sample
 from matplotlib.figure import Figure
 from scipy import stats
 
@@ -67,9 +67,9 @@ def test_units_change_only_the_units(fitted):
         oracle.assert_agree(*(chain_mean(np.arctan(draws)) for draws in pair), name)
 
 
-def test_at_level_zero_the_classical_kernel_gives_the_textbook_autoregression():
+def test_eulers_scheme_at_level_zero_gives_the_textbook_autoregression():
     values = LOG_TRUTH | {"df": np.inf, "r": 0.0, "kernel": sve.RoughKernel(0.5), "level": 0}
-    data = sve.simulate(20_000, **values, dynamics="log", random_seed=0)
+    data = sve.simulate(20_000, **values, dynamics="log", scheme="euler", random_seed=0)
     h = np.log(data["V"].to_numpy() / LOG_TRUTH["theta"])
     np.testing.assert_allclose(data["volatility"][1:] ** 2, data["V"][:-1])
     eta = (h[1:] - (1 - LOG_TRUTH["lam"]) * h[:-1]) / LOG_TRUTH["nu"]
@@ -95,9 +95,8 @@ def test_the_guide_lets_go_of_an_outlier():
         np.random.default_rng(0),
     )
     w = oracle.increments(rng, 200_000, 3, 1)
-    brute = oracle.log_densities(
-        values, returns, *oracle.direct_sum(values, oracle.rough(0.2), w, 1)
-    )
+    path = oracle.direct_sum(values, oracle.rough(0.2), w, 1)
+    brute = oracle.log_densities(oracle.coherent(values, oracle.rough(0.2), 1), returns, *path)
     likelihoods = np.exp(brute.sum(axis=1))
     estimates = np.array([filter_.run(random_seed=rng).log_likelihood for _ in range(400)])
     oracle.assert_agree(
@@ -115,7 +114,8 @@ def test_pymc_reads_the_fit(fitted):
     options = {"model": model, "progressbar": False, "extend_inferencedata": False}
     p = {name: trace["posterior"][name].values[0] for name in sv.parameter_names}
     w = trace["posterior"]["sve_increments"].values[0]
-    law = oracle.law(p, *oracle.direct_sum(p, oracle.rough(p["H"]), w, 1))
+    kernel = oracle.rough(p["H"])
+    law = oracle.law(oracle.coherent(p, kernel, 1), *oracle.direct_sum(p, kernel, w, 1))
     ours = pm.compute_log_likelihood(trace, **options)["returns"][0]
     np.testing.assert_allclose(ours, law.logpdf(DATED[:40].to_numpy()), atol=2e-3)
     drawn = pm.sample_posterior_predictive(trace, random_seed=0, **options)["posterior_predictive"]
@@ -162,3 +162,25 @@ def test_multilevel_sampling_and_evidence_equal_brute_force():
     evidence = sve.log_evidence(result, random_seed=0)
     exact = (truth.log_evidence, truth.log_evidence_error)
     oracle.assert_agree((evidence.value, evidence.mcse), exact)
+
+
+@pytest.mark.parametrize(
+    "options, level",
+    [({}, 0), ({"scheme": "euler"}, 1), ({"coupling": "mixture"}, 1), ({"realized": MEASURES}, 1)],
+)
+def test_the_default_level_follows_the_scheme_and_the_data(options, level):
+    model, sv = log_model(level=None, **options)
+    assert model.initial_point()[sv.increments.name].size == len(RETURNS) << level
+
+
+def test_a_scheme_that_a_model_lacks_is_refused():
+    with pytest.raises(ValueError, match='scheme must be "means" or "euler"'):
+        log_model(scheme="hybrid")
+    with pytest.raises(ValueError, match="Leave scheme out"):
+        sve.simulate(5, **LOG_TRUTH, dynamics="rough-heston", scheme="means")
+
+
+def test_at_the_very_roughest_a_default_prior_still_gives_returns_of_the_datas_size():
+    model, _ = log_model(DATED, kernel=sve.RoughKernel(1e-6), level=0, r=0.0)
+    drawn = pm.draw(model["returns"], 200, random_seed=0, mode="FAST_COMPILE")
+    assert 0.5 < np.median(drawn.std(axis=1)) < 2 and np.isfinite(drawn).all()

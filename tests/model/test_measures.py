@@ -16,7 +16,9 @@ from pymc_sve._numerics.proposals.twists import UNTRAINED
 
 ROUGH = sve.RoughKernel(0.2)
 VALUES = LOG_TRUTH | {"lam": 0.1, "realized_bias": -0.3, "realized_sd": 0.3}
-DATA = sve.simulate(600, **VALUES, dynamics="log", kernel=ROUGH, level=1, random_seed=0)
+DATA = sve.simulate(
+    600, **VALUES, dynamics="log", scheme="euler", kernel=ROUGH, level=1, random_seed=0
+)
 DATA.index = pd.bdate_range("2021-01-04", periods=600)
 Y, RV = DATA["returns"], DATA["realized"]
 

@@ -23,7 +23,7 @@ from pymc_sve._model.graph.structure import Structure
 from pymc_sve._model.parts import dynamics, measurements
 from pymc_sve._model.parts.dynamics.equation import Equation
 from pymc_sve._model.parts.dynamics.heston import Heston
-from pymc_sve._model.parts.dynamics.log import Log
+from pymc_sve._model.parts.dynamics.log import Log, LogMeans
 from pymc_sve._model.parts.dynamics.square_root import SquareRoot
 from pymc_sve._model.parts.measurements.direct import Direct
 from pymc_sve._model.parts.measurements.own import Own
@@ -36,7 +36,8 @@ from pymc_sve._numerics.proposals.twists import UNTRAINED
 
 DYNAMICS = {
     "square-root": (SquareRoot(), {"V0": 1.0, "kappa": 0.3, "lam": 0.3, "nu": 0.5}),
-    "log": (Log(), {"V0": 1.4, "theta": 0.6, "lam": 0.3, "nu": 0.6}),
+    "log": (LogMeans(), {"V0": 1.4, "theta": 0.6, "lam": 0.3, "nu": 0.6}),
+    "log, Euler": (Log(), {"V0": 1.4, "theta": 0.6, "lam": 0.3, "nu": 0.6}),
     "rough-heston": (Heston(), {"V0": 1.4, "theta": 0.6, "lam": 0.3, "nu": 0.9}),
 }
 MEASURED = {"rho": -0.6, "r": 0.05, "realized_bias": -0.2, "realized_sd": 0.6}
@@ -70,6 +71,7 @@ PAIRS = [
     ("square-root", "stale"),
     ("log", "stale regressed"),
     ("rough-heston", "stale"),
+    ("log, Euler", "regressed"),
 ]
 DEFAULTS = [("square-root", "normal"), ("log", "student")]
 every_pair = pytest.mark.parametrize(
@@ -92,6 +94,7 @@ class Pairing:
             pytest.skip("The rough Heston model has no coupling.")
         if self.marks and kernel == "power":
             self.kernel, self.formula = sve.PowerKernel(H=0), oracle.power(H=0)
+        self.scheme = {"scheme": "euler"} if dynamic == "log, Euler" else {}
         self.values, self.level, self.coupling = moving | noise, level, coupling
         given, self.periods = np.atleast_2d(y), y.shape[-1]
         self.y, self.stale = np.where(given == 0, np.nan, given), given[0] == 0
@@ -113,10 +116,11 @@ class Pairing:
         return oracle.increments(*sizes, motions=1 + len(self.marks))
 
     def path(self, w, level):
-        return oracle.direct_sum(self.values | self.marks, self.formula, w, level)
+        return oracle.direct_sum(self.values | self.marks | self.scheme, self.formula, w, level)
 
     def laws(self, w, level):
-        path, p = self.path(w, level), self.values | {"stale": self.stale}
+        p = self.values | self.marks | self.scheme | {"stale": self.stale}
+        path, p = self.path(w, level), oracle.coherent(p, self.formula, level)
         if self.is_regressed:
             a, b = (REGRESSORS - REGRESSORS[: self.periods].mean())[: path[0].shape[1]].to_numpy().T
             mean_a, variance_a, variance_b = COEFFICIENTS.values()

@@ -13,6 +13,7 @@ from pymc_sve._model.parts.kernels import make_grid
 from pymc_sve._numerics.dynamics.log import Log
 from pymc_sve._numerics.filter.run import Filter
 from pymc_sve._numerics.filter.training import train_twist
+from pymc_sve._numerics.kernels import AVERAGED, TWICE_AVERAGED
 from pymc_sve._numerics.measurements.own import OBSERVATION, Own
 from pymc_sve._numerics.measurements.realized import StudentRealized
 from pymc_sve._numerics.measurements.returns import StudentReturns
@@ -21,8 +22,8 @@ from pymc_sve._numerics.proposals.twists import UNTRAINED, quadratic
 VALUES = {"V0": 1.0, "theta": 0.7, "lam": 0.065, "nu": 0.35, "rho": -0.8, "r": 0.0, "df": 20.0}
 
 
-def taught(y, kernel, level, values, measurement=StudentReturns):
-    grid, rng = make_grid(len(y), level, kernel, averaged=True), np.random.default_rng(0)
+def taught(y, kernel, level, values, measurement=StudentReturns, averaged=TWICE_AVERAGED):
+    grid, rng = make_grid(len(y), level, kernel, averaged), np.random.default_rng(0)
     filter_ = Filter(y, grid, Log, measurement, unit=1.0)
     coefficients = UNTRAINED
     for _ in range(4):
@@ -42,13 +43,13 @@ def test_where_the_model_is_linear_and_normal_it_gives_the_closed_form(monkeypat
     periods, sigma, values = 80, 0.3, VALUES | {"H": 0.2, "nu": 0.6}
     # The direct sum is linear in the increments, so unit ones give the law of log V.
     units = np.vstack([np.zeros(periods), np.eye(periods)])
-    logs = np.log(oracle.direct_sum(values, oracle.rough(0.2), units, 0)[0])
+    logs = np.log(oracle.direct_sum(values | {"scheme": "euler"}, oracle.rough(0.2), units, 0)[0])
     loadings = logs[1:] - logs[0]
     law = stats.multivariate_normal(logs[0], loadings.T @ loadings + sigma**2 * np.eye(periods))
     y = law.rvs(random_state=np.random.default_rng(1))
 
     density = observation_at(lambda V: pm.Normal.dist(pt.log(V), sigma), y)
-    estimates = taught(y, RoughKernel(0.2), 0, values | {OBSERVATION: density}, Own)
+    estimates = taught(y, RoughKernel(0.2), 0, values | {OBSERVATION: density}, Own, AVERAGED)
     twisted = estimates()
     oracle.assert_agree(oracle.mean_and_error(np.exp(twisted - law.logpdf(y))), (1, 0))
     assert twisted.std() < estimates(UNTRAINED).std() / 10
@@ -88,7 +89,7 @@ def test_with_a_sharp_measure_it_follows_a_long_memory_far_from_its_mean():
 def test_a_spike_in_the_measure_widens_the_increments_and_leaves_the_filter_unbiased():
     values = VALUES | {"nu": 0.6, "rho": -0.3, "H": 0.05, "realized_bias": 0.0, "realized_sd": 0.2}
     y, rng = np.column_stack([np.full(5, 0.5), np.exp([0, 0, 2.5, 0, 0])]), np.random.default_rng(0)
-    grid = make_grid(len(y), 1, RoughKernel(0.05), averaged=True)
+    grid = make_grid(len(y), 1, RoughKernel(0.05), TWICE_AVERAGED)
     filter_ = Filter(y, grid, Log, StudentRealized, unit=1.0)
     sites = train_twist(filter_, [values], UNTRAINED, rng, passes=10)
     # Either of the period's two steps may have been the high one.

@@ -2,13 +2,14 @@ import numba
 import numpy as np
 import oracle
 import pytest
+from scipy.integrate import quad
 from scipy.signal import lfilter
 
 from pymc_sve import PowerKernel, RoughKernel, simulate
+from pymc_sve._model.parts.dynamics.log import log_dynamics
+from pymc_sve._model.parts.dynamics.square_root import SquareRoot
 from pymc_sve._model.parts.kernels import MOST_STEPS, make_grid
 from pymc_sve._numerics.autocorrelation import autocorrelation_time
-from pymc_sve._numerics.dynamics.log import Log
-from pymc_sve._numerics.dynamics.square_root import SquareRoot
 from pymc_sve._numerics.kernels.exponentials import (
     averaged_weights,
     decays,
@@ -16,23 +17,22 @@ from pymc_sve._numerics.kernels.exponentials import (
     power_weights,
 )
 from pymc_sve._numerics.schemes import discretise
-from pymc_sve._numerics.schemes.affine import pull_back
+from pymc_sve._numerics.schemes.affine import LONG_RUN, pull_back, stationary
 from pymc_sve._numerics.schemes.paths import solve
 from pymc_sve._numerics.simd.lanes import WIDTH
 
 CALM = {"V0": 1.5, "kappa": 0.4, "lam": 0.3, "nu": 0.15}
 LOG = {"V0": 1.5, "theta": 0.7, "lam": 0.3, "nu": 0.15}
+EULER = LOG | {"scheme": "euler"}
 KERNELS = [(PowerKernel(H), oracle.power(H)) for H in (0, 0.1, 0.4, 0.499)]
 KERNELS += [(RoughKernel(H), oracle.rough(H)) for H in (0.001, 0.1, 0.3, 0.5)]
 
 
 def scheme_for(kernel, periods, level, values=CALM):
-    is_log = "theta" in values
-    return discretise(
-        make_grid(periods, level, kernel, is_log),
-        Log if is_log else SquareRoot,
-        values | vars(kernel),
-    )
+    part = log_dynamics(values.get("scheme", "means")) if "theta" in values else SquareRoot()
+    numbers = {name: x for name, x in values.items() if name != "scheme"}
+    grid = make_grid(periods, level, kernel, part.averages_kernel)
+    return discretise(grid, part.numerics, numbers | vars(kernel))
 
 
 @pytest.mark.parametrize("steps", [1, 7, 33, 1000, 160_000, MOST_STEPS])
@@ -49,7 +49,7 @@ def test_kernel_fit_is_accurate_at_every_lag(steps):
 
 @pytest.mark.parametrize("level", [0, 1, 2, 4])
 @pytest.mark.parametrize("kernel, formula", KERNELS)
-@pytest.mark.parametrize("values", [CALM, LOG], ids=["square-root", "log"])
+@pytest.mark.parametrize("values", [CALM, LOG, EULER], ids=["square-root", "log", "Euler's log"])
 def test_path_equals_the_direct_sum(values, kernel, formula, level):
     w = oracle.increments(np.random.default_rng(level), 1, 60, level)
     path = solve(scheme_for(kernel, 60, level, values), w[0])
@@ -92,11 +92,38 @@ def test_a_pulled_back_form_is_the_path_without_noise():
     assert form @ np.r_[past.memory, 1] == pytest.approx(profile @ ahead)
 
 
-@pytest.mark.parametrize("values", [CALM, LOG], ids=["square-root", "log"])
+@pytest.mark.parametrize("values", [CALM, EULER], ids=["square-root", "log"])
 def test_an_exploding_path_turns_infinite_and_never_nan(values):
     path = solve(scheme_for(PowerKernel(), 400, 0, values | {"lam": 30.0}), np.zeros(400))
     assert np.isfinite(path.V[0]) and np.isposinf(path.V[-1])
     assert not np.isnan(path[:3]).any()
+
+
+@pytest.mark.parametrize("H", [0.05, 0.1, 0.3, 0.5])
+@pytest.mark.parametrize("lam", [0.02, 0.15])
+def test_at_level_zero_the_long_run_mean_variance_is_the_continuous_models(H, lam):
+    # The variance of x is the integral of its spectrum, |(i frequency)^(H + 1/2) + lam|^-2 / pi.
+    def by_log_frequency(u):
+        return np.exp(u) / np.abs((1j * np.exp(u)) ** (H + 0.5) + lam) ** 2 / np.pi
+
+    exact = quad(by_log_frequency, -40, 20, limit=200)[0] + np.exp(-40 * H) / (2 * H * np.pi)
+    values = {"V0": 1.0, "theta": 1.0, "lam": lam, "nu": 1.0}
+    found = {}
+    for scheme in ("means", "euler"):
+        law = stationary(scheme_for(RoughKernel(H), LONG_RUN, 0, values | {"scheme": scheme}), True)
+        found[scheme] = 2 * law.mean + law.variance
+    assert found["means"] == pytest.approx(exact, rel=0.01)
+    assert H > 0.1 or found["euler"] < 0.85 * exact
+
+
+@pytest.mark.parametrize("H", [0.1, 0.5])
+def test_a_steps_leverage_has_the_mean_and_variance_of_an_ito_integral(H):
+    scheme = scheme_for(RoughKernel(H), 1, 0, LOG | {"nu": 1.5})
+    nodes, shares = np.polynomial.hermite_e.hermegauss(40)
+    _, leverage, variance = np.hstack([solve(scheme, [w])[:3] for w in nodes])
+    assert shares @ leverage == pytest.approx(0, abs=1e-9)
+    assert shares @ leverage**2 == pytest.approx(shares @ variance)
+    assert scheme.coherence < 1
 
 
 def test_a_constant_kernel_has_one_mode():

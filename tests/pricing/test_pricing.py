@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import pymc_sve as sve
-from benchmarks.smile import STRIKES, our_smile, quantlib_smile
+from benchmarks.smile import BERGOMI_SMILE, STRIKES, bergomi_smile, our_smile, quantlib_smile
 from pymc_sve._model.parts.dynamics.heston import Heston
 
 # Each return is of a tenth of a year, in percent.
@@ -31,6 +31,12 @@ def test_a_years_smile_approaches_quantlibs(H):
     assert gaps[0] > gaps[1] > gaps[2] and gaps[2] < 0.001
 
 
+@pytest.mark.lengthy
+def test_with_no_reversion_daily_steps_give_the_published_rough_bergomi_smile():
+    means, euler = (bergomi_smile(scheme, 0, 2**17)[0] for scheme in ("means", "euler"))
+    assert np.abs(means - BERGOMI_SMILE).max() < 0.003 < 0.01 < np.abs(euler - BERGOMI_SMILE).max()
+
+
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=[] if n == "heston" else pytest.mark.lengthy) for n in MODELS]
 )
@@ -46,7 +52,11 @@ def test_each_draw_goes_on_from_its_whole_memory(name):
     _, leverage, variance = (
         x[:, 5:] for x in oracle.direct_sum(values | marks, oracle.rough(H), w, 1)
     )
-    variance, leverage, rho = 1e-4 * variance, 1e-2 * leverage, values["rho"]
+    variance, leverage, rho = (
+        1e-4 * variance,
+        1e-2 * leverage,
+        oracle.coherent(values | marks, oracle.rough(H), 1)["rho"],
+    )
 
     curve = sve.forward_variance(trace, 4, model=model, **CLOCK)
     for found, samples in [

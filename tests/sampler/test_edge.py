@@ -112,7 +112,14 @@ def test_draws_that_lie_on_it_count(crisis):
 
 
 def test_a_hopeless_peak_has_no_share():
-    textbook = {"kernel": RoughKernel(0.5), "level": 0, "df": np.inf, "r": 0.0, "rho": 0.0}
+    textbook = {
+        "kernel": RoughKernel(0.5),
+        "level": 0,
+        "scheme": "euler",
+        "df": np.inf,
+        "r": 0.0,
+        "rho": 0.0,
+    }
     truth = {"V0": 1.0, "theta": 1.0, "lam": 0.02, "nu": 0.4}
     returns = simulate(300, **truth, **textbook, dynamics="log", random_seed=0)["returns"]
     with pm.Model() as model:

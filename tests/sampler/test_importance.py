@@ -59,7 +59,13 @@ def test_a_far_peak_is_found_and_proposed_about_as_often_as_it_deserves(seed):
 
 
 def test_the_search_has_no_twist_until_it_is_near():
-    textbook = {"kernel": sve.RoughKernel(0.5), "level": 0, "df": np.inf, "r": 0.0}
+    textbook = {
+        "kernel": sve.RoughKernel(0.5),
+        "level": 0,
+        "scheme": "euler",
+        "df": np.inf,
+        "r": 0.0,
+    }
     truth = {"V0": 1.0, "theta": 1.0, "lam": 0.03, "nu": 0.25, "rho": -0.7}
     returns = sve.simulate(1000, **truth, **textbook, dynamics="log", random_seed=0)["returns"]
     with pm.Model() as model:

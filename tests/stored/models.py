@@ -12,7 +12,8 @@ COUNTS = [2, 5, 0, 1]
 MEASURES, EVENTS = [0.4, math.nan, 1.5, 0.9, 2.0], {"event": [0, 1, 0, 0, 1]}
 
 
-def with_priors(name, level=1, coupling=None, shape=2, priors="paper"):
+def with_priors(name, level=1, coupling=None, shape=2, priors="paper", scheme="euler"):
+    log = partial(sve.sve_log_volatility, scheme=scheme)
     square_root = partial(sve.sve_stochastic_volatility, priors=priors)
     state_space = partial(sve.sve_state_space, priors=priors)
     with pm.Model() as model:
@@ -29,11 +30,11 @@ def with_priors(name, level=1, coupling=None, shape=2, priors="paper"):
             state_space(COUNTS, observation=lambda V: pm.Normal.dist(V, shape), **options)
         elif name == "log":
             df = 2 + pm.Gamma("excess", shape, 0.125)
-            sve.sve_log_volatility(helpers.RETURNS, level=level, coupling=coupling, df=df)
+            log(helpers.RETURNS, level=level, coupling=coupling, df=df)
         elif name == "measured":
             given = {"realized": MEASURES, "realized_sd": pm.Gamma("noise", shape, 5)}
             given |= {"mean_regressors": EVENTS, "variance_regressors": EVENTS}
-            sve.sve_log_volatility(helpers.RETURNS, **given, **options)
+            log(helpers.RETURNS, **given, **options)
         elif name == "heston":
             sve.sve_rough_heston(helpers.RETURNS, level=level, nu=pm.Gamma("nu", shape, 6))
         elif name == "equation":

@@ -26,7 +26,8 @@ DAYS = pd.bdate_range("2021-01-04", periods=100)
 RETURNS = pd.Series(np.random.default_rng(0).standard_normal(100), DAYS)
 SHOCKED = RETURNS * np.r_[np.ones(66), 1.5 * np.ones(34)]
 SHOCKED.iloc[65] = -7.0
-TEXTBOOK = {"V0": 1.0, "lam": 0.1, "nu": 0.25, "rho": 0.0, "r": 0.0, "df": np.inf, "level": 0}
+TEXTBOOK = {"V0": 1.0, "lam": 0.1, "nu": 0.25, "rho": 0.0, "r": 0.0, "df": np.inf}
+TEXTBOOK |= {"level": 0, "scheme": "euler"}
 
 
 def fitted(data, function=sve.sve_log_volatility, draws=10, tune=20, **options):

@@ -25,7 +25,7 @@ from ..messages import Notes
 from ..sampling import check_drift, check_sizes, converged, cores_of, quieten_pymc, sample
 from .pictures import Picture, picture_of_losses, pictures_of
 
-LEVEL, CHECKED_BAND = 1, 0.99
+CHECKED_BAND = 0.99
 SHORTFALL = 0.025  # The Basel rules ask for the mean loss in this tail.
 _PATHS = 50_000  # of the forecast, so that a 1% tail rests on 500
 _LONG = 1500  # periods
@@ -98,7 +98,7 @@ def analyse(data: Data, clock: Clock, options: Namespace, notes: Notes) -> Resul
 
 
 def _arguments(data: Data, options: Namespace) -> dict[str, Any]:
-    return {"level": LEVEL, "r": 0.0 if options.zero_mean else None, **data.arguments}
+    return {"r": 0.0 if options.zero_mean else None, **data.arguments}
 
 
 def _tell(stage: int, doing: str) -> None:

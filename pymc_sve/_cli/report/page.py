@@ -13,7 +13,7 @@ from ... import __version__
 from ..._data.series import moment
 from ..data import span
 from . import findings
-from .analysis import LEVEL, Results
+from .analysis import Results
 from .pictures import breaches_of
 
 _LIBRARIES = ("pymc", "numpy", "numba")
@@ -46,7 +46,7 @@ def page_of(results: Results, options: Namespace, warnings: list[str]) -> str:
         verdicts=verdicts,
         factor=results.rough.evidence - results.classical.evidence,
         pictures=results.pictures,
-        level=LEVEL,
+        level=int(results.described["median"]["level"]),
         sizes=results.trace["posterior"].sizes,
         command=_command(options),
         digest=hashlib.sha256(options.prices.read_bytes()).hexdigest(),

@@ -50,7 +50,7 @@ def kernel_at(kernel: KernelFunction, times: Variable) -> Variable:
         raise ValueError(_NOT_ELEMENTWISE) from None
 
 
-def check_kernel(kernel: KernelFunction, steps: int, steps_per_period: int, averaged: bool) -> None:
+def check_kernel(kernel: KernelFunction, steps: int, steps_per_period: int, averaged: int) -> None:
     """Refuse a kernel that the exponentials cannot match on this grid."""
 
     def graph(times: np.ndarray) -> Variable:

@@ -17,6 +17,7 @@ from ..._data.series import without_zone
 from ..._data.spacing import check_spacing
 from ..._data.stale import Zeros, checked_zeros, per_period
 from ..._numerics.filter.coupling import COUPLINGS, Coupling
+from ..._numerics.kernels import AVERAGED
 from ..._storage import record as _record
 from ..._storage.identity import data_digest, fingerprint
 from ..._support.checks import positive_number
@@ -124,6 +125,7 @@ def add_model(
         data_fingerprint=fingerprint(measurement.data_name, series, *further),
         data_digest=data_digest(series.to_numpy(), *further),
         kernel_fingerprint=kernel.fingerprint(dynamics.averages_kernel, dynamics.stored_name),
+        euler_fingerprint=kernel.fingerprint(AVERAGED, ""),
     )
     arguments = arguments | kernel.arguments | coefficients
     _check_names(model, problem)

@@ -5,6 +5,7 @@ from functools import partial
 
 import pymc as pm
 
+from ..._numerics.kernels import TWICE_AVERAGED
 from ..._storage.identity import Identity
 from ..parts.priors import Priors, domains_of
 from .target import Point, Target
@@ -21,6 +22,9 @@ def advice_on_old_defaults(target: Target, stored: Identity) -> str:
             "has other data than this model, in which returns span stale prices. If it was sampled "
             'with zeros="keep", as all were before version 0.4, build the model with that.'
         )
+    has_means = problem.grid.kernel.averaged == TWICE_AVERAGED
+    if difference != "data" and has_means and stored.kernel == problem.euler_fingerprint:
+        return 'was sampled with Euler\'s scheme. Build the model with scheme="euler".'
     if difference and problem.priors == "wide" and problem.dynamics.has_paper_priors:
         papers = target.identity_with(_papers_log_priors(target))
         if not stored.difference(papers, is_strict=True):

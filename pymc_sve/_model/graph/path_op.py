@@ -64,6 +64,7 @@ class VolterraPath(PathOp):
     def make_node(self, *inputs: Any) -> Apply:
         sizes = (*[self.grid.periods] * 3, len(self.grid.decays))
         outputs = [pt.tensor(dtype="float64", shape=(size,)) for size in sizes]
+        outputs.append(pt.tensor(dtype="float64", shape=(1,)))  # the coherence
         return Apply(self, [pt.cast(value, "float64") for value in inputs], outputs)
 
     def prepare_node(self, node: Apply, *others: Any, **more: Any) -> None:
@@ -117,11 +118,11 @@ def _evaluate(props: tuple[Any, ...], drawn: bool, inputs: Any) -> tuple[np.ndar
         )
     # A finite mean with an infinite variance has density zero; an infinite mean would give NaN.
     leverage = np.where(np.isfinite(path.leverage), path.leverage, 0.0)
-    return path.V.copy(), leverage, path.variance.copy(), path.memory
+    return path.V.copy(), leverage, path.variance.copy(), path.memory, np.full(1, path.coherence)
 
 
-_CACHE_VERSION = 4  # It joins PyTensor's cache key: raise it when `_funcify` changes.
-_OUTPUTS = numba.types.UniTuple(numba.float64[::1], 4)
+_CACHE_VERSION = 5  # It joins PyTensor's cache key: raise it when `_funcify` changes.
+_OUTPUTS = numba.types.UniTuple(numba.float64[::1], 5)
 
 
 @register_funcify_and_cache_key(VolterraPath)

@@ -94,8 +94,8 @@ class KernelPart(ABC):
         self.arguments, self.domains = arguments, domains
 
     @abstractmethod
-    def numerics(self, averaged: bool) -> kernels.Kernel:
-        """`averaged` asks for its mean over each step, rather than its value at the far end."""
+    def numerics(self, averaged: int) -> kernels.Kernel:
+        """`averaged` says how it is laid on the grid, as `kernels.AVERAGED` does."""
 
     @abstractmethod
     def gain(self, priors: Priors) -> Any:
@@ -104,7 +104,7 @@ class KernelPart(ABC):
     @abstractmethod
     def order(self, priors: Priors) -> Any: ...
 
-    def functions(self, grid: Grid, averaged: bool) -> dict[str, Tabulated]:
+    def functions(self, grid: Grid, averaged: int) -> dict[str, Tabulated]:
         """Any of the user's, with the graph of its table. It is checked against the grid."""
         return {}
 
@@ -122,7 +122,7 @@ class KernelPart(ABC):
         """Whether it is positive, never rises, and has a convex logarithm, under its priors."""
         return False
 
-    def fingerprint(self, averaged: bool, dynamics: str) -> int:
+    def fingerprint(self, averaged: int, dynamics: str) -> int:
         fixed = [value if is_fixed(value) else np.nan for value in self.arguments.values()]
         return fingerprint(dynamics + ("averaged " if averaged else "") + self.family, fixed)
 
@@ -134,7 +134,7 @@ class KernelPart(ABC):
 class _PowerPart(KernelPart):
     family = "power"
 
-    def numerics(self, averaged: bool) -> kernels.Kernel:
+    def numerics(self, averaged: int) -> kernels.Kernel:
         return Power(self._is_fixed_at("H", 0), averaged)
 
     def gain(self, priors: Priors) -> Any:
@@ -153,7 +153,7 @@ class _PowerPart(KernelPart):
 class _RoughPart(KernelPart):
     family = "rough"
 
-    def numerics(self, averaged: bool) -> kernels.Kernel:
+    def numerics(self, averaged: int) -> kernels.Kernel:
         return Fractional(self._is_fixed_at("H", 0.5), averaged)
 
     def gain(self, priors: Priors) -> Any:
@@ -186,10 +186,10 @@ class _OwnPart(KernelPart):
         super().__init__({}, {})
         self.function = function
 
-    def numerics(self, averaged: bool) -> kernels.Kernel:
+    def numerics(self, averaged: int) -> kernels.Kernel:
         return Projected(averaged)
 
-    def functions(self, grid: Grid, averaged: bool) -> dict[str, Tabulated]:
+    def functions(self, grid: Grid, averaged: int) -> dict[str, Tabulated]:
         tabulated = tabulated_kernel(self.function)
         check_kernel(self.function, grid.steps, grid.steps_per_period, averaged)
         return {KERNEL: tabulated}
@@ -245,7 +245,14 @@ def spread_of_noise(priors: Priors) -> Variable:
     return gain * pt.sqrt(integral) / pt.gamma(order)
 
 
-def make_grid(periods: int, level: Any, kernel: Any, averaged: bool = False) -> Grid:
+def variance_within_a_period(priors: Priors) -> Variable:
+    """Roughly what noise of size one adds to the state about its mean over a period."""
+    order, gain = priors.kernel.order(priors), priors.kernel.gain(priors)
+    shape = 1 / (2 * order * (2 * order - 1)) - 1 / (order * (order + 1)) ** 2
+    return shape * (gain / pt.gamma(order)) ** 2
+
+
+def make_grid(periods: int, level: Any, kernel: Any, averaged: int = kernels.AT_END) -> Grid:
     numerics, level = kernel_part(kernel).numerics(averaged), whole_number("level", level, 0)
     check_size(periods, level)
     return Grid(periods, level, numerics)

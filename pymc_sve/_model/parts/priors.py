@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
@@ -147,3 +148,23 @@ class Priors:
 def log_normal(name: str, median: Any, spread: float = 1.0) -> Variable:
     log = pt.log if isinstance(median, Variable) else np.log
     return pm.LogNormal(name, log(median), spread)
+
+
+class _AboutItsMedian(Transform):
+    """A log-normal is sampled less its log median, so that it does not bend round the others."""
+
+    name = "centred"
+
+    def forward(self, value: Variable, *inputs: Variable) -> Variable:
+        return pt.log(value) - inputs[-2]
+
+    def backward(self, value: Variable, *inputs: Variable) -> Variable:
+        return pt.exp(value + inputs[-2])
+
+    def log_jac_det(self, value: Variable, *inputs: Variable) -> Variable:
+        return value + inputs[-2]
+
+
+def log_normal_about(name: str, log_median: Variable, spread: float) -> Variable:
+    """For a median that depends steeply on other parameters."""
+    return pm.LogNormal(name, log_median, spread, default_transform=_AboutItsMedian())

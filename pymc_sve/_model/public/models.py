@@ -13,7 +13,7 @@ from ..graph.build import VolterraVariables, add_model
 from ..parts.dynamics import Dynamics
 from ..parts.dynamics.equation import Equation
 from ..parts.dynamics.heston import Heston
-from ..parts.dynamics.log import Log
+from ..parts.dynamics.log import LogScheme, log_dynamics
 from ..parts.dynamics.square_root import SquareRoot
 from ..parts.kernels import PAPER_KERNEL, Kernel, Parameter, RoughKernel
 from ..parts.measurements.direct import Direct
@@ -32,7 +32,7 @@ def sve_log_volatility(
     mean_regressors: Any = None,
     variance_regressors: Any = None,
     coefficients: Mapping[str, Parameter] | None = None,
-    level: int = 1,
+    level: int | None = None,
     kernel: Kernel = _ESTIMATED_ROUGHNESS,
     scale: float | Literal["auto"] = "auto",
     coupling: Coupling = None,
@@ -46,6 +46,7 @@ def sve_log_volatility(
     realized_bias: Parameter = None,
     realized_sd: Parameter = None,
     zeros: Zeros = "auto",
+    scheme: LogScheme = "means",
 ) -> VolterraVariables:
     """Add a model of `returns` whose log variance has memory to the current PyMC model.
 
@@ -64,8 +65,9 @@ def sve_log_volatility(
         `variance_x`.
     coefficients : dict, optional
         A number or a prior for any of those coefficients, by its name.
-    level : int
-        Each period takes 2**level Euler steps.
+    level : int, optional
+        Each period takes 2**level steps. By default it is 0, which is already near the
+        continuous-time model. With `realized`, a `coupling` or Euler's scheme it is 1.
     kernel : RoughKernel, PowerKernel or function
         How the log variance remembers its past. By default it is rough, with H estimated. A
         function of the lag may use the model's variables, as in `lambda t: pt.exp(-rate * t)`.
@@ -88,6 +90,10 @@ def sve_log_volatility(
         "auto" takes those that come in runs, or all if chance does not explain their share;
         "stale" takes all. Both also span periods that the dates skip, and leave out days on which
         the market is regularly shut. "keep" takes each row as one period, and as it stands.
+    scheme : "means" or "euler"
+        "means" takes a step's log variance to be its mean over the step, so the parameters are the
+        continuous-time model's at any level. "euler" takes it at the step's start. That suits a
+        discrete-time model such as the textbook AR(1), whose parameters belong to their level.
     """
     arguments = {"V0": V0, "theta": theta, "lam": lam, "nu": nu, "rho": rho, "r": r, "df": df}
     has_ranges = RANGES in getattr(realized, "attrs", {})
@@ -98,9 +104,12 @@ def sve_log_volatility(
         raise ValueError(
             "realized_bias and realized_sd describe a measure. Pass it as realized=..."
         )
+    if level is None:
+        # A measure sees how the variance moves within its period, and one step does not have that.
+        level = int(realized is not None or coupling is not None or scheme == "euler")
     return add_model(
         returns,
-        Log(),
+        log_dynamics(scheme),
         returns_measurement(df, realized is not None, has_ranges),
         kernel,
         arguments,

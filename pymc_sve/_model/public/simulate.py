@@ -12,14 +12,14 @@ from ..._support.checks import Seed, whole_number
 from ..functions.graphs import evaluated, is_constant
 from ..parts.domains import fixed_value
 from ..parts.dynamics.heston import Heston
-from ..parts.dynamics.log import Log
+from ..parts.dynamics.log import LogMeans, LogScheme, log_dynamics
 from ..parts.dynamics.square_root import SquareRoot
 from ..parts.kernels import PAPER_KERNEL, Kernel, RoughKernel, kernel_part, make_grid
 from ..parts.measurements.direct import Direct
 from ..parts.measurements.realized import returns_measurement
 from ..parts.priors import domains_of
 
-_DYNAMICS = {"square-root": SquareRoot(), "log": Log(), "rough-heston": Heston()}
+_DYNAMICS = {"square-root": SquareRoot(), "log": LogMeans(), "rough-heston": Heston()}
 
 
 def simulate(
@@ -37,6 +37,7 @@ def simulate(
     realized_bias: float | None = None,
     realized_sd: float | None = None,
     dynamics: Literal["square-root", "log", "rough-heston"] = "square-root",
+    scheme: LogScheme | None = None,
     level: int = 2,
     kernel: Kernel = PAPER_KERNEL,
     random_seed: Seed = None,
@@ -45,8 +46,9 @@ def simulate(
 
     "square-root" dynamics take `kappa`, and are those of `sve_stochastic_volatility`; "log" ones
     and "rough-heston" ones take `theta`, and are those of `sve_log_volatility` and
-    `sve_rough_heston`. Give the `level` and `kernel` that you will fit with. The default kernel is
-    the paper's, and for "rough-heston", which cannot take that, `RoughKernel()`.
+    `sve_rough_heston`. Give the `kernel` that you will fit with. The default is the paper's, and
+    for "rough-heston", which cannot take that, `RoughKernel()`. `scheme` is as in
+    `sve_log_volatility`, and has the same default.
 
     The data are `returns`, by default with `rho` and `r` zero and `df` infinite. With `sigma`,
     they are `observations` of V instead. With `realized_sd`, and by default no `realized_bias`,
@@ -58,7 +60,10 @@ def simulate(
         )
     if dynamics == "rough-heston" and kernel is PAPER_KERNEL:
         kernel = RoughKernel()
-    part, kernel_of = _DYNAMICS[dynamics], kernel_part(kernel)
+    if scheme is not None and dynamics != "log":
+        raise ValueError('Only dynamics="log" has a choice of scheme. Leave scheme out.')
+    part = _DYNAMICS[dynamics] if scheme is None else log_dynamics(scheme)
+    kernel_of = kernel_part(kernel)
     grid = make_grid(whole_number("periods", periods, 1), level, kernel_of, part.averages_kernel)
     given = {"V0": V0, "kappa": kappa, "theta": theta, "lam": lam, "nu": nu}
     if {name for name in given if given[name] is not None} != part.domains.keys():
@@ -93,8 +98,8 @@ def simulate(
         parameters[name] = replace(tabulated, rows=evaluated([tabulated.rows])[0])
     part.check_kernel(kernel_of, periods)
     rng = np.random.default_rng(random_seed)
-    scheme = discretise(grid, part.numerics, parameters)
-    path = solve(scheme, rng.normal(0.0, scheme.steps**-0.5, grid.steps * scheme.motions()))
+    steps = discretise(grid, part.numerics, parameters)
+    path = solve(steps, rng.normal(0.0, steps.steps**-0.5, grid.steps * steps.motions()))
     if np.isinf(path.V[-1]):
         raise ValueError(
             f"The path explodes in period {np.isinf(path.V).argmax()}: the steps of level {level} "

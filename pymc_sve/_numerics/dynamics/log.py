@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..parameters import Parameters
-from ..schemes.euler import Euler
+from ..schemes.means import Means, WithinStep
 from ..simd.elementary import clip, exp
 from ..simd.lanes import Lanes, fabs, fma, where
 
 # A path beyond this has exploded. Within it, the variance and its reciprocal are below 1e100.
 LARGEST_STATE = 230.0
+_NOTHING = WithinStep()
 
 
 class Log(NamedTuple):
@@ -21,15 +22,21 @@ class Log(NamedTuple):
     inflow: float
     reversion: float
     nu: float
+    own: float  # the slope of a step's log variance in its own increment
+    isometry: float  # takes out what that slope adds to the spread of sqrt(v) w
 
     @classmethod
-    def of(cls, p: Parameters, steps_per_period: int) -> "Log":
-        reversion = p["lam"] / steps_per_period
-        return cls(math.log(p["V0"]), reversion * math.log(p["theta"]), reversion, p["nu"])
+    def of(cls, p: Parameters, steps_per_period: int, within: WithinStep = _NOTHING) -> "Log":
+        first, damping, unseen = within
+        reversion, level, nu = p["lam"] / steps_per_period, math.log(p["theta"]), damping * p["nu"]
+        # A step's mean V exceeds the exponential of its mean x.
+        start = level + damping * (math.log(p["V0"]) - level) + unseen / 2
+        isometry = (1 + (first * nu) ** 2 / (4 * steps_per_period)) ** -0.5
+        return cls(start, reversion * (level + unseen / 2), reversion, nu, first * nu, isometry)
 
     @staticmethod
-    def scheme() -> type[Euler]:
-        return Euler
+    def scheme() -> type[Means]:
+        return Means
 
     def variance_at(self, x: Lanes) -> Lanes:
         return where(fabs(x) < LARGEST_STATE, exp(x), np.inf)

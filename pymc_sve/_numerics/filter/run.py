@@ -18,8 +18,9 @@ from ..parameters import Parameters, in_periods
 from ..proposals import Proposal
 from ..proposals.bootstrap import BootstrapProposal
 from ..proposals.guided.implicit import ImplicitProposal
+from ..proposals.guided.means import MeansProposal
 from ..proposals.guided.proposal import GuidedProposal
-from ..schemes import discretise
+from ..schemes import Scheme, coherence_of, discretise
 from ..simd.jit import compiled, for_each
 from ..simd.lanes import WIDTH, aligned_zeros
 from .coupling import COUPLINGS, Coupling
@@ -28,7 +29,7 @@ from .resampling import make_scratch
 from .sweep import Record, System, retrace, sweep
 
 # A guided filter takes the first of these that suits its model.
-_PROPOSALS = (GuidedProposal, ImplicitProposal, BootstrapProposal)
+_PROPOSALS = (MeansProposal, GuidedProposal, ImplicitProposal, BootstrapProposal)
 
 _NO_ROWS = np.zeros(0, dtype=np.int64)
 _BATCH_STEPS, _LARGEST_BATCH = 2**20, 64  # steps of all its particles, and runs
@@ -228,17 +229,27 @@ class Filter:
         is_part, periods = self._periods is not None, len(self.observations)
         p = in_periods(setting, self._periods) if is_part else setting
         seen = self._regression.applied(p) if self._regression else p
-        measurement = self.measurement.of(self.observations, {**seen, **self._known})
+        schemes = (
+            [like.fine] if like else [discretise(grid, self.dynamics, p) for grid in self._grids]
+        )
+        fine, coarse = schemes[0], schemes[-1]
+        measurement = other = self._measurement({**seen, **self._known}, fine)
+        if coherence_of(coarse) != coherence_of(fine):
+            other = self._measurement({**seen, **self._known}, coarse)
         if coefficients is not None:  # All runs of a batch must have arrays of one type.
             coefficients = np.ascontiguousarray(coefficients, dtype=np.float64)
-        if like is None:
-            schemes = [discretise(grid, self.dynamics, p) for grid in self._grids]
-            guide = proposal.for_run(schemes[0], measurement, p, coefficients, is_training)
-            parts = (schemes[0], schemes[-1], guide)
-        else:
-            parts = (like.fine, like.coarse, like.proposal)
-        coupling, flags = COUPLINGS.index(self.coupling), (is_part, like is not None)
-        return System(periods, measurement, coupling, *parts, key, strides, *flags)
+        guide = (
+            like.proposal
+            if like
+            else proposal.for_run(fine, measurement, p, coefficients, is_training)
+        )
+        parts = (measurement, other, COUPLINGS.index(self.coupling), fine, coarse, guide)
+        return System(periods, *parts, key, strides, is_part, like is not None)
+
+    def _measurement(self, p: dict[str, Any], scheme: Scheme) -> Measurement:
+        if (coherence := coherence_of(scheme)) != 1:
+            p["rho"] = coherence * p["rho"]
+        return self.measurement.of(self.observations, p)
 
     def _room(self, particles: int, rows: np.ndarray = _NO_ROWS) -> _Room:
         periods, blocks = len(self.observations), math.ceil(particles / WIDTH)

@@ -39,6 +39,7 @@ class System(NamedTuple):
 
     periods: int
     measurement: Measurement
+    coarse_measurement: Measurement
     coupling: int
     fine: Scheme
     coarse: Scheme
@@ -103,8 +104,8 @@ def _move(
         coarse = block[coarse_row(system.fine) :]
         coarsen(noise, system.fine)
         advance(system.coarse, period, coarse, noise)
-        store(block, COARSE_DENSITY, log_density(system.measurement, period, coarse))
-        close_period(system.measurement, period, coarse)
+        store(block, COARSE_DENSITY, log_density(system.coarse_measurement, period, coarse))
+        close_period(system.coarse_measurement, period, coarse)
 
 
 @inlined

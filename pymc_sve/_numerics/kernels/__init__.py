@@ -10,11 +10,17 @@ import numpy as np
 
 from ..parameters import Parameters
 
+# How a kernel is laid on the grid. It is taken at each step's far end; or it is averaged over the
+# step that acts; or over that one and the step that it acts on, with lags counted from one.
+AT_END, AVERAGED, TWICE_AVERAGED = range(3)
+LAGS_WITHIN = 16  # Older steps add little to the state's variance within a step.
+
 
 class Kernel(ABC):
     """A family of kernels. It must be hashable, since weights are cached by it."""
 
     parameters: ClassVar[tuple[str, ...]]  # the names of those that its weights depend on
+    averaged: int
 
     @abstractmethod
     def decays(self, steps: int) -> np.ndarray:
@@ -31,6 +37,14 @@ class Kernel(ABC):
     @abstractmethod
     def near_zero(self, p: Parameters) -> tuple[float, float]:
         """The c and the e for which K(t) is like c t^e at short lags."""
+
+    def within_step(self, p: Parameters, steps_per_period: int) -> tuple[float, float]:
+        """What twice-averaged weights leave out.
+
+        The first is the kernel at a lag of zero. The second is the variance of the integral of
+        K dW about its mean over a step, if that mean is taken from the steps' increments alone.
+        """
+        raise NotImplementedError
 
     def mismatch(self, p: Parameters, steps: int, steps_per_period: int) -> float:
         """The weights' error, over the most that is allowed. Zero if they always match."""

@@ -7,13 +7,16 @@ from typing import ClassVar
 import numpy as np
 
 from ..parameters import Parameters
-from . import Kernel, exponentials
+from . import AT_END, LAGS_WITHIN, Kernel, exponentials
+
+_LAGS = np.arange(LAGS_WITHIN + 1.0)
+_SECOND_DIFFERENCES = np.diff(np.eye(len(_LAGS)), 2, prepend=0.0)
 
 
 @dataclass(frozen=True)
 class _PowerLaw(Kernel):
     has_zero_exponent: bool = False
-    averaged: bool = False  # over each step; otherwise it is taken at the step's far end
+    averaged: int = AT_END
 
     def decays(self, steps: int) -> np.ndarray:
         return np.ones(1) if self.is_constant else exponentials.decays(steps, self.averaged)
@@ -23,11 +26,18 @@ class _PowerLaw(Kernel):
         if self.is_constant:
             shape = np.ones(1)
         elif self.averaged:
-            shape = exponentials.averaged_weights(steps, exponent)
+            shape = exponentials.averaged_weights(steps, exponent, self.averaged)
         else:
             # Not interpolated: a stored square-root path is replayed only by the very same weights.
             shape = exponentials.power_weights(steps, exponent)
         return amplitude / steps_per_period**exponent * shape
+
+    def within_step(self, p: Parameters, steps_per_period: int) -> tuple[float, float]:
+        amplitude, exponent = self.near_zero(p)
+        size, raised = amplitude / steps_per_period**exponent, np.array([[1], [2]]) * exponent + 2
+        # The twice-averaged K and K^2, by second differences.
+        means, squares = (_LAGS**raised @ _SECOND_DIFFERENCES) / (raised * (raised - 1))
+        return size * means[0], size**2 * (squares.sum() - means @ means) / steps_per_period
 
     def extended(self, memory: np.ndarray, steps: int, longer: int) -> np.ndarray:
         if self.is_constant:

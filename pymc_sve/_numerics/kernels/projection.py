@@ -6,14 +6,14 @@ power's, since a kernel with a hump or a cut-off needs that.
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
 from ..parameters import Parameters
-from . import Kernel, exponentials
+from . import LAGS_WITHIN, TWICE_AVERAGED, Kernel, exponentials
 
 KERNEL = "sve_kernel"  # its name among the parameters
 # Up to any lag, the fit's summed error may be this share of the kernel's own summed size.
@@ -23,6 +23,7 @@ _DENSITY = 2
 _LAGS_PER_E_FOLD, _EXTRA_LAGS = 12, 40
 _NEGLIGIBLE = 1e-10  # of singular values; smaller ones would give huge weights that cancel
 _NODES, _FIRST_STEP_NODES = 4, 24
+_NEAREST = 1e-10  # in steps
 _CROWDING = 8  # The first step's nodes are raised to this power, which smooths a peak at zero.
 
 
@@ -68,8 +69,26 @@ def first_step_quadrature() -> tuple[np.ndarray, np.ndarray]:
     return nodes**_CROWDING, shares * _CROWDING * nodes ** (_CROWDING - 1)
 
 
+@cache
+def _quadrature_within() -> tuple[np.ndarray, np.ndarray]:
+    """Times in steps, and by lag from zero the weights that average a function twice.
+
+    The first two times have no weight. They show the function's slope in logs near zero.
+    """
+    nodes, shares = _gauss_legendre(2 * _FIRST_STEP_NODES)
+    first = _NEAREST ** (1 - nodes)
+    later, later_shares = _gauss_legendre(_NODES)
+    times = np.r_[
+        _NEAREST / 10, _NEAREST, first, np.add.outer(np.arange(1, LAGS_WITHIN), later).ravel()
+    ]
+    widths = np.r_[
+        0, 0, -math.log(_NEAREST) * first * shares, np.tile(later_shares, LAGS_WITHIN - 1)
+    ]
+    return times, widths * (1 - np.abs(times - np.arange(LAGS_WITHIN)[:, None])).clip(min=0)
+
+
 @lru_cache(maxsize=64)
-def projection(steps: int, averaged: bool, detail: int = 1) -> Projection:
+def projection(steps: int, averaged: int, detail: int = 1) -> Projection:
     """With more `detail` it looks at more lags, so that no narrow feature escapes it."""
     longest = max(steps, exponentials.FEWEST_STEPS)
     count = detail * (round(_LAGS_PER_E_FOLD * math.log(longest)) + _EXTRA_LAGS)
@@ -78,6 +97,11 @@ def projection(steps: int, averaged: bool, detail: int = 1) -> Projection:
     if averaged:
         first, first_shares = first_step_quadrature()
         later, later_shares = _gauss_legendre(_NODES)
+    if averaged == TWICE_AVERAGED:
+        # A lag then spans two steps, with weights that rise in the first and fall in the second.
+        falling = (later + 1, later_shares * (1 - later))
+        first, first_shares = np.hstack([(first, first_shares * first), falling])
+        later, later_shares = np.hstack([(later, later_shares * later), falling])
     times = np.append(first, lags[1:, None] - 1 + later)
     basis = exponentials.decays(steps, True, _DENSITY)[:, None] ** (lags - 1)
     # Each lag stands for a number of others in proportion to itself.
@@ -95,7 +119,7 @@ class Projected(Kernel):
     """The user's K(t), which comes among the parameters as a function of times and a row."""
 
     parameters: ClassVar[tuple[str, ...]] = (KERNEL,)
-    averaged: bool
+    averaged: int
 
     def decays(self, steps: int) -> np.ndarray:
         return exponentials.decays(steps, True, _DENSITY)
@@ -109,6 +133,17 @@ class Projected(Kernel):
         """NaN if they do not match it, which gives these parameters a likelihood of zero."""
         weights, error = self.fit(p, steps, steps_per_period)
         return weights if error <= TOLERANCE else np.full_like(weights, np.nan)
+
+    def within_step(self, p: Parameters, steps_per_period: int) -> tuple[float, float]:
+        times, shares = _quadrature_within()
+        with np.errstate(all="ignore"):
+            values = _values(p, times / steps_per_period)
+            # Nearer to zero than any node, K^2 is taken to be a power of the lag.
+            exponent = np.nan_to_num(np.log10(values[1] / values[0]))
+            nearest = values[1] ** 2 * times[1] / (2 * exponent + 1)
+        means = shares @ values
+        squares = shares.sum(axis=0) @ values**2 + nearest
+        return float(means[0]), float(squares - means @ means) / steps_per_period
 
     def mismatch(self, p: Parameters, steps: int, steps_per_period: int) -> float:
         return float(np.nan_to_num(self.fit(p, steps, steps_per_period)[1] / TOLERANCE, nan=np.inf))

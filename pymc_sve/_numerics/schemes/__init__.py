@@ -43,6 +43,11 @@ def advance(scheme: Scheme, period: int, state: np.ndarray, increments: np.ndarr
     """Move a state through one period. Row `step * motions + motion` has that increment."""
 
 
+def coherence_of(scheme: Scheme) -> float:
+    """The factor on rho. It is below one if the scheme leaves some of V's noise to the returns."""
+    return getattr(scheme, "coherence", 1.0)
+
+
 def discretise(grid: Grid, dynamics: type[Dynamics], p: Parameters) -> Scheme:
     """The dynamics' own scheme, for these parameters.
 

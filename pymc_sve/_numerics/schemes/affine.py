@@ -45,6 +45,10 @@ def stationary(scheme: Scheme, forgets_start: bool) -> Stationary:
     lags = np.unique(np.append(0, np.geomspace(1, steps, _LAGS).round()))
     parts = sizes * (sizes @ (np.expm1(steps * pairs) / np.expm1(pairs)))
     covariances = (np.exp(lags[:, None] * logs) @ parts).real
+    if own := dynamics.nu and getattr(dynamics, "own", 0.0) / dynamics.nu:
+        # A step's mean has its own noise too.
+        responses = (np.exp((lags[1:, None] - 1) * logs) @ sizes).real
+        covariances += own * np.append(own, responses)
     halvings = -np.log2((covariances / covariances[0]).clip(min=1e-12))
     after = int(np.argmax(halvings >= 1))
     around = slice(after - 1, after + 1)

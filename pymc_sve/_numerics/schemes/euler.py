@@ -52,11 +52,11 @@ def make_euler_advance(choose_increment: Any) -> Any:
 
 
 @inlined
-def _as_given(increments: np.ndarray, step: Step, context: None) -> Lanes:
+def as_given(increments: np.ndarray, step: Step, context: None) -> Lanes:
     return load(increments, step.number)
 
 
-_advance = make_euler_advance(_as_given)
+_advance = make_euler_advance(as_given)
 
 
 class Euler(NamedTuple):

@@ -6,7 +6,7 @@ from ..noise import INDEPENDENT, draw_key, fill_normals
 from ..simd.jit import compiled
 from ..simd.lanes import WIDTH, aligned_zeros, load, store
 from ..state import EXPLODED, LEVERAGE, MODES, VARIANCE, Path, V, X
-from . import Scheme, advance
+from . import Scheme, advance, coherence_of
 
 _REPORTED_ROWS = V + 1  # of a state: LEVERAGE, VARIANCE and V
 
@@ -32,7 +32,9 @@ def solve(scheme: Scheme, increments: np.ndarray, memory: np.ndarray | None = No
     by_period = np.array(increments, dtype=np.float64).reshape(-1, len(rows))
     sums = np.full((_REPORTED_ROWS, len(by_period)), np.inf)
     compiled(_solve, scheme.dynamics.__class__)(scheme, by_period, state, rows, sums)
-    return Path(sums[V], sums[LEVERAGE], sums[VARIANCE], state[MODES:, 0].copy())
+    return Path(
+        sums[V], sums[LEVERAGE], sums[VARIANCE], state[MODES:, 0].copy(), coherence_of(scheme)
+    )
 
 
 def _solve(
@@ -59,7 +61,7 @@ def step_ahead(
         scheme, first, states, draw_key(rng), INDEPENDENT, noise, sums
     )
     rows = sums.reshape(_REPORTED_ROWS, periods, -1)
-    return Path(rows[V], rows[LEVERAGE], rows[VARIANCE], np.empty(0))
+    return Path(rows[V], rows[LEVERAGE], rows[VARIANCE], np.empty(0), coherence_of(scheme))
 
 
 def _step_ahead(

@@ -21,7 +21,7 @@ class Dynamics(ABC):
 
     numerics: ClassVar[type[dynamics.Dynamics]]
     domains: ClassVar[Domains]
-    averages_kernel: ClassVar[bool] = False  # over each step, rather than taking it at the far end
+    averages_kernel: ClassVar[int] = kernels.AT_END
     can_be_negative: ClassVar[bool] = False  # whether V can
     has_paper_priors: ClassVar[bool] = False  # whether its model function takes `priors`
     has_spot_variance: ClassVar[bool] = False  # whether a pricer can start from its latest V

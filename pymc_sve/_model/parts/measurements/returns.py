@@ -61,7 +61,8 @@ class NormalReturns(Measurement):
         return Johnson(name, 0.0, 1.5 if priors.wide else 1.0, -1.0, 1.0)
 
     def own_move(self, path: Path, p: Values) -> tuple[Any, Any]:
-        return p["r"] + p["rho"] * path.leverage, (1 - p["rho"] ** 2) * path.variance
+        rho = p["rho"] * path.coherence
+        return p["r"] + rho * path.leverage, (1 - rho**2) * path.variance
 
     def moments(self, path: Path, p: Values) -> tuple[Any, Any]:
         mean, variance = self.own_move(path, p)

@@ -20,14 +20,6 @@ class Calibration(NamedTuple):
     scale_uncertainty: float = 3.4
     student_tails: float = 0.36
 
-    # How the curvature of the log of a period's variance enters the law given a realised measure.
-    # Fitted to the filter's noise on indices' realised variance and ranges, at levels 1 to 3.
-    curvature_in_noise: float = 1.0
-    curvature_in_mean: float = 0.7
-    curvature_in_skew: float = 0.5
-    last_step_skew: float = 0.45
-    last_step_tails: float = 2.0
-
     # The skew and the tails of a score's law in the implicit scheme, per unit of log U's slope.
     # Chosen by the weights' variance on three years of an index.
     score_skew: float = 0.3

@@ -54,8 +54,6 @@ class StepPrior(NamedTuple):
     later_mean: Lanes  # if the increment is at its mean
     later_slope: float
     later_variance: float
-    later_root: Lanes  # these two are the dynamics' `predict_later_steps`
-    growth: Lanes
 
 
 class StepLaw(NamedTuple):
@@ -115,7 +113,7 @@ def total_given_data(
 
 @specialised
 def step_given_data(
-    measurement: Any, period: int, guide: Guide, state: np.ndarray, prior: StepPrior
+    measurement: Any, period: int, guide: Guide, state: np.ndarray, dynamics: Any, prior: StepPrior
 ) -> StepLaw:
     """The law of the step's standardised increment."""
     return unadapted(prior)

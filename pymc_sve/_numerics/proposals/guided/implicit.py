@@ -16,31 +16,20 @@ from ...measurements.returns import LARGEST_DF, NormalReturns, StudentReturns
 from ...schemes.euler import Step
 from ...schemes.implicit import growth, increments_behind, make_implicit_advance
 from ...simd.elementary import clip
-from ...simd.jit import inlined, specialised
+from ...simd.jit import inlined
 from ...simd.lanes import Lanes, broadcast, fma, load, sqrt, store
 from .. import twists
 from ..rows import JACOBIAN
-from ..twists.regression import RegressionTwist
 from .guide import StepLaw, is_guiding
 from .increments import Context, draw_from, propose_period
 from .proposal import Guided, GuidedProposal
-from .returns import as_normal, rest_of_span
-
-
-@specialised
-def _degrees_of_freedom(returns: Any) -> float:
-    return np.inf
-
-
-@_degrees_of_freedom.register(StudentReturns)
-def _student_degrees_of_freedom(returns: Any) -> float:
-    return returns.df
+from .returns import as_normal, degrees_of_freedom, rest_of_span
 
 
 @inlined
 def _law_given_return(now: Step, half: Lanes, context: Context) -> StepLaw:
     guide, _, dynamics, returns, period, block = context
-    steps, rho, df = len(guide.trend), returns.rho, _degrees_of_freedom(returns)
+    steps, rho, df = len(guide.trend), returns.rho, degrees_of_freedom(returns)
     later, length, fitted = steps - 1 - now.number, 1 / steps, guide.calibration
     # A step's Z moves the mean of each later U by `carried`. The two lifts are the slopes of the
     # period's summed U, in this step's Z and in that of the later steps together.
@@ -112,7 +101,7 @@ class GuidedScores(Guided):
 
 
 class ImplicitProposal(GuidedProposal):
-    twist, compiled_part = RegressionTwist, GuidedScores
+    compiled_part = GuidedScores
 
     @staticmethod
     def suits(dynamics: Any, measurement: Any) -> bool:

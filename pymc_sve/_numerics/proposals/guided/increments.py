@@ -13,7 +13,7 @@ import numpy as np
 from ...cloud import STATE
 from ...schemes.euler import Step, make_euler_advance
 from ...simd.elementary import clip
-from ...simd.jit import inlined
+from ...simd.jit import inlined, specialised
 from ...simd.lanes import Lanes, broadcast, fma, load, sqrt, store, where
 from ..rows import FORECAST, JACOBIAN, LOG_DENSITY_RATIO, TOTAL, TREND
 from ..twists import GaussianFactor, shifted_normals, store_statistics
@@ -23,7 +23,6 @@ from .guide import (
     StepLaw,
     StepPrior,
     is_guiding,
-    predict_later_steps,
     predict_period,
     step_given_data,
     total_given_data,
@@ -116,7 +115,7 @@ def _divided(row: Any, matrix: Any) -> tuple[float, float]:
 
 
 @inlined
-def _step_prior(now: Step, context: Context) -> StepPrior:
+def step_prior(now: Step, context: Context) -> StepPrior:
     """The twist's law for this step's standardised increment, and for the sum of those after it."""
     guide, (linear_total, linear_trend, a, b, c) = context.guide, context.factor
     steps = len(guide.trend)
@@ -140,9 +139,6 @@ def _step_prior(now: Step, context: Context) -> StepPrior:
     curved = a * own[0] + b * own[1], b * own[0] + c * own[1]
     variance = 1 / (1 + _dot(on_own, curved))
     mean, later_slope = variance * _dot(on_own, linear), -_dot(on_later, curved)
-    later_root, growth = now.root, broadcast(0.0)
-    if later:
-        later_root, growth = predict_later_steps(context.dynamics, guide, now, mean)
     return StepPrior(
         now=now,
         later=later,
@@ -151,16 +147,14 @@ def _step_prior(now: Step, context: Context) -> StepPrior:
         later_mean=fma(later_slope, mean, _dot(on_later, linear)),
         later_slope=later_slope,
         later_variance=root * on_later[0],
-        later_root=later_root,
-        growth=growth,
     )
 
 
 @inlined
 def _propose_step(w: np.ndarray, now: Step, context: Any) -> Lanes:
-    prior = _step_prior(now, context)
-    state = context.block[STATE:]
-    law = step_given_data(context.measurement, context.period, context.guide, state, prior)
+    guide, _, dynamics, measurement, period, block = context
+    prior = step_prior(now, context)
+    law = step_given_data(measurement, period, guide, block[STATE:], dynamics, prior)
     return draw_from(law, w, now.number, context)
 
 
@@ -185,4 +179,10 @@ def draw_from(law: StepLaw, w: np.ndarray, number: int, context: Any) -> Lanes:
     return increment
 
 
-advance_stepwise = make_euler_advance(_propose_step)
+_advance = make_euler_advance(_propose_step)
+
+
+@specialised
+def advance_stepwise(scheme: Any, state: np.ndarray, noise: np.ndarray, context: Context) -> None:
+    """Take a period's steps, each drawn given what is left of its observation."""
+    _advance(scheme, state, noise, context)

@@ -8,7 +8,9 @@ import numpy as np
 
 from ...cloud import FINE_SHARE, STATE, UNCOUPLED, coarse_row
 from ...dynamics import Dynamics
+from ...dynamics.square_root import SquareRoot
 from ...grid import Grid
+from ...kernels import TWICE_AVERAGED
 from ...measurements import Measurement
 from ...parameters import Parameters
 from ...schemes import Scheme, advance
@@ -19,9 +21,9 @@ from ...simd.lanes import WIDTH, Lanes, broadcast, fma, load, store, where
 from ...state import MODES
 from .. import Proposal, twists
 from ..rows import FEATURES, FORECAST, JACOBIAN, LOG_DENSITY_RATIO
-from . import direct, realized, returns  # noqa: F401  They register what they know.
+from ..twists.regression import RegressionTwist
+from . import direct, realized, returns, square_root  # noqa: F401  They register what they know.
 from .calibration import Calibration
-from .dynamics import TWISTS
 from .guide import Guide, is_guiding, look_along_span, pseudo_observations, total_given_data
 from .increments import Context, advance_stepwise, propose_period
 
@@ -85,6 +87,7 @@ class GuidedProposal(Proposal):
     """With a measurement that it does not know, the twist alone guides the particles."""
 
     calibration = Calibration()
+    twist: Any = RegressionTwist
     compiled_part = Guided
 
     def __init__(
@@ -95,21 +98,24 @@ class GuidedProposal(Proposal):
         unit: float,
     ) -> None:
         super().__init__(grids, dynamics, measurement, unit)
-        fine, self.twist = grids[0], TWISTS.get(dynamics, self.twist)
+        fine = grids[0]
         self._can_adapt = total_given_data.dispatch(measurement) is not total_given_data.__wrapped__
         self._profiles = self._forecast_profiles(measurement.spans_period())
-        # Adapting each step costs time, gains nothing on a smooth V, and serves only one level.
+        # Adapting each step costs time, and gains nothing on a smooth V. It follows the fine level
+        # alone, so it serves a coupled pair only under a scheme whose levels agree.
+        is_one_path = len(grids) == 1 or fine.kernel.averaged == TWICE_AVERAGED
         is_jagged = not fine.kernel.is_smooth or fine.level == 0
-        self._stepwise = measurement.spans_period() and is_jagged and len(grids) == 1
+        self._stepwise = measurement.spans_period() and is_jagged and is_one_path
         trend = np.linspace(1.0, -1.0, fine.steps_per_period)
         self._trend = trend / trend.std() if fine.level else np.zeros(1)
         shares = self._trend[:, None] ** [1, 2] / fine.steps_per_period
         self._later_trend = shares.sum(axis=0) - shares.cumsum(axis=0)
-        self._responses = _responses(fine)
+        self._powers = fine.decays ** np.arange(fine.steps_per_period)[:, None]
+        self._responses = _responses(self._powers)
 
     @staticmethod
     def suits(dynamics: type[Dynamics], measurement: type[Measurement]) -> bool:
-        return dynamics in TWISTS
+        return dynamics is SquareRoot
 
     def for_run(
         self,
@@ -120,18 +126,18 @@ class GuidedProposal(Proposal):
         is_training: bool,
     ) -> Guided:
         adapted = self._can_adapt and (not is_training or self.twist.training().adapted)
-        responses = p["nu"] * self._responses.dot(fine.weights[0])
+        response, later_response = self._responses_of(fine, p)
         guide = Guide(
             adapted=adapted,
             stepwise=adapted and self._stepwise,
-            response=float(responses[0]),
+            response=response,
             unit=self.unit,
             narrowing=_NARROWING if fine.steps > 1 else 1.0,
             profiles=self._profiles,
             forms=np.zeros((len(self.grids), len(fine.decays) + 1, WIDTH)),
             trend=self._trend,
             later_trend=self._later_trend,
-            later_response=responses[1:],
+            later_response=later_response,
             calibration=self.calibration,
         )
         if coefficients is None:
@@ -139,6 +145,11 @@ class GuidedProposal(Proposal):
         else:
             twist = self.twist.of(coefficients, pseudo_observations(measurement), fine)
         return self.compiled_part(guide, twist)
+
+    def _responses_of(self, fine: Scheme, p: Parameters) -> tuple[float, np.ndarray]:
+        """The guide's `response` and `later_response`."""
+        responses = p["nu"] * self._responses.dot(fine.weights[0])
+        return float(responses[0]), responses[1:]
 
     def _forecast_profiles(self, spans_period: bool) -> np.ndarray:
         by_level = []
@@ -154,9 +165,8 @@ class GuidedProposal(Proposal):
         return profiles
 
 
-def _responses(grid: Grid) -> np.ndarray:
+def _responses(powers: np.ndarray) -> np.ndarray:
     """By mode, for nu and weights of one: a guide's `response`, then its `later_response`."""
-    steps = grid.steps_per_period
-    powers = grid.decays ** np.arange(steps)[:, None]
+    steps = len(powers)
     means = powers.cumsum(axis=0)[:-1] / np.arange(1, steps)[:, None]
     return np.vstack([powers[steps // 2], means[::-1] / math.sqrt(steps)])

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...measurements.returns import LARGEST_DF, NormalReturns, StudentReturns
 from ...simd.elementary import clip, log
-from ...simd.jit import inlined
+from ...simd.jit import inlined, specialised
 from ...simd.lanes import Lanes, broadcast, fabs, fma, load, sqrt, where
 from ...state import EXPLODED, UNSEEN_MEAN, UNSEEN_VARIANCE
 from .calibration import Calibration
@@ -18,6 +18,7 @@ from .guide import (
     StepPrior,
     is_guiding,
     look_along_span,
+    predict_later_steps,
     predict_period,
     step_given_data,
     total_given_data,
@@ -25,6 +26,16 @@ from .guide import (
 
 # The degrees of freedom of a return, seen from inside its span, where its variance is in doubt.
 _SPAN_DF = 8.0
+
+
+@specialised
+def degrees_of_freedom(returns: Any) -> float:
+    return np.inf
+
+
+@degrees_of_freedom.register(StudentReturns)
+def _student_degrees_of_freedom(returns: Any) -> float:
+    return returns.df
 
 
 @inlined
@@ -83,17 +94,21 @@ def as_normal(
     return estimate, clip(widening, 0.0, 2.0)
 
 
-@inlined
+@step_given_data.register(NormalReturns)
+@step_given_data.register(StudentReturns)
 def _step(
-    returns: Any, period: int, guide: Guide, state: np.ndarray, p: StepPrior, df: float
+    returns: Any, period: int, guide: Guide, state: np.ndarray, dynamics: Any, p: StepPrior
 ) -> StepLaw:
     """One Gauss-Newton step on the standardised residual, which is exact for a normal's last step.
 
     An earlier increment moves the return's mean, and also its variance, which skews its law.
     """
     now, rho, unshared, fitted = p.now, returns.rho, 1 - returns.rho**2, guide.calibration
-    expected = fma(now.root, p.mean, p.later_root * p.later_mean)
-    steps, later_size = len(guide.trend), p.later_root * p.later_root
+    later_root, later_growth, df = now.root, broadcast(0.0), degrees_of_freedom(returns)
+    if p.later:
+        later_root, later_growth = predict_later_steps(dynamics, guide, now, p.mean)
+    expected = fma(now.root, p.mean, later_root * p.later_mean)
+    steps, later_size = len(guide.trend), later_root * later_root
     unexplained, others = rest_of_span(returns, period, state, later_size)
     residual = fma(-rho, expected, math.sqrt(steps) * fma(-rho, now.leverage, unexplained))
     # The residual's variance, from other periods and the steps so far, and from those to come.
@@ -101,8 +116,8 @@ def _step(
     later = (unshared * p.later + rho**2 * p.later_variance) * later_size
     precision, widening = 1.0 / (earlier + later), broadcast(0.0)
     # The slopes, in this increment, of the return's mean and of its log standard deviation.
-    slope = rho * fma(p.later_root, fma(p.growth, p.later_mean, p.later_slope), now.root)
-    growth = p.growth * later * precision
+    slope = rho * fma(later_root, fma(later_growth, p.later_mean, p.later_slope), now.root)
+    growth = later_growth * later * precision
     if df < LARGEST_DF:
         noise = fma(unshared * p.later, later_size, earlier)
         later_signal = rho**2 * p.later_variance * later_size
@@ -139,13 +154,6 @@ def _normal_total(
     return rho * z, sqrt(fma(-guide.narrowing * rho, rho, 1.0))
 
 
-@step_given_data.register(NormalReturns)
-def _normal_step(
-    returns: Any, period: int, guide: Guide, state: np.ndarray, prior: StepPrior
-) -> StepLaw:
-    return _step(returns, period, guide, state, prior, np.inf)
-
-
 @total_given_data.register(StudentReturns)
 def _student_total(
     returns: Any, period: int, guide: Guide, state: np.ndarray, expected: Prediction
@@ -155,10 +163,3 @@ def _student_total(
     noise, widening = as_normal(returns.df, 1.0 - signal, signal, z * z, guide.calibration)
     gain = rho / (signal + noise)
     return gain * z, sqrt(fma(rho * gain, widening - guide.narrowing, 1.0))
-
-
-@step_given_data.register(StudentReturns)
-def _student_step(
-    returns: Any, period: int, guide: Guide, state: np.ndarray, prior: StepPrior
-) -> StepLaw:
-    return _step(returns, period, guide, state, prior, returns.df)

@@ -107,7 +107,10 @@ class QuadraticTwist(NamedTuple):
     def prepare(self, scheme: Scheme, guide: Any) -> None:
         if len(self.sites):
             _fit_transition(self, scheme, guide)
-            _riccati_pass(self, guide)
+            # A measure sees the log of the mean V, which exceeds the mean x by more as x varies.
+            jensen_variance = _JENSEN_VARIANCE * self.transition[_OWN, _TOTAL] ** 4
+            self.transition[_OWN, _TOTAL] += scheme.dynamics.own / scheme.steps
+            _riccati_pass(self, guide, jensen_variance)
 
     def forecast_count(self) -> int:
         return _FORECASTS
@@ -222,7 +225,7 @@ def _solve_in_place(normal: np.ndarray) -> None:
 
 
 @inlined
-def _riccati_pass(twist: QuadraticTwist, guide: Any) -> None:
+def _riccati_pass(twist: QuadraticTwist, guide: Any, jensen_variance: float) -> None:
     """The Riccati pass. `cost` is the upper triangle of C in a log density of -v'Cv / 2."""
     # Arrays on the stack have known shapes and overlap no other, so their loops are unrolled.
     sites, transition = twist.sites, stack_rows(_ALL)
@@ -230,8 +233,6 @@ def _riccati_pass(twist: QuadraticTwist, guide: Any) -> None:
     for i in range(_ALL):
         for j in range(_ALL + 1):
             transition[i, j], cost[i, j] = twist.transition[i, j], 0.0
-    # A measure sees the log of the mean V. That exceeds the mean x, by more as x varies more.
-    jensen_variance = _JENSEN_VARIANCE * transition[_OWN, _TOTAL] ** 4
     for period in range(len(sites) - 1, -1, -1):
         rows = twist.table[period]
         _step_back(cost, transition, product)

@@ -1,34 +1,14 @@
-"""What the guided proposal knows of each dynamics. It needs an affine drift."""
+"""What the guided proposal knows of the dynamics whose noise is the root of V."""
 
 from typing import Any
 
 from ...dynamics.heston import Heston
-from ...dynamics.log import LARGEST_STATE, Log
 from ...dynamics.square_root import SquareRoot
 from ...schemes.euler import Step
-from ...simd.elementary import clip, exp
 from ...simd.jit import inlined
-from ...simd.lanes import Lanes, broadcast, fabs, fma, sqrt
-from ..twists import Twist
-from ..twists.quadratic import QuadraticTwist
-from ..twists.regression import RegressionTwist, features
+from ...simd.lanes import Lanes, fabs, fma, sqrt
+from ..twists.regression import features
 from .guide import Guide, Prediction, predict_later_steps, predict_period
-
-# Only the log dynamics are linear and Gaussian, as the twist in closed form needs.
-TWISTS: dict[type, type[Twist]] = {Log: QuadraticTwist, SquareRoot: RegressionTwist}
-
-
-@predict_period.register(Log)
-def _log_period(dynamics: Any, guide: Guide, forecast: Lanes) -> Any:
-    V = exp(clip(forecast, -LARGEST_STATE, LARGEST_STATE))
-    return Prediction(V, V, guide.response * V)
-
-
-@predict_later_steps.register(Log)
-def _log_later_steps(dynamics: Any, guide: Guide, now: Step, increment: Lanes) -> Any:
-    response = guide.later_response[now.number]
-    x = clip(fma(response, increment, now.upcoming), -LARGEST_STATE, LARGEST_STATE)
-    return exp(0.5 * x), broadcast(0.5 * response)
 
 
 @inlined
