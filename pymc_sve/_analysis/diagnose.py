@@ -7,16 +7,18 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from .._model.graph.target import Target
 from .._multilevel.posterior import MultilevelPosterior
 from .._sampler.chain import Chain
 from .._sampler.checks import Finding, easier_model
 from .._sampler.checks.chain import check_noise, check_sticking
 from .._sampler.checks.convergence import check_convergence, convergence_table
+from .._sampler.checks.grid import check_grid
 from .._sampler.checks.posterior import CHECKS, check_posterior
 from .._sampler.fitted import has_enough_draws, positions_of, tuned_chain
 from .._storage.record import sample_stats
 from .._support.threads import one_thread
-from .fit import Fit, posterior_terms
+from .fit import Fit, posterior_terms, target_at
 
 _CHAIN_STATS = {"sve_acceptance", "sve_log_likelihood", "sve_particles", "sve_updates"}
 
@@ -25,8 +27,8 @@ _CHAIN_STATS = {"sve_acceptance", "sve_log_likelihood", "sve_particles", "sve_up
 def diagnose(idata: Any, *, model: pm.Model | None = None) -> pd.DataFrame:
     """What may be wrong with a finished fit: for each check, `passed`, a `finding` and a `remedy`.
 
-    `idata` is a trace, fresh or reloaded, or a multilevel result. The checks are those that
-    sampling warns of:
+    `idata` is a trace, fresh or reloaded, or a multilevel result. Sampling warns of all these
+    checks but the last:
 
     - `convergence`: every parameter's bulk ESS and R-hat. A multilevel result has a row for each
       level instead, and its other checks are of the base level.
@@ -35,9 +37,11 @@ def diagnose(idata: Any, *, model: pm.Model | None = None) -> pd.DataFrame:
     - `edge`: whether the posterior has a peak that is an artefact of the grid.
     - `priors`: whether a default prior is at odds with the data.
     - `sign`: whether the square-root model's V is often negative.
+    - `grid`: how far the next level would move each parameter. A multilevel result has its own
+      corrections for that, and no such row.
 
-    The last four need the model, and may take some seconds. Where a check cannot be made, `passed`
-    is missing and the row says why.
+    The last five need the model, and take a part of the fit's time. Where a check cannot be made,
+    `passed` is missing and the row says why.
     """
     terms = posterior_terms(idata)
     base, stats = terms[0], sample_stats(terms[0].trace)
@@ -53,7 +57,7 @@ def diagnose(idata: Any, *, model: pm.Model | None = None) -> pd.DataFrame:
     else:
         advice = easier_model(fit.structure.problem) if fit else ""
         rows["convergence"] = check_convergence(idata, convergence_table(idata), advice)
-    rows |= _of_chains(fit, stats)
+    rows |= _of_chains(fit, stats, checks_grid=not is_multilevel)
     table = pd.DataFrame.from_dict(rows, orient="index", columns=Finding._fields)
     return table.astype({"passed": "boolean"}).rename_axis("check")
 
@@ -65,7 +69,7 @@ def _of_level(fault: str | None) -> Finding:
     return Finding(False, f"{finding}.", remedy)
 
 
-def _of_chains(fit: Fit | None, stats: xr.Dataset) -> dict[str, tuple[Any, ...]]:
+def _of_chains(fit: Fit | None, stats: xr.Dataset, checks_grid: bool) -> dict[str, tuple[Any, ...]]:
     why = ("This needs the model.", "Pass model=..., built as it was for the fit.")
     found: dict[str, Finding] = {}
     if not set(stats) >= _CHAIN_STATS:
@@ -78,8 +82,19 @@ def _of_chains(fit: Fit | None, stats: xr.Dataset) -> dict[str, tuple[Any, ...]]
             if has_enough_draws(positions := positions_of(fit.target, fit.draws)):
                 chain, noise = tuned_chain(fit.target, positions, fit.rng, particles)
                 found["noise"] = check_noise(chain, noise)
+                if checks_grid:
+                    found["grid"] = check_grid(chain, _next_level(fit), positions)
         found["sticking"] = _sticking(stats, particles, chain)
-    return {name: found.get(name, (None, *why)) for name in ("sticking", "noise", *CHECKS)}
+    names = ["sticking", "noise", *CHECKS, *(["grid"] if checks_grid else [])]
+    return {name: found.get(name, (None, *why)) for name in names}
+
+
+def _next_level(fit: Fit) -> Target:
+    model = fit.structure.model
+    target = target_at(model, fit.structure.problem.grid.level + 1)
+    if target.held:
+        target.condition_on(model.initial_point(0))
+    return target
 
 
 def _sticking(stats: xr.Dataset, particles: int, chain: Chain | None) -> Finding:

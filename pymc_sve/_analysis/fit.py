@@ -110,7 +110,7 @@ class Fit(Draws):
         own = Structure(model)
         # A multilevel result has many models, and any of them will do.
         same_level = is_multilevel or is_side or own.problem.grid.level == level
-        self.target = _target(own.model, level, (len(own.model.named_vars), get_ident()))
+        self.target = target_at(own.model, level)
         self.structure = structure = self.target.structure
         if advice := advice_on_old_defaults(self.target, identity):
             raise ValueError(f"The trace {advice}")
@@ -136,6 +136,11 @@ class Fit(Draws):
         if name not in self.draws:
             return None
         return self.draws[name].isel(time=periods).quantile(BAND, ("chain", "draw")).to_numpy()
+
+
+def target_at(model: pm.Model, level: int) -> Target:
+    """That of the model at this level, with no coupling."""
+    return _target(model, level, (len(model.named_vars), get_ident()))
 
 
 @lru_cache(maxsize=4)
