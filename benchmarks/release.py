@@ -25,7 +25,7 @@ from benchmarks import common
 ROOT = Path(__file__).parent.parent
 
 
-def fit(function: str, years: list[slice], seed: int, **options: str) -> float:
+def fit(function: str, years: list[slice], seed: int, **options: object) -> float:
     returns = 100 * common.sp500_returns()[years[seed % len(years)]]
     with pm.Model() as model:
         sv = getattr(sve, function)(returns, **options)
@@ -56,6 +56,7 @@ YEARS = [slice(year, year) for year in ("2018", "2005", "2011", "2014")]
 DECADES = [slice("2005", "2014"), slice("1999", "2008")]
 WORKS = {
     "log-year": partial(fit, "sve_log_volatility", YEARS),
+    "log-year-level-3": partial(fit, "sve_log_volatility", YEARS, level=3),
     "log-decade": partial(fit, "sve_log_volatility", DECADES),
     "paper-year": partial(fit, "sve_stochastic_volatility", YEARS, priors="paper"),
     "bootstrap": bootstrap_runs,

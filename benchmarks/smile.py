@@ -1,6 +1,8 @@
-"""Smiles beside QuantLib's rough Heston engine: their errors by scheme and step, and their time."""
+"""Smiles beside QuantLib's rough Heston ones and a published rough Bergomi one; and their time."""
 
+import math
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,15 +13,19 @@ import QuantLib as ql
 import pymc_sve as sve
 from benchmarks import common
 from pymc_sve._model.parts.dynamics.heston import Heston
+from pymc_sve._model.parts.dynamics.log import log_dynamics
 from pymc_sve._model.parts.dynamics.square_root import SquareRoot
 from pymc_sve._model.parts.kernels import make_grid
 from pymc_sve._numerics import options
-from pymc_sve._numerics.schemes import discretise
+from pymc_sve._numerics.schemes import coherence_of, discretise
 from pymc_sve._numerics.schemes.paths import starting_states, step_ahead
 
 # Richard, Tan and Yang's, in annual decimals (arXiv:2107.07835).
 PUBLISHED = {"V0": 0.02, "theta": 0.02 / 0.3, "lam": 0.3, "nu": 0.3, "rho": -0.7}
 STRIKES = np.array([0.8, 0.9, 1.0, 1.1, 1.2])
+# McCrickerd and Pakkanen's three-month smile (arXiv:1708.02563).
+BERGOMI = {"H": 0.07, "eta": 1.9, "rho": -0.9, "forward": 0.235**2, "days": 63}
+BERGOMI_STRIKES, BERGOMI_SMILE = np.exp([-0.1787, 0, 0.1041]), np.array([0.2961, 0.2061, 0.1576])
 
 
 def quantlib_smile(
@@ -41,22 +47,52 @@ def quantlib_smile(
 
 def our_smile(part: Any, H: float, steps: int, paths: int) -> tuple[np.ndarray, np.ndarray]:
     """A year's implied volatilities and their errors, from a start with no past."""
-    rate, rho, rng = steps ** (H + 0.5), PUBLISHED["rho"], np.random.default_rng(0)
+    rate = steps ** (H + 0.5)
     p = {name: PUBLISHED[name] / (steps if name in ("V0", "theta") else rate) for name in PUBLISHED}
     p |= {"H": H, "kappa": p["lam"] * p["theta"]}
     grid = make_grid(steps, 0, sve.RoughKernel(H), part.averages_kernel)
-    scheme = discretise(grid, part.numerics, p)
+    return _smile(
+        discretise(grid, part.numerics, p), np.ones(steps), PUBLISHED["rho"], STRIKES, paths
+    )
+
+
+def bergomi_smile(scheme: str, level: int, paths: int) -> tuple[np.ndarray, np.ndarray]:
+    """The log model with no reversion, and with each day's variance scaled to the forward one."""
+    (H, eta, rho, forward, days), part = BERGOMI.values(), log_dynamics(scheme)
+    nu = eta * math.sqrt(2 * H) * math.gamma(H + 0.5) / 252**H
+    grid = make_grid(days, level, sve.RoughKernel(H), part.averages_kernel)
+    steps = discretise(grid, part.numerics, {"V0": 1, "theta": 1, "lam": 0.0, "nu": nu, "H": H})
+    pilot = step_ahead(steps, starting_states(steps, 4096), days, np.random.default_rng(1))
+    scales = forward / 252 / pilot.variance.mean(axis=1)
+    deviation, error = _smile(steps, scales, rho * coherence_of(steps), BERGOMI_STRIKES, paths)
+    return deviation / (days / 252) ** 0.5, error / (days / 252) ** 0.5
+
+
+def _smile(
+    scheme: Any, scales: np.ndarray, rho: float, strikes: np.ndarray, paths: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Implied deviations and their errors. Each period's variance has a scale of its own."""
+    rng = np.random.default_rng(0)
     runs = (
-        step_ahead(scheme, starting_states(scheme, 64), steps, rng) for _ in range(paths // 1024)
+        step_ahead(scheme, starting_states(scheme, 64), len(scales), rng)
+        for _ in range(paths // 1024)
     )
-    variance, leverage = np.hstack([[run.variance.sum(0), run.leverage.sum(0)] for run in runs])[
-        :, None
-    ]
+    sums = [[scales @ run.variance, scales**0.5 @ run.leverage] for run in runs]
+    variance, leverage = np.hstack(sums)[:, None]
     value, error = options.prices(
-        options.Sums(variance, rho * leverage, rho**2 * variance), STRIKES
+        options.Sums(variance, rho * leverage, rho**2 * variance), strikes
     )
-    deviation = options.implied_deviation(value, STRIKES)
-    return deviation, error / options.vega(deviation, STRIKES)
+    deviation = options.implied_deviation(value, strikes)
+    return deviation, error / options.vega(deviation, strikes)
+
+
+def bergomi_errors() -> pd.DataFrame:
+    rows = {}
+    for scheme, level in product(("means", "euler"), (0, 1, 4)):
+        found, error = bergomi_smile(scheme, level, 2**19)
+        gaps = zip(100 * (found - BERGOMI_SMILE), 100 * error, strict=True)
+        rows[scheme, level] = [f"{gap:+.2f} ± {spread:.2f}" for gap, spread in gaps]
+    return pd.DataFrame(rows, np.log(BERGOMI_STRIKES)).T
 
 
 def errors() -> pd.DataFrame:
@@ -87,4 +123,5 @@ def times() -> None:
 
 if __name__ == "__main__":
     print("The largest error in implied volatility, in points:", errors().to_string(), sep="\n")
+    print("The same for rough Bergomi, by log strike:", bergomi_errors().to_string(), sep="\n")
     times()

@@ -49,8 +49,11 @@ def garch(window: rolling.Window, start: list[float], **options: Any) -> np.ndar
 
 MODELS = {
     OURS: volterra,
+    "log model, Euler's scheme": partial(volterra, scheme="euler"),
     "paper's model": partial(volterra, function=common.papers_model),
-    "AR(1) with leverage": partial(volterra, level=0, kernel=sve.RoughKernel(0.5), df=np.inf),
+    "AR(1) with leverage": partial(
+        volterra, scheme="euler", level=0, kernel=sve.RoughKernel(0.5), df=np.inf
+    ),
     "GARCH-t": partial(garch, start=[0, 0.03, 0.07, 0.9, 7], dist="t"),
     BENCHMARK: partial(garch, start=[0, 0.03, 0.04, 0.06, 0.9, 7], o=1, dist="t"),
     "EGARCH, skewed t": partial(

@@ -33,9 +33,13 @@ def backtested(
     function: Callable[..., Any] = sve.sve_log_volatility,
     **options: Any,
 ) -> xr.Dataset:
-    """A backtest uses few draws, so one short chain is enough. `options` are the model's."""
+    """A backtest uses few draws, so one short chain is enough. `options` are the model's.
+
+    Zeros are kept, so that each row is scored as the rivals score it.
+    """
+    options |= {"zeros": "keep"} | ({} if measure is None else {"realized": measure})
     with warnings.catch_warnings(action="ignore"), pm.Model() as model:
-        sv = function(window.old, **options, **({} if measure is None else {"realized": measure}))
+        sv = function(window.old, **options)
         trace = common.fit(model, sv.var_names, chains=1, tune=150, draws=64, random_seed=0)
         sizes = {"draws": 16, "particles": 1024}
         return sve.backtest(

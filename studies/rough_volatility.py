@@ -1,6 +1,7 @@
 """Is volatility rough? H from returns and a noisy measure together, beside the variogram's slope.
 
-Simulated series have known H and noise. Real ones are fitted at levels 0 to 2.
+Simulated series have known H and noise, and a far finer grid.
+Real ones are fitted at levels 0 to 2.
 """
 
 import argparse
@@ -19,8 +20,7 @@ from benchmarks import common
 LAGS, LEVELS = np.arange(1, 21), (0, 1, 2)
 # Each nu gives the log variance about an index's spread.
 NOISE_BY_H, MEASURE_SDS = {0.1: 0.6, 0.5: 0.25}, (0.25, 0.5)
-# A chain at level 2 needs several hundred particles, and twice the steps.
-RUN, SHORT_RUN = {"chains": 2, "draws": 200, "tune": 250}, {"chains": 1, "draws": 120, "tune": 150}
+RUN = {"chains": 1, "draws": 200, "tune": 200}
 PUBLISHED = {"Gatheral, Jaisson and Rosenbaum": 0.1, "Bolko and others": 0.05}
 
 
@@ -42,7 +42,7 @@ def simulated(days: int) -> list[Case]:
     cases, values = [], {"V0": 0.7, "theta": 0.7, "lam": 0.02, "rho": -0.6, "df": 30.0}
     for H, nu in NOISE_BY_H.items():
         for sd in MEASURE_SDS:
-            model = {"dynamics": "log", "kernel": sve.RoughKernel(H), "level": 1, "nu": nu}
+            model = {"dynamics": "log", "kernel": sve.RoughKernel(H), "level": 6, "nu": nu}
             noise = {"realized_bias": -0.3, "realized_sd": sd}
             data = sve.simulate(days, **values, **model, **noise, random_seed=len(cases))
             cases.append(Case(f"H = {H}, noise {sd}", 1, data["returns"], data["realized"], H))
@@ -58,8 +58,7 @@ def real(file: Path, days: int) -> list[Case]:
 def estimate(case: Case) -> dict[str, Any]:
     with pm.Model() as model:
         sv = sve.sve_log_volatility(case.returns, realized=case.measure, level=case.level)
-    run = SHORT_RUN if case.level == 2 else RUN
-    draws = common.fit(model, sv.parameter_names, **run, random_seed=0)["posterior"]
+    draws = common.fit(model, sv.parameter_names, **RUN, random_seed=0)["posterior"]
     low, median, high = np.quantile(draws["H"], [0.05, 0.5, 0.95])
     row = {"name": case.name, "level": case.level, "truth": case.truth}
     row |= {"5%": low, "H": median, "95%": high, "ESS": common.smallest_ess(draws, ["H"])}
