@@ -36,7 +36,8 @@ class _PowerLaw(Kernel):
         amplitude, exponent = self.near_zero(p)
         size, raised = amplitude / steps_per_period**exponent, np.array([[1], [2]]) * exponent + 2
         # The twice-averaged K and K^2, by second differences.
-        means, squares = (_LAGS**raised @ _SECOND_DIFFERENCES) / (raised * (raised - 1))
+        with np.errstate(all="ignore"):  # At H = 0 the squares have no mean.
+            means, squares = (_LAGS**raised @ _SECOND_DIFFERENCES) / (raised * (raised - 1))
         return size * means[0], size**2 * (squares.sum() - means @ means) / steps_per_period
 
     def extended(self, memory: np.ndarray, steps: int, longer: int) -> np.ndarray:
