@@ -13,6 +13,7 @@ from .._numerics.cloud import STATE
 from .._numerics.filter.coupling import Coupling
 from .._numerics.filter.run import Filter
 from .._numerics.grid import Grid
+from .._numerics.kernels.projection import KERNEL
 from .._numerics.parameters import Parameters, Tabulated
 from .._numerics.schemes import Scheme, discretise
 from .._storage.record import path_names
@@ -110,6 +111,9 @@ class Problem:
         # Two runs are held at once, each with an ancestor of 4 bytes for every period.
         each = 2 * (8 * rows + 4 * len(self.data))
         check_memory(particles * each, f"{particles:,} particles", "Use fewer particles.")
+        if self.functions.keys() - {KERNEL}:  # Each run of its twist has a state for every step.
+            size = 2 * 8 * rows * self.grid.steps
+            check_memory(size, "The filter's twist", "Use a lower level, or fewer periods.")
 
     def make_filter(self) -> Filter:
         return Filter(

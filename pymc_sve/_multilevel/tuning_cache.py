@@ -12,7 +12,7 @@ import xarray as xr
 
 from .._sampler.chain import State, Tuning
 
-_LAYOUT = 3  # Formats 1 and 2 have the first, without saying so.
+_LAYOUT = 4  # Formats 1 and 2 have the first, without saying so.
 
 
 def as_arrays(state: State) -> xr.Dataset:

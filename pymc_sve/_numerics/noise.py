@@ -88,6 +88,13 @@ def uniform(key: np.uint64, position: int) -> float:
 
 
 @inlined
+def uniform_beside(normal: Lanes, number: int) -> Lanes:
+    """On [0, 1), and as good as independent of the normal whose bits it is scrambled from."""
+    bits = _scramble(as_bits(normal) + np.uint64(number + 1) * _STRIDE)
+    return as_reals((bits >> _SPARE_BITS) | _ONE) - 1.0
+
+
+@inlined
 def normal_quantile(bits: Lanes) -> Lanes:
     """Of the bits, read as a fraction of 2^64."""
     # Under the exponent of 2.0 the bits are a float in [2, 4), so this is uniform on (-1, 1).

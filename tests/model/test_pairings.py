@@ -181,7 +181,7 @@ def test_the_filters_likelihood_and_path_are_unbiased(dynamic, measurement, leve
     other = setting | {"nu": 0.8}
     coefficients = train_twist(filter_, [other] * 2, UNTRAINED, rng)
     coefficients = filter_.twist.carried(coefficients, other, setting)
-    assert np.abs(coefficients[1:, 0, :-1]).max() > 0.05
+    assert np.abs(coefficients[1:]).max() > 0.05
     for options in ({"guided": False}, {}, {"coefficients": coefficients}):
         # An odd count leaves lanes empty, and few particles make any bias large.
         runs = [filter_.run(setting, 7, rng, **options) for _ in range(2500)]

@@ -119,29 +119,25 @@ def tabulated_equation(start: Any, drift: Term, diffusion: Term, periods: int) -
             f"start has the shape {example.shape}, and this model has one series. Give a scalar."
         )
     layout = Layout([example, *terms.examples], periods if periods > 1 else None)
-    length, increment = pt.dscalar(), pt.dscalar()
-    forcing = ScalarFunction(
-        [terms.x, length, increment, pt.dscalar(), *terms.inputs],
-        terms.drift * length + terms.diffusion * increment,
-        varying=(0, 2),
+    # They take two more arguments that they ignore, and a row starts with x_0.
+    inputs = [terms.x, *pt.dscalars(3), *terms.inputs]
+    compiled = _CompiledTerms(
+        drift=ScalarFunction(inputs, terms.drift, varying=(0,)),
+        diffusion=ScalarFunction(inputs, terms.diffusion, varying=(0,)),
+        by_period=layout.by_period,
     )
-    return Tabulated(
-        _Forcing(forcing, layout.by_period), layout.packed([start, *terms.coefficients])
-    )
+    return Tabulated(compiled, layout.packed([start, *terms.coefficients]))
 
 
-class _Forcing(Function):
-    """A step's z, from the state, the step's length and its increment. A row starts with x_0."""
-
-    def __init__(self, forcing: ScalarFunction, by_period: bool) -> None:
-        self._forcing, self.by_period = forcing, by_period
-
-    @property
-    def address(self) -> int:
-        return self._forcing.address
+class _CompiledTerms(Function):
+    def __init__(self, drift: ScalarFunction, diffusion: ScalarFunction, by_period: bool) -> None:
+        self.drift, self.diffusion, self.by_period = drift, diffusion, by_period
 
     def probed(self, rows: np.ndarray, series: pd.Series) -> np.ndarray:
-        steps = ([_PROBED_STATES, 1.0, 0.37], [_PROBED_STATES, 0.1, -1.3])
-        return np.array(
-            [np.append(row[0], [self._forcing.values(step, row) for step in steps]) for row in rows]
-        )
+        """x_0, and the z of two steps."""
+        arguments, probed = [_PROBED_STATES] * 3, []
+        for row in rows:
+            drift, diffusion = (f.values(arguments, row) for f in (self.drift, self.diffusion))
+            with np.errstate(all="ignore"):
+                probed.append([row[0], *drift + 0.37 * diffusion, *0.1 * drift - 1.3 * diffusion])
+        return np.array(probed)

@@ -26,3 +26,8 @@ class Dynamics(Protocol):
 @method
 def variance_at(dynamics: Dynamics, x: Lanes) -> Lanes:
     """V, with its sign; NaN or vast once x has exploded."""
+
+
+@method
+def drift_and_diffusion(dynamics: Dynamics, period: int, x: Lanes) -> Any:
+    """The mean of a step's z, and its slope in the increment. With it, any data get a twist."""

@@ -1,4 +1,4 @@
-"""The user's own equation, whose forcing is a compiled function. Its state is called V."""
+"""The user's own equation, whose drift and diffusion are compiled. Its state is called V."""
 
 from typing import Any, NamedTuple
 
@@ -8,18 +8,19 @@ from ..parameters import Parameters
 from ..schemes.convolution import make_advance
 from ..schemes.euler import Euler
 from ..simd.jit import inlined
-from ..simd.lanes import Lanes, broadcast, fabs, load
+from ..simd.lanes import Lanes, fabs, load
 from ..simd.pointers import call, row_of
+from . import drift_and_diffusion
 
 EQUATION = "sve_equation"  # its name among the parameters
 
 
 @inlined
 def _take_step(
-    scheme: Any, x: Lanes, upcoming: Lanes, w: np.ndarray, number: int, sums: Any, row: np.ndarray
+    scheme: Any, x: Lanes, upcoming: Lanes, w: np.ndarray, number: int, sums: Any, period: int
 ) -> Any:
-    z = call(scheme.dynamics.address, x, broadcast(1 / scheme.steps), load(w, number), row)
-    return z, (sums[0], sums[1] + fabs(x))
+    drift, diffusion = drift_and_diffusion(scheme.dynamics, period, x)
+    return drift + diffusion * load(w, number), (sums[0], sums[1] + fabs(x))
 
 
 _advance = make_advance(_take_step)
@@ -29,20 +30,21 @@ class EulerByPeriod(Euler):
     """The coefficients may differ by period. No returns use the path, so it has no leverage."""
 
     def advance(self, period: int, state: np.ndarray, increments: np.ndarray) -> None:
-        rows = self.dynamics.rows
-        _advance(self, state, increments, rows[row_of(rows, period)])
+        _advance(self, state, increments, period)
 
 
 class Equation(NamedTuple):
     start: float
-    address: int  # of z, as a function of x, the step's length and its increment
+    length: float  # of a step
+    drift: int  # the address of a function of x
+    diffusion: int
     rows: np.ndarray  # whose first column is the start
 
     @classmethod
     def of(cls, p: Parameters, steps_per_period: int) -> "Equation":
-        forcing = p[EQUATION]
-        rows = np.array(forcing.rows, order="C")
-        return cls(float(rows[0, 0]), forcing.function.address, rows)
+        terms, rows = p[EQUATION].function, np.array(p[EQUATION].rows, order="C")
+        addresses = terms.drift.address, terms.diffusion.address
+        return cls(float(rows[0, 0]), 1 / steps_per_period, *addresses, rows)
 
     @staticmethod
     def scheme() -> type[Euler]:
@@ -50,3 +52,7 @@ class Equation(NamedTuple):
 
     def variance_at(self, x: Lanes) -> Lanes:
         return x
+
+    def drift_and_diffusion(self, period: int, x: Lanes) -> tuple[Lanes, Lanes]:
+        row = self.rows[row_of(self.rows, period)]
+        return self.length * call(self.drift, x, x, x, row), call(self.diffusion, x, x, x, row)

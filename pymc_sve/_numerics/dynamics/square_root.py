@@ -31,3 +31,6 @@ class SquareRoot(NamedTuple):
 
     def forcing(self, x: Lanes, root: Lanes, increment: Lanes) -> Lanes:
         return fma(self.nu, root * increment, fma(-self.reversion, x, self.inflow))
+
+    def drift_and_diffusion(self, period: int, x: Lanes) -> tuple[Lanes, Lanes]:
+        return fma(-self.reversion, x, self.inflow), self.nu * sqrt(fabs(x))

@@ -9,9 +9,9 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from ..cloud import COARSE_SHARE, FINE_SHARE, MAX_COUPLING
-from ..simd.elementary import exp, log, maximum
+from ..simd.elementary import log_sum, maximum
 from ..simd.jit import inlined
-from ..simd.lanes import Lanes, load, store, where
+from ..simd.lanes import Lanes, load, store
 
 Coupling: TypeAlias = Literal["max", "mixture"] | None
 COUPLINGS: tuple[Coupling, ...] = (None, "max", "mixture")  # in the order of the cloud's codes
@@ -40,9 +40,7 @@ def coupled_density(coupling: int, block: np.ndarray, fine: Lanes, coarse: Lanes
     if coupling == MAX_COUPLING:
         return maximum(fine, coarse)
     fine_part, coarse_part = fine + load(block, FINE_SHARE), coarse + load(block, COARSE_SHARE)
-    larger = maximum(fine_part, coarse_part)
-    smaller = where(fine_part < larger, fine_part, coarse_part)
-    mixed = larger + log(1.0 + exp(smaller - larger))
+    mixed = log_sum(fine_part, coarse_part)
     store(block, FINE_SHARE, fine_part - mixed)
     store(block, COARSE_SHARE, coarse_part - mixed)
     return mixed

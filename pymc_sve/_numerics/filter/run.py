@@ -20,6 +20,7 @@ from ..proposals.bootstrap import BootstrapProposal
 from ..proposals.guided.implicit import ImplicitProposal
 from ..proposals.guided.means import MeansProposal
 from ..proposals.guided.proposal import GuidedProposal
+from ..proposals.linearised.fitting import LinearisedProposal
 from ..schemes import Scheme, coherence_of, discretise
 from ..simd.jit import compiled, for_each
 from ..simd.lanes import WIDTH, aligned_zeros
@@ -29,7 +30,13 @@ from .resampling import make_scratch
 from .sweep import Record, System, retrace, sweep
 
 # A guided filter takes the first of these that suits its model.
-_PROPOSALS = (MeansProposal, GuidedProposal, ImplicitProposal, BootstrapProposal)
+_PROPOSALS = (
+    MeansProposal,
+    GuidedProposal,
+    ImplicitProposal,
+    LinearisedProposal,
+    BootstrapProposal,
+)
 
 _NO_ROWS = np.zeros(0, dtype=np.int64)
 _BATCH_STEPS, _LARGEST_BATCH = 2**20, 64  # steps of all its particles, and runs
@@ -134,7 +141,7 @@ class Filter:
     def runs(
         self,
         settings: Sequence[Parameters],
-        particles: int,
+        particles: int | Sequence[int],
         rng: np.random.Generator,
         *,
         guided: bool = True,
@@ -146,7 +153,7 @@ class Filter:
     ) -> Iterator[FilterRun]:
         """Python sets up a whole batch before any of it runs, so each keeps the processor's caches.
 
-        `coefficients` are the twist's; with None, nothing looks ahead to later periods. They are
+        `particles` may differ by setting. `coefficients` are as in `Proposal.for_run`. They are
         carried to each setting from the one that they were `trained_at`, if that is given.
 
         A training run records the rows of the cloud that the twist asks for, and any other run
@@ -155,19 +162,20 @@ class Filter:
         if is_training:
             rows = np.array(self.twist.training().recorded)
         proposal = self.proposal if guided else self._bootstrap
-        strides = lattice_strides(particles) if guided else INDEPENDENT
+        counts = np.broadcast_to(particles, len(settings)).tolist()
 
-        def set_up(p: Parameters) -> tuple[System, _Room]:
+        def set_up(p: Parameters, count: int) -> tuple[System, _Room]:
             twist = self.twist.carried(coefficients, trained_at, p) if trained_at else coefficients
-            system = self._system(p, draw_key(rng), strides, proposal, twist, is_training)
-            room = self._room(particles, rows)
+            strides = lattice_strides(count) if guided else INDEPENDENT
+            system = self._system(p, draw_key(rng), strides, proposal, twist, origin, is_training)
+            room = self._room(count, rows)
             if origin is not None:
-                origin.fill(room.cloud, particles, rng.random())
+                origin.fill(room.cloud, count, rng.random())
             return system, room
 
-        size = self.batch_size(particles)
+        size = self.batch_size(min(counts, default=1))
         for first in range(0, len(settings), size):
-            batch = [set_up(p) for p in settings[first : first + size]]
+            batch = list(map(set_up, settings[first : first + size], counts[first:]))
             estimates = list(self._sweeps(proposal, batch))
             for estimate, (system, room) in zip(estimates, batch, strict=True):
                 weights = room.weights.reshape(-1)
@@ -197,15 +205,15 @@ class Filter:
             np.zeros(draws),
         )
         keys, uniforms = rng.integers(2**64, size=draws, dtype=np.uint64), rng.random(draws)
-        systems = {} if earlier is None else earlier
 
         def set_up(draw: int) -> tuple[System, _Room]:
-            twist, like = coefficients[draw] if coefficients else None, systems.get(draw)
-            systems[draw] = self._system(
-                settings[draw], keys[draw], strides, self.proposal, twist, like=like
-            )
-            before.population(draw).fill(cloud, particles, uniforms[draw])
-            return systems[draw], _Room(cloud, noise, after.weights[draw], scratch, record)
+            twist, origin = coefficients[draw] if coefficients else None, before.population(draw)
+            parts = settings[draw], keys[draw], strides, self.proposal, twist, origin
+            system = self._system(*parts, like=earlier.get(draw) if earlier else None)
+            if earlier is not None and self.proposal.is_reusable:
+                earlier[draw] = system
+            origin.fill(cloud, particles, uniforms[draw])
+            return system, _Room(cloud, noise, after.weights[draw], scratch, record)
 
         estimates = self._sweeps(self.proposal, map(set_up, living := before.living))
         with np.errstate(over="ignore"):  # Exploded states do not fit single precision.
@@ -222,6 +230,7 @@ class Filter:
         strides: np.ndarray,
         proposal: Proposal,
         coefficients: np.ndarray | None,
+        origin: Population | None,
         is_training: bool = False,
         like: System | None = None,
     ) -> System:
@@ -241,7 +250,7 @@ class Filter:
         guide = (
             like.proposal
             if like
-            else proposal.for_run(fine, measurement, p, coefficients, is_training)
+            else proposal.for_run(schemes, measurement, p, coefficients, is_training, origin)
         )
         parts = (measurement, other, COUPLINGS.index(self.coupling), fine, coarse, guide)
         return System(periods, *parts, key, strides, is_part, like is not None)

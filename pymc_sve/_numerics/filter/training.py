@@ -6,11 +6,14 @@ import numpy as np
 
 from ..cloud import Population
 from ..parameters import Parameters
-from ..proposals.twists import TrainingRuns
+from ..proposals.twists import UNTRAINED, TrainingRuns
 from ..simd.lanes import WIDTH
 from .run import Filter
 
 _MOST_RECORDED = 65_000_000  # numbers, in 260 MB
+_FITTED_SETTINGS, _RUNS_PER_SETTING = 4, 2
+_DEAD, _CLEAR_GAIN = -1e12, 1.0  # in log likelihood
+_QUIET = 0.2  # a variance that no other cavities could much improve on
 
 
 def train_twist(
@@ -23,6 +26,8 @@ def train_twist(
 ) -> np.ndarray:
     """Improve on `coefficients`, which may be `UNTRAINED`, to suit all of these settings."""
     training = filter_.twist.training()
+    if training.passes and not training.recorded:
+        return _best_cavities(filter_, settings[:_FITTED_SETTINGS], rng, origin)
     affordable = _MOST_RECORDED // (len(filter_.observations) * (len(training.recorded) + 1))
     particles = min(training.particles, affordable) // len(settings) // WIDTH * WIDTH
     for _ in range((passes or training.passes) if particles else 0):
@@ -30,6 +35,33 @@ def train_twist(
         if runs.resampled.size:
             coefficients = filter_.twist.refitted(coefficients, runs, len(settings) > 1)
     return coefficients
+
+
+def _best_cavities(
+    filter_: Filter,
+    settings: Sequence[Parameters],
+    rng: np.random.Generator,
+    origin: Population | None,
+) -> np.ndarray:
+    """Those that runs fit for themselves, unless they do harm.
+
+    Where the data allow the state two places, a Gaussian twist bets on one. Cavities from the past
+    data alone bet less, and those of no width give the bootstrap filter.
+    """
+    own = [
+        run.system.proposal.cavities for run in filter_.runs(settings, WIDTH, rng, origin=origin)
+    ]
+    fitted = np.nan_to_num(np.mean(own, axis=0), posinf=0.0, neginf=0.0)
+    best, highest, tried = fitted, -np.inf, [*settings] * _RUNS_PER_SETTING
+    for cavities in (fitted, UNTRAINED, np.zeros_like(fitted)):
+        runs = list(filter_.runs(tried, 2 * WIDTH, rng, coefficients=cavities, origin=origin))
+        # Every estimate has the same mean, so the noisier have the lower logs.
+        height = np.mean([max(run.log_likelihood, _DEAD) for run in runs])
+        if height > highest + _CLEAR_GAIN:
+            best, highest = cavities, height
+        if height > _DEAD / len(runs) and max(run.variance() for run in runs) < _QUIET:
+            break
+    return best
 
 
 def _record(

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from ..cloud import Population
 from ..dynamics import Dynamics
 from ..grid import Grid
 from ..measurements import Measurement
@@ -27,6 +28,7 @@ class Proposal(ABC):
     """`grids` are the fine level's and any coarse one's, and `unit` is a typical size of V."""
 
     twist: Any = NoTwist  # the class of its `Twist`, the part of it that is trained
+    is_reusable = True  # whether what it gives for a run serves other periods too
 
     def __init__(
         self,
@@ -45,13 +47,16 @@ class Proposal(ABC):
     @abstractmethod
     def for_run(
         self,
-        fine: Scheme,
+        schemes: Sequence[Scheme],
         measurement: Measurement,
         p: Parameters,
         coefficients: np.ndarray | None,
         is_training: bool,
+        origin: Population | None,
     ) -> Any:
-        """`coefficients` are the twist's; with None, nothing may look ahead to later periods."""
+        """`coefficients` are the twist's. With None, each period's part of the likelihood must be
+        that of its own data given the earlier ones. A later part's particles are its `origin`.
+        """
 
     def increments(self, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """A path's Brownian increments, from what `propagate` left in each period's noise."""

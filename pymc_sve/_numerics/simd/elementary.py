@@ -68,3 +68,10 @@ def exp(x: Lanes) -> Lanes:
     rounded = fma(x, 1 / _LOG_2, _ROUNDER)
     remainder = fma(rounded - _ROUNDER, -_LOG_2, x)
     return where(x > -300.0, polynomial(remainder, _EXP) * as_reals(as_bits(rounded) << 52), 0.0)
+
+
+@inlined
+def log_sum(first: Lanes, second: Lanes) -> Lanes:
+    """The log of the sum of their exponentials."""
+    larger = maximum(first, second)
+    return larger + log(1.0 + exp(where(first < larger, first, second) - larger))

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...cloud import FINE_SHARE, STATE, UNCOUPLED, coarse_row
+from ...cloud import FINE_SHARE, STATE, UNCOUPLED, Population, coarse_row
 from ...dynamics import Dynamics
 from ...dynamics.square_root import SquareRoot
 from ...grid import Grid
 from ...kernels import TWICE_AVERAGED
 from ...measurements import Measurement
+from ...measurements.direct import Direct
 from ...parameters import Parameters
 from ...schemes import Scheme, advance
 from ...schemes.affine import pull_back
@@ -115,16 +116,19 @@ class GuidedProposal(Proposal):
 
     @staticmethod
     def suits(dynamics: type[Dynamics], measurement: type[Measurement]) -> bool:
-        return dynamics is SquareRoot
+        # Under normal noise it costs a third of the linearised proposal, and is quiet enough.
+        return dynamics is SquareRoot and (measurement.spans_period() or measurement is Direct)
 
     def for_run(
         self,
-        fine: Scheme,
+        schemes: Sequence[Scheme],
         measurement: Measurement,
         p: Parameters,
         coefficients: np.ndarray | None,
         is_training: bool,
+        origin: Population | None,
     ) -> Guided:
+        fine = schemes[0]
         adapted = self._can_adapt and (not is_training or self.twist.training().adapted)
         response, later_response = self._responses_of(fine, p)
         guide = Guide(
