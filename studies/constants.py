@@ -73,7 +73,8 @@ def filter_noise(chain: Chain, positions: np.ndarray) -> Loss:
     def loss(constants: dict[str, float]) -> float:
         chain.target.filter.proposal.calibration = Calibration(**constants)
         chain.rng = np.random.default_rng(0)
-        return float(np.mean([np.log(run.variance()) for run in chain.runs(settings)]))
+        runs = chain.runs(settings, chain.tuning.particles_at(positions[::10]))
+        return float(np.mean([np.log(run.variance()) for run in runs]))
 
     return loss
 

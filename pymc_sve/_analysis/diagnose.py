@@ -15,11 +15,13 @@ from .._sampler.checks.chain import check_noise, check_sticking
 from .._sampler.checks.convergence import check_convergence, convergence_table
 from .._sampler.checks.grid import check_grid
 from .._sampler.checks.posterior import CHECKS, check_posterior
-from .._sampler.fitted import has_enough_draws, positions_of, tuned_chain
+from .._sampler.checks.tails import check_tails
+from .._sampler.fitted import explored, has_enough_draws, positions_of, tuned_chain
 from .._storage.record import sample_stats
 from .._support.threads import one_thread
 from .fit import Fit, posterior_terms, target_at
 
+_ROUNDS = 8  # of exploring, which weigh a tail to about 2% of the posterior
 _CHAIN_STATS = {"sve_acceptance", "sve_log_likelihood", "sve_particles", "sve_updates"}
 
 
@@ -28,7 +30,7 @@ def diagnose(idata: Any, *, model: pm.Model | None = None) -> pd.DataFrame:
     """What may be wrong with a finished fit: for each check, `passed`, a `finding` and a `remedy`.
 
     `idata` is a trace, fresh or reloaded, or a multilevel result. Sampling warns of all these
-    checks but the last:
+    checks but the last two:
 
     - `convergence`: every parameter's bulk ESS and R-hat. A multilevel result has a row for each
       level instead, and its other checks are of the base level.
@@ -37,10 +39,11 @@ def diagnose(idata: Any, *, model: pm.Model | None = None) -> pd.DataFrame:
     - `edge`: whether the posterior has a peak that is an artefact of the grid.
     - `priors`: whether a default prior is at odds with the data.
     - `sign`: whether the square-root model's V is often negative.
+    - `tails`: whether fresh runs beyond the draws find a part of the posterior that they lack.
     - `grid`: how far the next level would move each parameter. A multilevel result has its own
       corrections for that, and no such row.
 
-    The last five need the model, and take a part of the fit's time. Where a check cannot be made,
+    The last six need the model, and take a part of the fit's time. Where a check cannot be made,
     `passed` is missing and the row says why.
     """
     terms = posterior_terms(idata)
@@ -81,11 +84,12 @@ def _of_chains(fit: Fit | None, stats: xr.Dataset, checks_grid: bool) -> dict[st
             found = check_posterior(fit.target, fit.draws, stats)
             if has_enough_draws(positions := positions_of(fit.target, fit.draws)):
                 chain, noise = tuned_chain(fit.target, positions, fit.rng, particles)
-                found["noise"] = check_noise(chain, noise)
+                found["noise"] = check_noise(sampler := explored(chain, _ROUNDS), noise)
+                found["tails"] = check_tails(sampler, positions)
                 if checks_grid:
                     found["grid"] = check_grid(chain, _next_level(fit), positions)
         found["sticking"] = _sticking(stats, particles, chain)
-    names = ["sticking", "noise", *CHECKS, *(["grid"] if checks_grid else [])]
+    names = ["sticking", "noise", *CHECKS, "tails", *(["grid"] if checks_grid else [])]
     return {name: found.get(name, (None, *why)) for name in names}
 
 

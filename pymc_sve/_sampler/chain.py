@@ -10,7 +10,9 @@ import numpy as np
 from .._model.graph.target import Target
 from .._numerics.filter.run import FilterRun
 from .._numerics.parameters import Parameters
+from .._numerics.simd.lanes import WIDTH
 from .approximation import Approximation
+from .noisy_regions import ParticleRule
 from .surrogate import Surrogate
 
 _MOST_PASSED = 200  # in one update
@@ -29,10 +31,15 @@ class Tuning:
     updates: int  # for each recorded draw
     surrogate: Surrogate | None = None
     log_mean_weight: float = math.nan  # of the independent proposals, if that is known
+    rule: ParticleRule | None = None  # for more particles, in places
 
     @property
     def proposal(self) -> Surrogate | Approximation:
         return self.surrogate or self.approximation
+
+    def particles_at(self, positions: np.ndarray) -> np.ndarray:
+        wanted = WIDTH * (self.rule(positions) // WIDTH) if self.rule else np.zeros(len(positions))
+        return np.maximum(wanted, self.particles).astype(int)
 
 
 State: TypeAlias = tuple[np.ndarray, Tuning]  # a position and a tuning, for another chain
@@ -76,7 +83,7 @@ class Chain:
         self.allows: Callable[[Parameters], bool] | None = None  # Elsewhere the posterior is zero.
         self._prior_shift = 0.0
         self._prior_at_centre, self._centre = target.evaluate(tuning.approximation.mean)
-        run = next(self.runs([setting]))
+        run = next(self.runs([setting], tuning.particles_at(position[None])))
         self._move(Trial(position, log_prior, setting, run), self._log_density_at(position))
         self._waiting: list[tuple[Trial | None, float]] = []  # proposals, with their log densities
         self._ahead = rng.random()  # the share of the present weight that is still to be passed
@@ -91,18 +98,23 @@ class Chain:
         """Of the independent proposals."""
         return self.tuning.proposal.log_density(position[None]).item()
 
-    def runs(self, settings: Sequence[Parameters], **options: Any) -> Iterator[FilterRun]:
+    def runs(
+        self, settings: Sequence[Parameters], particles: np.ndarray, **options: Any
+    ) -> Iterator[FilterRun]:
         options |= dict(guided=self.guided, coefficients=self.tuning.twist, trained_at=self._centre)
-        return self.target.filter.runs(settings, self.tuning.particles, self.rng, **options)
+        return self.target.filter.runs(settings, particles.tolist(), self.rng, **options)
 
-    def trials(self, positions: np.ndarray, **options: Any) -> Iterator[Trial | None]:
+    def trials(
+        self, positions: np.ndarray, particles: np.ndarray | None = None, **options: Any
+    ) -> Iterator[Trial | None]:
         """A new run at each position in turn, or None where the estimated posterior is zero."""
         allowed = {
             index: (log_prior - self._prior_shift, setting)
             for index, (log_prior, setting) in enumerate(map(self.target.evaluate, positions))
             if setting is not None and (not self.allows or self.allows(setting))
         }
-        runs = self.runs([setting for _, setting in allowed.values()], **options)
+        counts = self.tuning.particles_at(positions) if particles is None else particles
+        runs = self.runs([x for _, x in allowed.values()], counts[[*allowed]], **options)
         for index, position in enumerate(positions):
             is_alive = index in allowed and (run := next(runs)).log_likelihood > -np.inf
             yield Trial(position, *allowed[index], run) if is_alive else None

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import median
 
 import numpy as np
@@ -10,6 +10,8 @@ import numpy as np
 from .._numerics.filter.training import train_twist
 from .._numerics.simd.lanes import WIDTH
 from .chain import Chain
+from .importance import AdaptiveImportanceSampler
+from .noisy_regions import fitted_rule
 
 # An effective draw takes exp(this times the log likelihood's variance) runs. It would be one if the
 # noise were normal, but its tails are heavier.
@@ -20,6 +22,7 @@ _GROWTH = (0.6, 3.0)  # the least and the most that the particle count is multip
 # A run's fixed costs: the twist's in particles, and Python's in steps of one particle. They are
 # round figures from timed runs; `python -m studies.constants costs` measures them again.
 _OVERHEAD_PARTICLES, _OVERHEAD_STEPS = 8, 6000
+_MOST_MULTIPLE = 32  # of the usual count, in a noisy region
 _MOST_ANCESTORS = 2**27  # particles times periods
 
 
@@ -55,8 +58,9 @@ def retune_filter(
     if chain.guided:
         passes = 1 if len(twist) else None
         chain.retune(twist=train_twist(filter_, settings, twist, chain.rng, passes=passes))
-    tried = [x for x in settings[: runs // _RUNS_PER_SETTING] for _ in range(_RUNS_PER_SETTING)]
-    logs = [run.log_likelihood for run in chain.runs(tried)]
+    tried = np.arange(min(runs // _RUNS_PER_SETTING, len(settings))).repeat(_RUNS_PER_SETTING)
+    counts = chain.tuning.particles_at(typical[tried])
+    logs = [run.log_likelihood for run in chain.runs([settings[i] for i in tried], counts)]
     groups = np.reshape(logs, (-1, _RUNS_PER_SETTING))
     # A run in which every particle died counts as a very poor one.
     groups = np.maximum(groups, groups.max(axis=1, keepdims=True, initial=-1e12) - 30)
@@ -67,6 +71,19 @@ def retune_filter(
     chain.retune(particles=particles)
     chain.jump_to(chain.present.position)
     return difficulty
+
+
+def explore(sampler: AdaptiveImportanceSampler, limits: Limits, runs: int) -> None:
+    """Look beyond the posterior's edges, and give the chain more particles wherever it is noisy."""
+    chain, usual = sampler.chain, sampler.chain.tuning.particles
+    # Even if the user has fixed the count, only quiet runs can show what that leaves out.
+    most = replace(limits, particles=None).bound_particles(
+        _MOST_MULTIPLE * usual, chain.target.filter.grid.periods
+    )
+    sampler.explore(runs, most)
+    if not limits.particles:
+        later, height = sampler.later_runs()[0], sampler.heights[-1]
+        chain.retune(rule=fitted_rule(sampler.approximation, later, height, usual, most, chain.rng))
 
 
 def _best_particles(difficulty: float, steps: int) -> float:

@@ -13,11 +13,13 @@ from .._support.graph_function import GraphFunction
 from .._support.results import require, spread
 from .approximation import Approximation
 from .chain import Chain
-from .filter_tuning import AUTOMATIC, retune_filter
+from .filter_tuning import AUTOMATIC, explore, retune_filter
+from .importance import AdaptiveImportanceSampler, evaluate
 from .warmup import initial_tuning
 
 _FITTED_DRAWS = 1000
 _TUNING_PASSES = 6
+_NEAR_RUNS, _FAR_RUNS = 96, 48  # in a round of exploring
 
 
 class TunedChain(NamedTuple):
@@ -37,6 +39,17 @@ def tuned_chain(
     for _ in range(_TUNING_PASSES):
         difficulty = retune_filter(chain, limits, positions, runs=36)
     return TunedChain(chain, (difficulty / chain.tuning.particles) ** 0.5)
+
+
+def explored(chain: Chain, rounds: int) -> AdaptiveImportanceSampler:
+    """A new sample that reaches beyond the chain's approximation. It tunes the particles there."""
+    sampler = AdaptiveImportanceSampler(chain, chain.tuning.approximation)
+    for _ in range(rounds if chain.target.size else 0):
+        near = sampler.approximation
+        sampler.add_round(near, evaluate(chain, near.draws(_NEAR_RUNS, chain.rng)))
+        if sampler.effective_size:
+            explore(sampler, AUTOMATIC, _FAR_RUNS)
+    return sampler
 
 
 def moments_of(positions: np.ndarray) -> Approximation:

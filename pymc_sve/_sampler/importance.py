@@ -9,6 +9,7 @@ from scipy.special import logsumexp, softmax
 from .approximation import Approximation, squares
 from .chain import Chain
 from .mixture import Mixture
+from .noisy_regions import wanted_particles
 from .surrogate import Evaluations, Surrogate
 
 _FIRST_SPREAD = 2.5  # in the prior's standard deviations
@@ -17,13 +18,19 @@ _WIDENING = 1.7  # of the covariance, so that the search does not close in too e
 _DRAWS_PER_DIMENSION, _EFFECTIVE_PER_DIMENSION = 5, 2.0
 _EXPLORED_POWER = 0.5
 _VISITS, _RUNS_PER_VISIT, _VISIT_SPREAD = 4, 4, 1.5
+_EDGE, _EDGE_SPREAD = 3.0, 0.4  # a fall in the log posterior; and in standard deviations
+_MORE_PARTICLES = 4
 FEWEST_ROUNDS, _MOST_ROUNDS, _ROUNDS_COMPARED = 12, 60, 3
 
 
-def evaluate(chain: Chain, positions: np.ndarray) -> Evaluations:
-    trials = chain.trials(positions)
+def evaluate(
+    chain: Chain, positions: np.ndarray, particles: np.ndarray | None = None
+) -> Evaluations:
+    counts = chain.tuning.particles_at(positions) if particles is None else particles
+    trials = chain.trials(positions, counts)
     rows = [(x.log_posterior, x.run.variance()) if x else (-np.inf, 0.0) for x in trials]
-    return Evaluations(positions, *np.array(rows).T)
+    logs, variances = np.array(rows).T
+    return Evaluations(positions, logs, variances, counts)
 
 
 def log_weights_of(chain: Chain, proposal: Approximation, count: int) -> np.ndarray:
@@ -54,7 +61,7 @@ class AdaptiveImportanceSampler:
 
     def __init__(self, chain: Chain, approximation: Approximation) -> None:
         self.chain, self.approximation = chain, approximation
-        self.evaluations = Evaluations(np.empty((0, chain.target.size)), *np.empty((2, 0)))
+        self.evaluations = Evaluations(np.empty((0, chain.target.size)), *np.empty((3, 0)))
         self.heights: list[float] = []  # the weighted mean log posterior, after each round
         self._rounds: list[_Round] = []
         self._log_intensities = np.empty(0)  # of all rounds' draws together, at each draw
@@ -77,24 +84,50 @@ class AdaptiveImportanceSampler:
         proposal = self.approximation.widened(_WIDENING)
         self.add_round(proposal, evaluate(self.chain, proposal.draws(count, self.chain.rng)))
 
-    def explore(self, runs: int) -> None:
+    def explore(self, runs: int, most_particles: int) -> None:
         """Draw near the points that have had the fewest draws for the root of their posterior.
 
-        The root is wider than the posterior, and its valleys are shallower.
+        The root is wider than the posterior, and its valleys are shallower. The first draws lie
+        beyond the edges.
         """
+        edges = self._beyond_edges()
+        self._add_quiet_round(edges, 2 * len(edges.centres), most_particles)
         for _ in range(math.ceil(runs / (_VISITS * _RUNS_PER_VISIT))):
-            positions, log_posteriors, _ = self.evaluations
             shape = self.approximation.steps(_VISIT_SPREAD)
             visits = Mixture.covering(
                 shape,
-                positions,
-                _EXPLORED_POWER * log_posteriors,
+                self.evaluations.positions,
+                _EXPLORED_POWER * self.evaluations.corrected,
                 self._log_intensities,
                 _RUNS_PER_VISIT,
                 _VISITS,
             )
-            drawn = visits.draws(_VISITS * _RUNS_PER_VISIT, self.chain.rng)
-            self.add_round(visits, evaluate(self.chain, drawn))
+            self._add_quiet_round(visits, _VISITS * _RUNS_PER_VISIT, most_particles)
+
+    def _beyond_edges(self) -> Mixture:
+        """A standard deviation on from each parameter's furthest plausible draws.
+
+        It moves alone, as along an arm that bends, or with the others, as along a ridge.
+        """
+        logs, covariance = self.evaluations.corrected, self.approximation.covariance
+        plausible = self.evaluations.positions[logs >= min(self.heights[-1] - _EDGE, logs.max())]
+        lowest, highest = plausible[plausible.argmin(axis=0)], plausible[plausible.argmax(axis=0)]
+        deviations = np.sqrt(covariance.diagonal())
+        ways = [np.diag(deviations), covariance / deviations[:, None]]
+        centres = np.vstack([x for way in ways for x in (lowest - way, highest + way)])
+        return Mixture(self.approximation.steps(_EDGE_SPREAD), centres)
+
+    def _add_quiet_round(self, proposal: Mixture, count: int, most_particles: int) -> None:
+        """A run that is too noisy to show its place's worth is made again with more particles."""
+        runs, done = evaluate(self.chain, proposal.draws(count, self.chain.rng)), []
+        while True:
+            wanted = wanted_particles(runs, self.heights[-1]).clip(max=most_particles)
+            again = wanted >= 2 * runs.particles
+            done.append(runs.chosen(~again))
+            if not again.any():
+                return self.add_round(proposal, Evaluations.joined(done))
+            counts = np.minimum(_MORE_PARTICLES * runs.particles[again], most_particles)
+            runs = evaluate(self.chain, runs.positions[again], counts)
 
     def has_arrived(self, tolerance: float) -> bool:
         """Whether the log posterior has stopped rising by more than this."""
@@ -114,7 +147,7 @@ class AdaptiveImportanceSampler:
         self._rounds.append(latest)
         self._log_intensities = np.append(known, _log_intensity(self._rounds, new))
         self.evaluations = Evaluations.joined([self.evaluations, new])
-        old, (positions, log_posteriors, _) = self.approximation, self.evaluations
+        old, (positions, log_posteriors, *_) = self.approximation, self.evaluations
         if not (alive := np.isfinite(log_posteriors)).any():
             self.approximation = Approximation(old.mean, old.covariance / 4)
             self.heights.append(-np.inf)
@@ -127,22 +160,28 @@ class AdaptiveImportanceSampler:
         self.approximation = Approximation(weights @ positions, covariance)
         self.heights.append(weights[alive] @ log_posteriors[alive])
 
+    def later_runs(self) -> tuple[Evaluations, np.ndarray]:
+        """Those of the later half that lived, whose filter was tuned, and their log intensities."""
+        rows = np.isfinite(self.evaluations.log_posteriors)
+        rows[: len(rows) // 2] = False
+        return self.evaluations.chosen(rows), self._log_intensities[rows]
+
     @property
-    def _log_weights(self) -> np.ndarray:
+    def log_weights(self) -> np.ndarray:
         return self.evaluations.log_posteriors - self._log_intensities
 
     @property
     def log_mass(self) -> float:
         """Of the unnormalised posterior, wherever the chain may go."""
-        return float(np.logaddexp.reduce(self._log_weights, initial=-np.inf))
+        return float(np.logaddexp.reduce(self.log_weights, initial=-np.inf))
 
     @property
     def effective_size(self) -> float:
-        return effective_size(self._log_weights)
+        return effective_size(self.log_weights)
 
     def _tempered_weights(self) -> np.ndarray:
         """Raised to a power small enough to leave the effective draws that moments need."""
-        log_weights = self._log_weights
+        log_weights = self.log_weights
         for power in 0.8 ** np.arange(80):
             weights = softmax(power * log_weights)
             if weights @ weights <= 1 / self._wanted_size:

@@ -40,6 +40,19 @@ class Evaluations(NamedTuple):
     positions: np.ndarray
     log_posteriors: np.ndarray  # unnormalised estimates
     variances: np.ndarray  # of those, as each run itself suggests
+    particles: np.ndarray
+
+    @property
+    def corrected(self) -> np.ndarray:
+        """The log of an unbiased estimate is low by half its variance."""
+        return self.log_posteriors + self.variances / 2
+
+    @property
+    def difficulties(self) -> np.ndarray:
+        return self.variances * self.particles
+
+    def chosen(self, rows: np.ndarray | slice) -> "Evaluations":
+        return Evaluations(*(column[rows] for column in self))
 
     @classmethod
     def joined(cls, parts: Sequence["Evaluations"]) -> "Evaluations":
@@ -60,11 +73,10 @@ class Surrogate:
     ) -> "Surrogate":
         """The later half of the `evaluations` should be typical, and made with a tuned filter."""
         envelope = Envelope(posterior.mean, posterior.widened(_WIDENING).covariance)
-        alive = np.isfinite(evaluations.log_posteriors)
-        positions, estimates, variances = (x[alive] for x in evaluations)
+        alive = evaluations.chosen(np.isfinite(evaluations.log_posteriors))
+        positions, estimates, variances, _ = alive
         points, later = envelope.standardised(positions), slice(len(positions) // 2, None)
-        # The log of an unbiased estimate is low by half its variance.
-        ratios = estimates + variances / 2 - envelope.log_density(positions)
+        ratios = alive.corrected - envelope.log_density(positions)
         ratios = np.maximum(ratios - np.quantile(ratios[later], 0.75), -_DEEPEST)
         # Low values get little weight, since few proposals go there.
         weights = 1 / (_NUGGET + variances + ratios.clip(max=0) ** 2)

@@ -14,7 +14,7 @@ from .._numerics.proposals.twists import UNTRAINED
 from .._numerics.simd.lanes import WIDTH
 from .approximation import Approximation
 from .chain import Chain, Tuning
-from .filter_tuning import Limits, retune_filter
+from .filter_tuning import Limits, explore, retune_filter
 from .importance import AdaptiveImportanceSampler, effective_size, evaluate, log_mean
 from .surrogate import Evaluations, Surrogate
 
@@ -26,10 +26,12 @@ _FIRST_ROUND, _FIRST_WARM_ROUND = 14, 200  # draws
 _RUNS_PER_DRAW, _RUNS_PER_DIMENSION = 0.4, 22
 # After each round, by whether the twist is portable. If it is not, noise hides the tails.
 _EXPLORING_RUNS = {True: 96, False: 240}
+# With less noise than this no run is lucky and no tail is hidden, so both of these can be fewer.
+_QUIET, _QUIET_EXPLORING_RUNS, _QUIET_UPDATES = 0.2, 32, 2
 _MISFIT_RANGE = (0.3, 20.0)
 _FIRST_UPDATES = 3
 # One lucky run can hold a chain for a hundred updates, even where warm-up saw even weights.
-_UPDATES_RANGE = (5, 60)
+_FEWEST_UPDATES, _MOST_UPDATES = 5, 60
 _TAIL_POWER = 1.45  # Uneven weights have a tail that a round understates.
 _WALK_EFFICIENCY = 0.3  # over the dimension (Gelman, Roberts and Gilks, 1996)
 _JUDGED_ROUNDS = 3
@@ -178,7 +180,8 @@ class Warmup:
         chain = self.chain
         self.efficiency = 1 / inefficiency
         walks = _WALK_EFFICIENCY * inefficiency / max(chain.target.size, 1)
-        updates = math.ceil(np.clip(inefficiency**_TAIL_POWER, *_UPDATES_RANGE))
+        fewest = _QUIET_UPDATES if self.noise < _QUIET else _FEWEST_UPDATES
+        updates = math.ceil(np.clip(inefficiency**_TAIL_POWER, fewest, _MOST_UPDATES))
         chain.retune(
             updates=self.limits.updates or updates,
             independent_share=min(max(1 / (1 + walks), 0.3), 0.9),
@@ -187,7 +190,8 @@ class Warmup:
     def _refit(self) -> None:
         chain, sampler = self.chain, self.sampler
         if chain.target.size and sampler.effective_size:
-            sampler.explore(_EXPLORING_RUNS[chain.target.filter.twist.training().portable])
+            runs = _EXPLORING_RUNS[chain.target.filter.twist.training().portable]
+            explore(sampler, self.limits, _QUIET_EXPLORING_RUNS if self.noise < _QUIET else runs)
             surrogate = Surrogate.fitted(sampler.approximation, sampler.evaluations, chain.rng)
             chain.retune(surrogate=surrogate)
         self._retune_filter()

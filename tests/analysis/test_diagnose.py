@@ -15,7 +15,7 @@ from helpers import TRUTH, build, sample
 import pymc_sve as sve
 
 FIXED = {name: TRUTH[name] for name in ("V0", "kappa", "lam", "nu")}
-CHECKS = ["convergence", "sticking", "noise", "edge", "priors", "sign", "grid"]
+CHECKS = ["convergence", "sticking", "noise", "edge", "priors", "sign", "tails", "grid"]
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +54,7 @@ def test_chains_that_disagree_or_stand_still_fail(sound):
     trace["sample_stats"]["sve_acceptance"].values[0, 100:300] = 0
     trace["sample_stats"]["sve_acceptance"].values[0, [99, 300]] = 1
     table = sve.diagnose(trace, model=sound[1])
-    assert list(table.index[~table["passed"]]) == CHECKS[:2]
+    assert list(table.index[~table["passed"]]) == [*CHECKS[:2], "tails"]
     assert "converged for r:" in table["finding"]["convergence"]
     assert "several peaks. The model may suit" in table["remedy"]["convergence"]
     updates = 200 * int(trace["sample_stats"]["sve_updates"][0, 0])

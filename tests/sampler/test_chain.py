@@ -19,7 +19,7 @@ TARGET = SimpleNamespace(
 
 
 class NoisyChain(Chain):
-    def runs(self, settings):
+    def runs(self, settings, particles):
         return (SimpleNamespace(log_likelihood=self.rng.normal(-0.125, 0.5)) for _ in settings)
 
 

@@ -32,11 +32,12 @@ def log_posterior(x):
 
 class NoisyChain:
     target, run = SimpleNamespace(size=5), SimpleNamespace(variance=lambda: 0.5, particles=16)
+    tuning = SimpleNamespace(particles_at=lambda positions: np.full(len(positions), 16))
 
     def __init__(self, seed):
         self.rng = np.random.default_rng(seed)
 
-    def trials(self, positions):
+    def trials(self, positions, particles):
         logs = log_posterior(positions) + self.rng.normal(-0.25, 0.5**0.5, len(positions))
         return [SimpleNamespace(log_posterior=log, run=self.run) for log in logs]
 
@@ -47,7 +48,7 @@ def test_a_far_peak_is_found_and_proposed_about_as_often_as_it_deserves(seed):
     sampler = AdaptiveImportanceSampler(chain, MAIN)
     for _ in range(8):
         sampler.add_round(proposal, evaluate(chain, proposal.draws(300, chain.rng)))
-        sampler.explore(96)
+        sampler.explore(96, 16)
         proposal = Surrogate.fitted(sampler.approximation, sampler.evaluations, chain.rng)
     positions = proposal.draws(20_000, chain.rng)
     there = PARTS[1].logpdf(positions) > PARTS[0].logpdf(positions)
@@ -80,7 +81,7 @@ def test_the_search_has_no_twist_until_it_is_near():
         if len(chain.tuning.twist):
             heights.append(warmup.sampler.heights[-1])
     warmup.finish()
-    at_truth = next(chain.runs([chain.present.setting | truth]))
+    at_truth = next(chain.runs([chain.present.setting | truth], np.array([64])))
     assert heights[0] > at_truth.log_likelihood - 100
     assert chain.present.run.log_likelihood > at_truth.log_likelihood - 10
 

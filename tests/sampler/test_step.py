@@ -251,7 +251,7 @@ def test_a_zarr_trace_takes_the_draws_and_the_warnings(tmp_path):
     dated = simulated_returns().set_axis(pd.bdate_range("2020-01-01", periods=40))
     dated.iloc[3] = np.nan
     model, _ = build(dated, scale=0.1, lam=0.3)
-    with pytest.warns(UserWarning, match="default prior"):
+    with pytest.warns(UserWarning, match="V is negative"):
         stored, plain = (
             sample(model, 100, tune=60, cores=2, step={"updates": 1}, trace=trace)
             for trace in (ZarrTrace(store=str(tmp_path), draws_per_chunk=50), None)

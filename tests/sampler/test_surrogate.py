@@ -23,7 +23,7 @@ def surrogate():
         positions = proposal.draws(500, rng)
         variances = 0.2 * np.exp(positions[:, 0].clip(-2, 2))
         estimates = banana(positions) + rng.normal(-variances / 2, variances**0.5)
-        rounds.append(Evaluations(positions, estimates, variances))
+        rounds.append(Evaluations(positions, estimates, variances, np.ones(len(positions))))
         proposal = Surrogate.fitted(MOMENTS, Evaluations.joined(rounds), rng)
     return proposal
 

@@ -60,6 +60,12 @@ class Target:
         head = pt.stack(scalars) if scalars else pt.zeros(0)
         self._evaluate = GraphFunction(inputs, [head, *natural[count:]])
 
+    @property
+    def names(self) -> list[str]:
+        """Of the variable behind each entry of a position."""
+        places = zip(self.moved, self._layout, strict=True)
+        return [rv.name for rv, (_, part, *_) in places for _ in range(part.start, part.stop)]
+
     def position(self, point: Mapping[str, np.ndarray]) -> np.ndarray:
         position = np.empty(self.size)
         for name, part, _, _ in self._layout:

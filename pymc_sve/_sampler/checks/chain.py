@@ -4,14 +4,20 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
+from scipy.special import softmax
 
 from ..._data.series import label
 from ..._numerics.schemes.paths import starting_states, step_ahead
 from ..._numerics.state import EXPLODED
 from ..chain import Chain
+from ..importance import AdaptiveImportanceSampler
 from . import Finding, easier_model
 
 _NOISY = 2.0  # a standard deviation of the log likelihood
+_NOTABLE_SHARE, _NOISY_RUNS = (
+    0.02,
+    3,
+)  # of the posterior; and the heaviest runs, which set the advice
 _STUCK_DRAWS, _STUCK_UPDATES = 50, 150
 _TO_BLAME = 0.15  # one period's share of the noise
 _LONG_SECONDS = 300.0
@@ -25,16 +31,40 @@ def use_particles(count: int) -> str:
     return f"use ParticleMetropolis(particles={count})"
 
 
-def check_noise(chain: Chain, noise: float, advice: ParticleAdvice = use_particles) -> Finding:
-    particles = chain.tuning.particles
+def check_noise(
+    sampler: AdaptiveImportanceSampler, noise: float, advice: ParticleAdvice = use_particles
+) -> Finding:
+    """`noise` is that in the posterior's bulk, and the sampler's runs show the rest."""
+    chain, particles = sampler.chain, sampler.chain.tuning.particles
     figures = f"(standard deviation {noise:.1f}) with {particles} particles"
     if noise < _NOISY:
-        return Finding(True, f"The log likelihood is steady enough {figures}.")
+        share, wanted = _noisy_share(sampler)
+        if share < _NOTABLE_SHARE:
+            return Finding(True, f"The log likelihood is steady enough {figures}.")
+        return Finding(
+            False,
+            f"The log likelihood is steady in the posterior's bulk {figures}, but noisy in about "
+            f"{share:.0%} of the posterior, which the draws may leave out.",
+            f"To quieten it, {advice(wanted)}.",
+        )
     return Finding(
         False,
         f"The log likelihood stays noisy {figures}, so the chain may stick.",
         f"{_hardest_period(chain)} To quieten it, {advice(particles * min(round(noise**2), 16))}.",
     )
+
+
+def _noisy_share(sampler: AdaptiveImportanceSampler) -> tuple[float, int]:
+    """Of the posterior, and the particles that it wants."""
+    runs, log_intensities = sampler.later_runs()
+    if not len(log_intensities):
+        return 0.0, 0
+    # A run reports about half of its variance.
+    variances = 2 * runs.difficulties / sampler.chain.tuning.particles_at(runs.positions)
+    weights = softmax(runs.corrected - log_intensities) * (variances > _NOISY**2)
+    # One lucky run must not decide.
+    worst = np.argsort(weights)[::-1][:_NOISY_RUNS]
+    return float(weights.sum() - weights.max()), round(2 * np.median(runs.difficulties[worst]))
 
 
 def check_sticking(

@@ -48,9 +48,7 @@ def check_grid(chain: Chain, finer: Target, positions: np.ndarray) -> Finding:
     remedy = f"Fit at level {level}, and check again.{problem.dynamics.alternative}"
     if np.isinf(shifts).any():
         return Finding(False, f"At level {level} most of these draws are impossible.", remedy)
-    sizes = [values.size for values in finer.point(positions[0]).values()]
-    names = np.repeat([rv.name for rv in finer.moved], sizes)
-    listed = ", ".join(f"{names[i]} {shifts[i]:+.2f}" for i in np.argsort(-np.abs(shifts)))
+    listed = ", ".join(f"{finer.names[i]} {shifts[i]:+.2f}" for i in np.argsort(-np.abs(shifts)))
     finding = (
         f"Level {level} would move the parameters by so many posterior standard deviations, "
         f"each to within about {2 * errors.max():.2f}: {listed}."
