@@ -1,0 +1,158 @@
+"""A user's own equation on real series, beside answers that are known.
+
+elnino    default fits of a linear equation, beside its exact Gaussian posterior
+thalamus  the likelihood of a neuron's spike counts, beside the published one
+nile      the memory of the Nile's minima, beside Whittle's estimate
+"""
+
+import argparse
+import time
+from pathlib import Path
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+from scipy import linalg, signal, special, stats
+from statsmodels.datasets import elnino as sea_temperatures
+
+import pymc_sve as sve
+from benchmarks import common
+
+LEVEL, SHARES = 2, np.array([0.01, 0.1, 0.5, 0.9, 0.99])
+# The mean and the standard deviation of normal priors: for the mean, and for the others' logs.
+PRIORS = {"mean": (23, 2), "lam": (-1, 1), "nu": (0, 1), "sigma": (-0.5, 1)}
+# Heng, Bishop, Deligiannidis and Doucet: by the noise's variance, the log likelihood, and the
+# standard deviation of controlled SMC's estimate with 128 particles.
+THALAMUS = {0.11: (-3103.92, 0.22), 0.01: (-3698.94, 0.057)}
+
+
+def linear_model(y: np.ndarray, sigma: float | None) -> pm.Model:
+    with pm.Model() as model:
+        mean, H = pm.Normal("mean", *PRIORS["mean"]), pm.Uniform("H", 0, 0.5)
+        lam, nu = (pm.LogNormal(name, *PRIORS[name]) for name in ("lam", "nu"))
+        equation = sve.VolterraEquation(
+            start=mean, drift=lambda x: lam * (mean - x), diffusion=nu, kernel=sve.RoughKernel(H)
+        )
+        noise = sigma or pm.LogNormal("sigma", *PRIORS["sigma"])
+        sve.sve_state_space(y, equation=equation, sigma=noise, level=LEVEL)
+    return model
+
+
+def exact_log_likelihood(y: np.ndarray, p: dict[str, float]) -> float:
+    """The path is a moving average of its increments, so the data are jointly normal."""
+    each, order = 2**LEVEL, p["H"] + 0.5
+    kernel = (
+        each * np.diff((np.arange(len(y) * each + 1) / each) ** order) / special.gamma(order + 1)
+    )
+    effects = signal.lfilter([p["nu"]], np.append(1, p["lam"] * kernel / each), kernel)
+    if not np.abs(effects).max() < 1e3:
+        return -np.inf
+    by_period = effects.reshape(len(y), each)
+    covariance = by_period @ by_period.T / each
+    for row in range(1, len(y)):
+        covariance[row, 1:] += covariance[row - 1, :-1]
+    root = linalg.cholesky(covariance + p["sigma"] ** 2 * np.eye(len(y)), lower=True)
+    scores = linalg.solve_triangular(root, y - p["mean"], lower=True)
+    return float(stats.norm.logpdf(scores).sum() - np.log(root.diagonal()).sum())
+
+
+def unbounded(draws: Any, name: str) -> np.ndarray:
+    values = np.asarray(draws[name])
+    return {"mean": np.array, "H": lambda H: special.logit(2 * H)}.get(name, np.log)(values)
+
+
+def exact_quantiles(
+    y: np.ndarray, sigma: float | None, near: pd.DataFrame, count: int
+) -> tuple[pd.DataFrame, float]:
+    """By importance sampling from a t round the draws `near`; and its effective size."""
+    proposal = stats.multivariate_t(near.mean(), 1.3 * near.cov(), df=4, seed=0)
+    free = pd.DataFrame(proposal.rvs(count), columns=near.columns)
+    logs = stats.logistic.logpdf(free["H"]) - proposal.logpdf(free)
+    logs += sum(stats.norm.logpdf(free[name], *PRIORS[name]) for name in free if name != "H")
+    values = np.exp(free).assign(mean=free["mean"], H=special.expit(free["H"]) / 2)
+    logs += [exact_log_likelihood(y, {"sigma": sigma} | p) for p in values.to_dict("records")]
+    weights = special.softmax(logs)
+    quantiles = np.quantile(free, SHARES, axis=0, weights=weights, method="inverted_cdf")
+    return pd.DataFrame(quantiles, SHARES, free.columns), 1 / (weights @ weights)
+
+
+def elnino(options: argparse.Namespace) -> None:
+    months = sea_temperatures.load_pandas().data.drop(columns="YEAR").to_numpy()
+    for y, sigma, count in [(months.mean(axis=1), None, 60_000), (months.ravel(), 0.1, 5000)]:
+        model, fits = linear_model(y, sigma), []
+        names = [rv.name for rv in model.free_RVs if rv.name != "sve_increments"]
+        common.fit(model, names, draws=2, tune=0, chains=1)  # Compiles.
+        for seed in range(options.seeds):
+            start = time.process_time()
+            draws = common.fit(model, names, random_seed=seed)["posterior"]
+            fits.append({name: unbounded(draws, name) for name in names})
+            ess, spent = common.smallest_ess(draws, names), time.process_time() - start
+            print(f"{len(y)} periods, seed {seed}: ESS {ess:.0f} in {spent:.0f} CPU s", flush=True)
+        pooled = pd.DataFrame({name: np.ravel([fit[name] for fit in fits]) for name in names})
+        quantiles, size = exact_quantiles(y, sigma, pooled, count)
+        shares, scores = {}, []
+        for name in names:
+            below = np.array([[fit[name] < q for fit in fits] for q in quantiles[name]], float)
+            shares[name] = below.mean(axis=(1, 2, 3))
+            for share, by_seed in zip(SHARES, below, strict=True):
+                sizes = np.array([az.ess(x, method="mean") for x in by_seed])
+                errors = np.sqrt(share * (1 - share) * (1 / sizes + 1 / size))
+                scores += list((by_seed.mean(axis=(1, 2)) - share) / errors)
+        print(
+            f"The share of draws below each exact quantile, whose sample has an ESS of {size:.0f}:"
+        )
+        print(pd.DataFrame(shares, SHARES).round(3))
+        print(f"By seed, in errors: SD {np.std(scores):.2f}, most {max(map(abs, scores)):.1f}")
+
+
+def thalamus(options: argparse.Namespace) -> None:
+    counts, rng = pd.read_csv(options.file)["count"].to_numpy(), np.random.default_rng(0)
+    for variance, published in THALAMUS.items():
+        equation = sve.VolterraEquation(
+            start=0,
+            drift=lambda x: -0.01 * x,
+            diffusion=np.append(1, np.full(len(counts) - 1, variance**0.5)),
+            kernel=sve.RoughKernel(0.5),
+        )
+        with pm.Model():
+            law = {"observation": lambda V: pm.Binomial.dist(50, logit_p=V)}
+            sve.sve_state_space(counts, equation=equation, level=0, **law)
+            filter_ = sve.ParticleFilter(particles=128)
+        logs = np.array([filter_.run(random_seed=rng).log_likelihood for _ in range(400)])
+        mean = special.logsumexp(logs, b=1 / len(logs))
+        print(
+            f"{variance}: {mean:.2f}, with an SD of {logs.std(ddof=1):.3f}; published {published}"
+        )
+
+
+def nile(options: argparse.Namespace) -> None:
+    """With no drift, a kernel that falls as t^(d - 1) gives a noise whose H is d + 1/2."""
+    levels = pd.read_csv(options.file)["level"].to_numpy()
+    with pm.Model() as model:
+        d, delay = pm.Uniform("d", 0, 0.5), pm.LogNormal("delay", -3, 1)
+        equation = sve.VolterraEquation(
+            start=pm.Normal("mean", 1150, 100),
+            drift=0,
+            diffusion=pm.LogNormal("nu", 3.5, 1),
+            kernel=lambda t: (t + delay) ** (d - 1),
+        )
+        sve.sve_state_space(levels, equation=equation, sigma=1.0, level=0)
+    draws = common.fit(model, names := ["d", "delay", "mean", "nu"], random_seed=0)["posterior"]
+    quantiles = np.quantile(draws["d"] + 0.5, [0.05, 0.5, 0.95]).round(3)
+    print(f"H: {quantiles}, with an ESS of {common.smallest_ess(draws, names):.0f}")
+
+
+if __name__ == "__main__":
+    studies = {study.__name__: study for study in (elnino, thalamus, nile)}
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("study", choices=studies)
+    parser.add_argument("file", type=Path, nargs="?", help="with a column of each count or level")
+    parser.add_argument("--seeds", type=int, default=5)
+    options = parser.parse_args()
+    if options.study != "elnino" and not options.file:
+        parser.error("this study needs the file of its data")
+    studies[options.study](options)
