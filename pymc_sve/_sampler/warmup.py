@@ -27,7 +27,7 @@ _RUNS_PER_DRAW, _RUNS_PER_DIMENSION = 0.4, 22
 # After each round, by whether the twist is portable. If it is not, noise hides the tails.
 _EXPLORING_RUNS = {True: 96, False: 240}
 # With less noise than this no run is lucky and no tail is hidden, so both of these can be fewer.
-_QUIET, _QUIET_EXPLORING_RUNS, _QUIET_UPDATES = 0.2, 32, 2
+_QUIET, _QUIET_EXPLORING_RUNS, _QUIET_UPDATES = 0.1, 32, 2
 _MISFIT_RANGE = (0.3, 20.0)
 _FIRST_UPDATES = 3
 # One lucky run can hold a chain for a hundred updates, even where warm-up saw even weights.

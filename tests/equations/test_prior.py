@@ -172,7 +172,7 @@ def test_advi_finds_the_mean_of_a_gaussian_posterior():
     with pm.Model() as model:
         pm.Normal("y", linear().prior("x", shape=4, at="end"), sd, observed=y)
         fitted = pm.fit(20_000, obj_optimizer=pm.adam(learning_rate=0.002), **QUIET)
-    p = {"V0": 1.0, "theta": 1.0, "lam": 0.3, "nu": 0.5}
+    p = {"V0": 1.0, "theta": 1.0, "lam": 0.3, "nu": 0.5, "scheme": "euler"}
     loadings = np.log(oracle.direct_sum(p, oracle.rough(0.2), np.eye(4), 0)[0]).T
     wanted = np.linalg.solve(np.eye(4) + loadings.T @ loadings / sd**2, loadings.T @ y / sd**2)
     # Adam's own jitter at this rate is about 0.03, and the means are up to 1.4.

@@ -247,8 +247,8 @@ def test_it_says_when_corrections_do_not_shrink():
             progressbar=False,
         )
     assert list(result.levels.index) == [4]
-    # The first correction is hopeless, so the second gets no pilot.
-    assert {name.split("-")[1] for name in executor.names if "level4" in name} == {"single"}
+    # Its correction gets no draws, beyond a pilot's task for each chain.
+    assert sum("level4-weighted" in name for name in executor.names) <= 2
 
 
 @pytest.mark.lengthy

@@ -20,7 +20,7 @@ class Kernel(ABC):
     """A family of kernels. It must be hashable, since weights are cached by it."""
 
     parameters: ClassVar[tuple[str, ...]]  # the names of those that its weights depend on
-    averaged: int
+    averaged: int = AT_END
 
     @abstractmethod
     def decays(self, steps: int) -> np.ndarray:
