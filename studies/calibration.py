@@ -99,16 +99,18 @@ def coverage(pool: ProcessPoolExecutor, seeds: range) -> pd.DataFrame:
 
 def clocks_of(seed: int) -> pd.DataFrame:
     values = {"V0": 1e-5, "theta": 1e-5, "lam": 0.02, "nu": 0.4, "rho": -0.6, "df": np.inf}
-    scheme = {"dynamics": "log", "kernel": sve.RoughKernel(0.3), "level": 3}
+    scheme = {"dynamics": "log", "kernel": sve.RoughKernel(0.3), "level": 0, "scheme": "euler"}
     hourly = sve.simulate(2 * YEAR * HOURS, **values, **scheme, random_seed=seed)["returns"]
     tables = {}
     for name, hours in {"hourly": 1, "daily": HOURS}.items():
         returns = hourly.to_numpy().reshape(-1, hours).sum(axis=1)
         with pm.Model() as model:
-            # Normal returns add up to normal ones, and t's do not.
-            sv = sve.sve_log_volatility(returns, df=np.inf)
+            # Both grids step by the hour. Normal returns add up to normal ones, and t's do not.
+            grid = {"scheme": "euler", "level": int(np.log2(hours))}
+            sv = sve.sve_log_volatility(returns, df=np.inf, **grid)
+        step = sve.ParticleMetropolis(particles=48 if hours > 1 else "auto", model=model)
         run = {"draws": 200, "tune": 300, "chains": 1, "random_seed": seed}
-        trace = common.fit(model, sv.var_names, **run)
+        trace = common.fit(model, sv.var_names, step, **run)
         table = sve.describe(trace, periods_per_year=YEAR * HOURS / hours, model=model)
         tables[name] = table.loc[ANNUAL_FIGURES, ["5%", "median", "95%"]]
     return pd.concat(tables, axis=1)
