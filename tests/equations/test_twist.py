@@ -10,8 +10,12 @@ from scipy import special, stats
 
 import pymc_sve as sve
 from pymc_sve._model.graph.structure import Structure
+from pymc_sve._model.graph.target import Target
 from pymc_sve._numerics.filter.training import train_twist
 from pymc_sve._numerics.proposals.twists import UNTRAINED
+from pymc_sve._sampler.chain import Chain
+from pymc_sve._sampler.filter_tuning import AUTOMATIC
+from pymc_sve._sampler.warmup import Warmup, initial_tuning
 
 H, START, MEAN, LAM, NU = 0.2, 296.5, 296.0, 0.4, 0.7
 TEMPERATURES = MEAN + np.random.default_rng(0).normal(0, 0.7, 40)
@@ -193,6 +197,19 @@ def test_training_drops_a_twist_that_does_harm():
     trained = logs_of(filter_, setting, 32, coefficients=twist)
     plain = logs_of(filter_, setting, 32, guided=False)
     assert trained.mean() > plain.mean() - 1 - 4 * plain.std() / 30**0.5
+
+
+@pytest.mark.lengthy
+def test_warm_up_gives_more_particles_where_the_filter_is_noisier():
+    target = Target(Structure(linear(TEMPERATURES[:30], sigma=free_noise, level=1)))
+    start = np.log([0.3])
+    tuning = initial_tuning(target, start, AUTOMATIC)
+    chain = Chain(target, start, tuning, False, np.random.default_rng(0))
+    warmup = Warmup(chain, AUTOMATIC, warm=False)
+    for _ in range(300):
+        warmup.draw()
+    precise, noisy = chain.tuning.particles_at(np.log([[0.02], [0.5]]))
+    assert precise > 1.5 * noisy
 
 
 def free_noise():
