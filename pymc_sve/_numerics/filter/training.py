@@ -56,7 +56,7 @@ def _best_cavities(
     for cavities in (fitted, UNTRAINED, np.zeros_like(fitted)):
         runs = list(filter_.runs(tried, 2 * WIDTH, rng, coefficients=cavities, origin=origin))
         # Every estimate has the same mean, so the noisier have the lower logs.
-        height = np.mean([max(run.log_likelihood, _DEAD) for run in runs])
+        height = float(np.mean([max(run.log_likelihood, _DEAD) for run in runs]))
         if height > highest + _CLEAR_GAIN:
             best, highest = cavities, height
         if height > _DEAD / len(runs) and max(run.variance() for run in runs) < _QUIET:
