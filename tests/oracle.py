@@ -37,6 +37,20 @@ def rough(H=0.1):
     return power(np.subtract(H, 0.5), 1 / gamma(np.add(H, 0.5)))
 
 
+def matched(integral, of_squares, steps, d):
+    """The weights by lag, from the integrals of K and of K^2 from zero up to any time."""
+    K = np.diff(integral(d * np.arange(max(steps, 16) + 1))) / d
+    K[..., :1] = np.sqrt(of_squares(16 * d) / d - (K[..., 1:16] ** 2).sum(axis=-1, keepdims=True))
+    return K[..., :steps]
+
+
+def matched_rough(H, steps, d):
+    a = H + 0.5
+    return matched(
+        lambda t: t**a / gamma(a + 1), lambda t: t ** (2 * H) / (2 * H * gamma(a) ** 2), steps, d
+    )
+
+
 def direct_sum(p, kernel, w, level):
     """V at the end of each period, and each period's sums of sqrt|v| w and of |v| d.
 

@@ -13,7 +13,7 @@ from pymc_sve._cli.fit import _RECIPES
 
 SIGNATURES = (Path(__file__).parent / "stored/released.txt").read_text().splitlines()
 # The defaults that changed. Each has its upgrade step in CHANGELOG.md.
-CHANGED = {("priors", "'paper'"): "'wide'", ("level", "1"): "None"}
+CHANGED = {("priors", "'paper'"): "'wide'", ("level", "1"): "None", ("level", "0"): "2"}
 FILES = ["prices.csv", "--out", "results"]
 NEEDED = {"fit": FILES, "report": FILES, "track": [*FILES, "--state", "fits"]}
 # A flag's text, and the value that it gives.

@@ -168,6 +168,13 @@ def test_a_trace_of_eulers_log_model_is_refused_with_the_one_remedy(file):
         sve.describe(az.from_netcdf(str(STORED / file)), model=model)
 
 
+@pytest.mark.parametrize("file", [x for x in SAMPLES if Path(x).stem == "equation"])
+def test_so_is_a_trace_of_an_equation(file):
+    model = with_priors("equation", scheme="matched", priors="wide")
+    with pytest.raises(ValueError, match=r'^The trace was sampled with.* with scheme="euler"\.$'):
+        sve.forecast(az.from_netcdf(str(STORED / file)), 1, model=model)
+
+
 def test_so_is_a_directory_and_no_other_difference_gets_that_remedy(tmp_path):
     def wide(level, coupling, **changes):
         return helpers.build(level=level, coupling=coupling, priors="wide", **FIXED | changes)[0]

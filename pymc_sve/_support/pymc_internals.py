@@ -124,6 +124,11 @@ def constant_data_in(call: dict[str, Any]) -> dict[str, Any]:
     return call.get("trace_constant_data", call.get("constant_data", {}))
 
 
+def first_draw_in(call: dict[str, Any]) -> dict[str, Any]:
+    """The same for the trace's variables."""
+    return call["_trace"][0]
+
+
 def running_call(name: str) -> dict[str, Any] | None:
     """The variables of the call that led here, if one to PyMC's function of this name did.
 

@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+import oracle
 import pymc as pm
 import pytensor.tensor as pt
 from scipy import stats
@@ -48,7 +49,12 @@ def direct_sum(H, lam, b, w, level):
     """x at the start and after each period. The kernel's integral is an incomplete gamma."""
     count, steps = w.shape
     d, a = 2.0**-level, np.reshape(H, (-1, 1)) + 0.5
-    K = np.diff(SPAN**a * gamma(a) * gammainc(a, d * np.arange(steps + 1) / SPAN)) / d
+    K = oracle.matched(
+        lambda t: SPAN**a * gamma(a) * gammainc(a, t / SPAN),
+        lambda t: (SPAN / 2) ** (2 * a - 1) * gamma(2 * a - 1) * gammainc(2 * a - 1, 2 * t / SPAN),
+        steps,
+        d,
+    )
     x, z = np.full((count, steps + 1), 0.6), np.empty((count, steps))
     for k in range(steps):
         drift = -lam * np.tanh(x[:, k]) + 0.4 * b * COVARIATE[k >> level]

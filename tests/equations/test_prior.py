@@ -49,6 +49,7 @@ def test_with_the_log_models_drift_it_is_that_models_euler_path(kernel):
             drift=lambda x: p["lam"] * (np.log(p["theta"]) - x),
             diffusion=p["nu"],
             kernel=kernel,
+            scheme="euler",
         ).prior("x", shape=len(RETURNS), level=1, at="end")
     V = sv.V.eval({sv.increments: w}, mode=PYTHON)
     np.testing.assert_allclose(np.exp(path_for(model, w * 2**0.5)), V, rtol=1e-8)
@@ -59,7 +60,7 @@ def test_a_drift_may_use_pytensors_compound_functions():
         scale = pm.Data("scale", 2.0)
         linear(drift=lambda x: pt.logaddexp(x, 0) - pt.logaddexp(scale, x)).prior("x", shape=9)
         linear(drift=lambda x: pt.log((pt.exp(x) + 1) / (pt.exp(x) + np.e**2))).prior("y", shape=9)
-    noise = np.random.default_rng(0).normal(size=9)
+    noise = np.random.default_rng(0).normal(size=36)
     np.testing.assert_allclose(path_for(model, noise), path_for(model, noise, "y"))
     slopes = (
         pytensor.grad(model[name].sum(), rv).eval({rv: noise}, mode=PYTHON)
@@ -129,7 +130,7 @@ def test_a_guess_changes_the_coordinates_and_not_the_law():
         oracle.assert_agree(*(oracle.mean_and_error(path[:, 1:] ** power) for path in paths))
     # With no noise and a precise guess, the path goes through the guess.
     with pm.Model() as model:
-        linear().prior("x", shape=4, guess=guess, guess_sd=1e-6)
+        linear().prior("x", shape=4, level=0, guess=guess, guess_sd=1e-6)
     np.testing.assert_allclose(path_for(model, np.zeros(4))[[0, 1, 3]], [0, -2, 3], atol=1e-6)
 
 
@@ -170,7 +171,9 @@ def test_nuts_and_its_forecast_match_brute_force(sampler, options):
 def test_advi_finds_the_mean_of_a_gaussian_posterior():
     y, sd = np.array([1.0, 2.0, 1.5, -1.0]), 0.7
     with pm.Model() as model:
-        pm.Normal("y", linear().prior("x", shape=4, at="end"), sd, observed=y)
+        pm.Normal(
+            "y", linear(scheme="euler").prior("x", shape=4, level=0, at="end"), sd, observed=y
+        )
         fitted = pm.fit(20_000, obj_optimizer=pm.adam(learning_rate=0.002), **QUIET)
     p = {"V0": 1.0, "theta": 1.0, "lam": 0.3, "nu": 0.5, "scheme": "euler"}
     loadings = np.log(oracle.direct_sum(p, oracle.rough(0.2), np.eye(4), 0)[0]).T
@@ -216,13 +219,31 @@ def test_conditional_goes_on_from_the_fitted_past_or_refuses(mode):
             )
             return found["posterior_predictive"]["ahead"]
 
-        assert abs(ahead().mean() - 4) < 1
+        assert abs(ahead().median() - 4) < 1  # Over this prior of H, the variance has no mean.
         for name in ("x_noise", "x_H"):
             with pytest.raises(ValueError, match="would be drawn again"):
                 ahead(name)
         pm.set_data({"level": 0.0})
         with pytest.raises(ValueError, match=r"\['level'\] changed after the fit"):
             ahead()
+
+
+@pytest.mark.parametrize("level", [0, 2])
+def test_a_trace_of_another_scheme_or_level_is_not_continued(level):
+    options = {"compile_kwargs": {"mode": PYTHON}, "random_seed": 0}
+    with pm.Model():
+        linear(scheme="euler").prior("x", shape=3, level=level)
+        trace = make_trace({"posterior": group(pm.sample_prior_predictive(2, **options), "prior")})
+
+    def continued(equation, **given):
+        with pm.Model():
+            equation.prior("x", shape=3, **given)
+            equation.conditional("ahead", 2)
+            pm.sample_posterior_predictive(trace, var_names=["ahead"], progressbar=False, **options)
+
+    continued(linear(scheme="euler"), level=level)
+    with pytest.raises(ValueError, match=f'with level={level}.*scheme="euler"'):
+        continued(linear())
 
 
 DAYS = pd.bdate_range("2024-01-01", periods=5)
@@ -283,7 +304,7 @@ def test_a_prior_that_leaves_the_kernels_domain_is_refused():
 @pytest.mark.parametrize("drift", [lambda x: x**3, lambda x: -9 * pt.sqrt(x)], ids=["vast", "NaN"])
 def test_an_exploded_path_has_density_zero_and_is_warned_of_when_drawn(drift, mode):
     with pm.Model() as model:
-        x = linear(start=3.0, drift=drift).prior("x", shape=12)
+        x = linear(start=3.0, drift=drift).prior("x", shape=12, level=0)
         pm.Poisson("y", pt.exp(x), observed=np.arange(12))
     assert model.compile_logp(mode=mode)({"x_noise": np.zeros(12)}) == -np.inf
     with pytest.warns(UserWarning, match="Some drawn paths explode"):
@@ -298,8 +319,8 @@ def test_a_kernel_outside_its_domain_or_unmatched_has_density_zero():
         linear(kernel=lambda t: pt.exp(-t / 9) * pt.cos(pace * t)).prior("y", shape=40)
     logp, point = model.compile_logp(mode=PYTHON), model.initial_point()
     priors = stats.norm.logpdf(0, scale=[0.01, 0.001]).sum()
-    assert logp(point) == pytest.approx(80 * stats.norm.logpdf(0) + priors)
-    assert logp(point | {"H": 0.6}) == logp(point | {"pace": 2.0}) == -np.inf
+    assert logp(point) == pytest.approx(320 * stats.norm.logpdf(0) + priors)
+    assert logp(point | {"H": 1.1}) == logp(point | {"pace": 2.0}) == -np.inf
 
 
 @pytest.mark.parametrize(
@@ -318,7 +339,11 @@ def test_a_kernel_outside_its_domain_or_unmatched_has_density_zero():
         ({"start": np.ones(5)}, {}, r"start has the shape \(5,\)"),
         ({"start": np.nan}, {}, "start must be finite"),
         ({"kernel": "rough"}, {}, "kernel must be"),
-        ({"kernel": lambda t: pt.exp(-t / 10) * pt.cos(t)}, {}, r"cannot match.*error is \d+"),
+        (
+            {"kernel": lambda t: pt.exp(-t / 10) * pt.cos(t)},
+            {"level": 0},
+            r"cannot match.*error is \d+",
+        ),
         ({"kernel": lambda t: pt.exp(-t / t.max())}, {}, "treat each on its own"),
         ({"kernel": lambda t: t**-1.2}, {}, "not square integrable"),
         ({"kernel": lambda t: pt.sqrt(3 - t)}, {}, "not finite at t = 3"),
@@ -330,6 +355,7 @@ def test_a_kernel_outside_its_domain_or_unmatched_has_density_zero():
         ({"kernel": lambda t: t**-0.7}, {}, r"t\*\*-0.7 .*not square integrable"),
         ({"kernel": lambda t: pt.exp(-t) / pt.sqrt(t)}, {}, "not square integrable"),
         ({}, {"shape": (10**6, 10**4)}, "of memory.*fewer series"),
+        ({"scheme": "hybrid"}, {}, 'scheme must be "matched" or "euler"'),
         ({}, {"at": "middle"}, "at must be"),
         ({}, {"guess": np.ones(5)}, "both guess and guess_sd"),
         ({}, {"guess": np.ones(4), "guess_sd": 1}, r"guess has the shape \(4,\)"),
@@ -359,4 +385,4 @@ def test_misuse_is_sent_the_right_way():
     assert "not for JAX" in pytensor.dprint(x, file="str")
     pm.set_data({"data": np.ones(9)}, model=model)
     with pytest.raises(ValueError, match="changed its length"):
-        pytensor.function([model["x_noise"]], x, mode=PYTHON)(np.zeros(5))
+        pytensor.function([model["x_noise"]], x, mode=PYTHON)(np.zeros(20))

@@ -25,7 +25,7 @@ TEMPERATURES[[0, 7, 39]] = TEMPERATURES[20:29] = np.nan
 def direct_sum(start, drift, diffusion, w, level):
     """x after each period."""
     d, (count, steps) = 2.0**-level, w.shape
-    K = oracle.rough(H)(d * np.arange(steps, 0, -1), d)[0]
+    K = oracle.matched_rough(H, steps, d)[::-1]
     x, z = np.full((count, steps + 1), float(start)), np.empty((count, steps))
     for k in range(steps):
         z[:, k] = drift(x[:, k]) * d + diffusion(x[:, k]) * w[:, k]

@@ -99,3 +99,8 @@ def test_its_trace_is_not_taken_for_the_log_models():
     trace = sample(heston(**values)[0], 4, tune=0)
     with pytest.raises(ValueError, match="different kernels or dynamics"):
         sve.forecast(trace, 1, model=build(RETURNS, sve.sve_log_volatility, **values)[0])
+
+
+def test_long_memory_is_refused():
+    with pytest.raises(ValueError, match=r"at most 0\.5 in the rough Heston model, not 0\.7"):
+        build(function=sve.sve_rough_heston, kernel=sve.RoughKernel(0.7))

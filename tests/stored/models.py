@@ -44,6 +44,7 @@ def with_priors(name, level=1, coupling=None, shape=2, priors="paper", scheme="e
                 drift=lambda x: lam * pm.math.tanh(1 - x),
                 diffusion=0.3,
                 kernel=lambda t: t**-0.3 * pm.math.exp(-t / fading),
+                scheme="euler" if scheme == "euler" else "matched",
             )
             state_space(COUNTS, equation=equation, sigma=1.0, level=level)
     return model

@@ -11,7 +11,8 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from ..._numerics.grid import Grid
-from ..._numerics.kernels.projection import TOLERANCE, projection
+from ..._numerics.kernels.matched import Matched
+from ..._numerics.kernels.projection import TIMES_WITHIN, TOLERANCE, excess_of_values, projection
 from ..._numerics.parameters import Tabulated
 from ..._support.checks import warn
 from ..._support.graph_function import GraphFunction
@@ -50,8 +51,9 @@ def kernel_at(kernel: KernelFunction, times: Variable) -> Variable:
         raise ValueError(_NOT_ELEMENTWISE) from None
 
 
-def check_kernel(kernel: KernelFunction, steps: int, steps_per_period: int, averaged: int) -> None:
+def check_kernel(kernel: KernelFunction, grid: Grid) -> None:
     """Refuse a kernel that the exponentials cannot match on this grid."""
+    steps, steps_per_period, averaged = grid.steps, grid.steps_per_period, grid.kernel.averaged
 
     def graph(times: np.ndarray) -> Variable:
         return kernel_at(kernel, pt.as_tensor(times / steps_per_period))
@@ -130,15 +132,21 @@ def is_log_convex(kernel: KernelFunction, periods: int) -> bool:
 
 def kernel_weights(kernel: KernelFunction, grid: Grid, leading: tuple[int, ...]) -> Variable:
     """A graph with a row for each series. A row is NaN where the exponentials do not match."""
-    check_kernel(kernel, grid.steps, grid.steps_per_period, averaged=True)
-    onto = projection(grid.steps, averaged=True)
-    values = kernel_at(kernel, pt.as_tensor(onto.times / grid.steps_per_period))
-    shape = typical_values([values])[0].shape
-    check_shape(np.empty((*shape[:-1], 1)), (*leading, grid.periods), "The kernel, at one lag,")
-    if math.prod(shape[:-1]) > 1:
-        values = pt.broadcast_to(values.reshape(shape), (*leading, shape[-1]))
-        shape = (*leading, shape[-1])
-    weights, error = onto.fit(values.reshape((math.prod(shape[:-1]), shape[-1])), pt)
+    check_kernel(kernel, grid)
+
+    def by_series(times: np.ndarray) -> Variable:
+        values = kernel_at(kernel, pt.as_tensor(times / grid.steps_per_period))
+        shape = typical_values([values])[0].shape
+        check_shape(np.empty((*shape[:-1], 1)), (*leading, grid.periods), "The kernel, at one lag,")
+        if math.prod(shape[:-1]) > 1:
+            values = pt.broadcast_to(values.reshape(shape), (*leading, shape[-1]))
+            shape = (*leading, shape[-1])
+        return values.reshape((math.prod(shape[:-1]), shape[-1]))
+
+    onto = projection(grid.steps, grid.kernel.averaged)
+    weights, error = onto.fit(by_series(onto.times), pt)
+    if isinstance(grid.kernel, Matched):
+        weights = pt.concatenate([excess_of_values(by_series(TIMES_WITHIN), pt), weights], axis=1)
     return weights + pt.switch(error[:, None] <= TOLERANCE, 0.0, np.nan)
 
 

@@ -18,6 +18,7 @@ from ..._data.spacing import check_spacing
 from ..._data.stale import Zeros, checked_zeros, per_period
 from ..._numerics.filter.coupling import COUPLINGS, Coupling
 from ..._numerics.kernels import AVERAGED
+from ..._numerics.kernels.matched import Matched
 from ..._storage import record as _record
 from ..._storage.identity import data_digest, fingerprint
 from ..._support.checks import positive_number
@@ -100,11 +101,12 @@ def add_model(
     grid = make_grid(len(series), level, kernel, dynamics.averages_kernel)
     _check_coupling(coupling, level)
     model = _checked_model()
-    functions = dynamics.functions(len(series)) | kernel.functions(grid, dynamics.averages_kernel)
-    dynamics.check_kernel(kernel, len(series))
+    functions = dynamics.functions(len(series)) | kernel.functions(grid)
+    kernel = dynamics.checked_kernel(kernel, len(series))
     functions |= measurement.functions(series)
     parts = (dynamics, measurement, kernel, outside)
     further = [*table.to_numpy().T[1:], *outside.columns, *([stale] if stale.any() else [])]
+    scheme_name = "matched " if isinstance(grid.kernel, Matched) else dynamics.stored_name
     problem = Problem(
         data=table,
         stale=stale,
@@ -124,8 +126,8 @@ def add_model(
         unit=measurement.typical_variance(sizes, scale),
         data_fingerprint=fingerprint(measurement.data_name, series, *further),
         data_digest=data_digest(series.to_numpy(), *further),
-        kernel_fingerprint=kernel.fingerprint(dynamics.averages_kernel, dynamics.stored_name),
-        euler_fingerprint=kernel.fingerprint(AVERAGED, ""),
+        kernel_fingerprint=kernel.fingerprint(dynamics.averages_kernel, scheme_name),
+        euler_fingerprint=kernel.fingerprint(AVERAGED, "") if dynamics.has_euler_scheme else 0,
     )
     arguments = arguments | kernel.arguments | coefficients
     _check_names(model, problem)

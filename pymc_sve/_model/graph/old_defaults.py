@@ -1,11 +1,11 @@
 """Telling which argument opens a result that was stored when the defaults were others."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import pymc as pm
 
-from ..._numerics.kernels import TWICE_AVERAGED
 from ..._storage.identity import Identity
 from ..parts.priors import Priors, domains_of
 from .target import Point, Target
@@ -22,14 +22,22 @@ def advice_on_old_defaults(target: Target, stored: Identity) -> str:
             "has other data than this model, in which returns span stale prices. If it was sampled "
             'with zeros="keep", as all were before version 0.4, build the model with that.'
         )
-    has_means = problem.grid.kernel.averaged == TWICE_AVERAGED
-    if difference != "data" and has_means and stored.kernel == problem.euler_fingerprint:
-        return 'was sampled with Euler\'s scheme. Build the model with scheme="euler".'
+    found, wanted = {}, target.identity
+    if (
+        difference != "data"
+        and problem.kernel_fingerprint != stored.kernel == problem.euler_fingerprint
+    ):
+        found["Euler's scheme"] = 'scheme="euler"'
     if difference and problem.priors == "wide" and problem.dynamics.has_paper_priors:
+        # Apart from any scheme, the paper's priors must explain all of the difference.
+        stored = replace(stored, kernel=wanted.kernel) if found else stored
         papers = target.identity_with(_papers_log_priors(target))
-        if not stored.difference(papers, is_strict=True):
-            return 'was sampled with the paper\'s priors. Build the model with priors="paper".'
-    return ""
+        if stored.difference(wanted, is_strict=True) and not stored.difference(
+            papers, is_strict=True
+        ):
+            found["the paper's priors"] = 'priors="paper"'
+    old, arguments = " and ".join(found), " and ".join(found.values())
+    return f"was sampled with {old}. Build the model with {arguments}." if found else ""
 
 
 def _papers_log_priors(target: Target) -> dict[str, Callable[[Point], float]]:

@@ -14,7 +14,8 @@ from pytensor.graph.basic import Variable
 from ..._numerics import kernels
 from ..._numerics.grid import Grid
 from ..._numerics.kernels.exponentials import averaged_series
-from ..._numerics.kernels.power import Fractional, Power
+from ..._numerics.kernels.matched import Matched
+from ..._numerics.kernels.power import Fractional, Power, excess_of_power
 from ..._numerics.kernels.projection import KERNEL, Projected, first_step_quadrature
 from ..._numerics.parameters import Tabulated
 from ..._storage.identity import fingerprint
@@ -69,14 +70,15 @@ class PowerKernel(_Kernel):
 
 @dataclass(frozen=True)
 class RoughKernel(_Kernel):
-    """K(t) = t^(H - 1/2) / Gamma(H + 1/2), with 0 < H <= 1/2: the rough Heston kernel.
+    """K(t) = t^(H - 1/2) / Gamma(H + 1/2), with 0 < H < 1: the rough Heston kernel.
 
-    `H` is a number, a PyMC variable or expression, or None for the default prior.
+    Paths are rough below H = 1/2, and have long memory above it. `sve_rough_heston` stops at 1/2.
+    `H` is a number, a PyMC variable or expression, or None for a uniform prior on (0, 1/2).
     """
 
     H: Parameter = 0.1
     _domains: ClassVar[Domains] = {
-        "H": Domain("above 0 and at most 0.5 for RoughKernel", above(0), 0.5)
+        "H": Domain("above 0 and below 1 for RoughKernel", above(0), below(1))
     }
 
 
@@ -104,7 +106,7 @@ class KernelPart(ABC):
     @abstractmethod
     def order(self, priors: Priors) -> Any: ...
 
-    def functions(self, grid: Grid, averaged: int) -> dict[str, Tabulated]:
+    def functions(self, grid: Grid) -> dict[str, Tabulated]:
         """Any of the user's, with the graph of its table. It is checked against the grid."""
         return {}
 
@@ -115,12 +117,12 @@ class KernelPart(ABC):
         return pm.Uniform(name, 0.0, 0.5) if parameter == "H" else log_normal(name, 1.0)
 
     def weights(self, grid: Grid, p: Mapping[str, Variable], leading: tuple[int, ...]) -> Variable:
-        """The averaged ones, as a graph with a row for each series. So has each parameter."""
+        """As a graph with a row for each series. So has each parameter."""
         raise NotImplementedError
 
-    def is_log_convex(self, periods: int) -> bool:
-        """Whether it is positive, never rises, and has a convex logarithm, under its priors."""
-        return False
+    def log_convex(self, periods: int) -> "KernelPart | None":
+        """Kept to where it is positive, never rises, and has a convex logarithm, if it can be."""
+        return None
 
     def fingerprint(self, averaged: int, dynamics: str) -> int:
         fixed = [value if is_fixed(value) else np.nan for value in self.arguments.values()]
@@ -143,8 +145,8 @@ class _PowerPart(KernelPart):
     def order(self, priors: Priors) -> Any:
         return priors["H"] + 1.0
 
-    def is_log_convex(self, periods: int) -> bool:
-        return self._is_fixed_at("H", 0)
+    def log_convex(self, periods: int) -> KernelPart | None:
+        return self if self._is_fixed_at("H", 0) else None
 
     def weights(self, grid: Grid, p: Mapping[str, Variable], leading: tuple[int, ...]) -> Variable:
         return _power_weights(grid, p["C"], p["H"])
@@ -162,8 +164,9 @@ class _RoughPart(KernelPart):
     def order(self, priors: Priors) -> Any:
         return priors["H"] + 0.5
 
-    def is_log_convex(self, periods: int) -> bool:
-        return True
+    def log_convex(self, periods: int) -> KernelPart | None:
+        falling = Domain("above 0 and at most 0.5 in the rough Heston model", above(0), 0.5)
+        return _RoughPart(self.arguments, {"H": falling})
 
     def weights(self, grid: Grid, p: Mapping[str, Variable], leading: tuple[int, ...]) -> Variable:
         return _power_weights(grid, 1 / pt.gamma(p["H"] + 0.5), p["H"] - 0.5)
@@ -174,6 +177,8 @@ def _power_weights(grid: Grid, amplitude: Variable, exponent: Variable) -> Varia
         return amplitude
     series = averaged_series(grid.steps)
     shape = pt.dot(pt.cos(np.arange(len(series)) * pt.arccos(2 * exponent)), series)
+    if isinstance(grid.kernel, Matched):
+        shape = pt.concatenate([excess_of_power(exponent), shape], axis=1)
     return amplitude / np.float64(grid.steps_per_period) ** exponent * shape
 
 
@@ -189,16 +194,16 @@ class _OwnPart(KernelPart):
     def numerics(self, averaged: int) -> kernels.Kernel:
         return Projected(averaged)
 
-    def functions(self, grid: Grid, averaged: int) -> dict[str, Tabulated]:
+    def functions(self, grid: Grid) -> dict[str, Tabulated]:
         tabulated = tabulated_kernel(self.function)
-        check_kernel(self.function, grid.steps, grid.steps_per_period, averaged)
+        check_kernel(self.function, grid)
         return {KERNEL: tabulated}
 
     def weights(self, grid: Grid, p: Mapping[str, Variable], leading: tuple[int, ...]) -> Variable:
         return kernel_weights(self.function, grid, leading)
 
-    def is_log_convex(self, periods: int) -> bool:
-        return is_log_convex(self.function, periods)
+    def log_convex(self, periods: int) -> KernelPart | None:
+        return self if is_log_convex(self.function, periods) else None
 
     def _integral(self, periods: float) -> Variable:
         times, shares = first_step_quadrature()
@@ -253,9 +258,13 @@ def variance_within_a_period(priors: Priors) -> Variable:
 
 
 def make_grid(periods: int, level: Any, kernel: Any, averaged: int = kernels.AT_END) -> Grid:
-    numerics, level = kernel_part(kernel).numerics(averaged), whole_number("level", level, 0)
+    level, is_matched = whole_number("level", level, 0), averaged == kernels.MATCHED
     check_size(periods, level)
-    return Grid(periods, level, numerics)
+    numerics = kernel_part(kernel).numerics(kernels.AVERAGED if is_matched else averaged)
+    # Averaging takes nothing from a constant kernel.
+    return Grid(
+        periods, level, Matched(numerics) if is_matched and not numerics.is_constant else numerics
+    )
 
 
 def finest_level(periods: int) -> int:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numba
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from numba.extending import register_jitable
 from pytensor.compile.sharedvalue import SharedVariable
@@ -19,8 +20,8 @@ from pytensor.tensor.rewriting.basic import register_canonicalize
 
 from ..._numerics.schemes import adjoint
 from ..._support.checks import warn
-from ..._support.pymc_internals import constant_data_in, running_call
-from ..functions.graphs import is_drawn
+from ..._support.pymc_internals import constant_data_in, first_draw_in, running_call
+from ..functions.graphs import evaluated, is_constant, is_drawn, rebuilt
 from ..functions.native import ScalarFunction
 
 _RESIZED = (
@@ -84,6 +85,9 @@ class VolterraSolution(_NumbaOp):
             return
         if self.continues:
             _check_past_is_fitted(self.continues, node.inputs[2], constant_data_in(call))
+        # The check compiles this operation again, with a constant noise.
+        if self.origin and not (is_constant(node.inputs[3]) or any(map(is_drawn, node.inputs))):
+            _check_trace_solves(call["model"], self.origin, first_draw_in(call))
         if drawn and self.origin:
             name = self.origin.name
             warn(
@@ -159,6 +163,25 @@ def _check_past_is_fitted(name: str, memory: Variable, fitted_data: Mapping[str,
             f"conditional goes on from the fitted {name}, but {name}_noise or a variable of its "
             "equation would be drawn again. Sample with all of them in the trace, and leave them "
             "out of sample_posterior_predictive's var_names."
+        )
+
+
+def _check_trace_solves(model: pm.Model, origin: Any, draw: Mapping[str, np.ndarray]) -> None:
+    """A trace does not say how it was discretised, but its path must follow from its noise."""
+    path, noise = model[origin.name], model[f"{origin.name}_noise"]
+    if noise.name not in draw:
+        return
+    level = int(np.log2(draw[noise.name].shape[-1] / origin.grid.periods))
+    is_same = draw[noise.name].shape == noise.type.shape
+    if is_same and path.name in draw:
+        drawn = {rv: pt.as_tensor(draw[rv.name]) for rv in model.free_RVs if rv.name in draw}
+        (solved,) = evaluated(rebuilt([path], drawn))
+        is_same = np.allclose(solved, draw[path.name], rtol=0, atol=1e-4 * np.ptp(solved) + 1e-12)
+    if not is_same:
+        raise ValueError(
+            f"The trace's {path.name} does not solve this model's equation. Build the model as it "
+            f"was sampled, with level={level}. If that was before version 0.4, also give the "
+            'equation scheme="euler".'
         )
 
 

@@ -1,7 +1,7 @@
 """A stochastic Volterra equation of the user's own."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -16,7 +16,8 @@ from ..._support.memory import check_memory
 from ..functions.dates import check_dates
 from ..functions.equation import Term, Terms
 from ..graph.build import model_to_add_to
-from ..parts.kernels import Kernel, kernel_part, make_grid
+from ..parts.dynamics.equation import DEFAULT_LEVEL, EquationScheme, averaging_of
+from ..parts.kernels import Kernel, check_size, kernel_part, make_grid
 from ..prior.arguments import by_series, checked_guess, path_shape, periods_of, series_weights
 from ..prior.ops import VolterraSolution
 from ..prior.path import Discretised
@@ -39,9 +40,8 @@ class _Origin(NamedTuple):
 class VolterraEquation:
     """x(t) = start + the integral of K(t - s) [drift(x(s)) ds + diffusion(x(s)) dW(s)].
 
-    One unit of time is one period. It is solved by Euler steps, with K averaged over each step.
-    Use `prior` to put its path into any PyMC model and sample with NUTS, or pass it to
-    `sve_state_space` for the particle step and multilevel sampling.
+    One unit of time is one period. Use `prior` to put its path into any PyMC model and sample with
+    NUTS, or pass it to `sve_state_space` for the particle step and multilevel sampling.
 
     Parameters
     ----------
@@ -52,16 +52,22 @@ class VolterraEquation:
         All else in it may be a scalar, or have a value for each period or each series.
     kernel : RoughKernel, PowerKernel or function of the lag
         Such as `lambda t: t ** (H - 0.5) * pt.exp(-t / 20)`. It may use the model's variables.
+    scheme : "matched" or "euler"
+        "matched" gives the state the variance that it has in continuous time, even at a low level.
+        "euler" only averages K over each step, which loses much of a rough kernel's variance. That
+        suits a discrete-time model, whose parameters belong to their level.
     """
 
     start: Any
     drift: Term
     diffusion: Term
     kernel: Kernel
+    scheme: EquationScheme = "matched"
     _identity: object = field(default_factory=object, init=False, repr=False)
 
     def __post_init__(self) -> None:
         kernel_part(self.kernel)
+        averaging_of(self.scheme)
         for name in ("start", "drift", "diffusion"):
             value = getattr(self, name)
             if value is None or isinstance(value, str) or (name == "start" and callable(value)):
@@ -74,7 +80,7 @@ class VolterraEquation:
         *,
         shape: int | tuple[int, ...] | None = None,
         dims: str | tuple[str, ...] | None = None,
-        level: int = 0,
+        level: int = DEFAULT_LEVEL,
         at: Literal["start", "end"] = "start",
         guess: Any = None,
         guess_sd: Any = None,
@@ -86,7 +92,7 @@ class VolterraEquation:
         shape, dims
             Give either. Time is the last axis, and any others are independent series.
         level : int
-            Each period takes 2**level Euler steps.
+            Each period takes 2**level steps.
         at : "start" or "end"
             Of each period, where the state is taken. With "start", the first value is `start`.
             "end" gives the state that `sve_state_space` observes.
@@ -99,7 +105,8 @@ class VolterraEquation:
         if at not in ("start", "end"):
             raise ValueError(f'at must be "start" or "end", not {at!r}.')
         lengths = path_shape(model, name, shape, dims)
-        leading, grid = lengths[:-1], make_grid(lengths[-1], level, self.kernel, averaged=True)
+        leading = lengths[:-1]
+        grid = make_grid(lengths[-1], level, self.kernel, averaging_of(self.scheme))
         check_memory(
             _BYTES_A_STEP * math.prod(leading) * grid.steps,
             f"A path of the shape {lengths}",
@@ -111,7 +118,8 @@ class VolterraEquation:
         path = Discretised(terms, grid, grid.decays, leading, guessed)
         weights = series_weights(self.kernel, grid, leading, name)
         solution = path.add(f"{name}_noise", start, weights, pt.zeros(weights.type.shape), dims)
-        solution[0].owner.op.origin = origin = _Origin(self._identity, name, leading, grid, at)
+        origin = _Origin(self._identity, model.name_for(name), leading, grid, at)
+        solution[0].owner.op.origin = origin
         return _add_states(name, solution[0], origin, dims)
 
     def conditional(
@@ -150,7 +158,8 @@ class VolterraEquation:
                     f"The {term} has values for each fitted period. Pass the one for the "
                     f"{periods} period(s) ahead as {term}=..."
                 )
-        whole = make_grid(past.periods + periods, past.level, self.kernel, averaged=True)
+        whole = replace(past, periods=past.periods + periods)
+        check_size(whole.periods, whole.level)
         check_memory(
             _BYTES_A_STEP * math.prod(leading) * whole.steps,
             f"A path of the shape {lengths}",
@@ -160,7 +169,7 @@ class VolterraEquation:
         check_dates(terms.coefficients, periods_of(model, dims, periods))
         weights = series_weights(self.kernel, whole, leading, origin.name)
         memory = pt.dot(z, whole.decays ** np.arange(past.steps)[::-1, None])
-        path = Discretised(terms, Grid(periods, past.level, past.kernel), whole.decays, leading)
+        path = Discretised(terms, replace(past, periods=periods), whole.decays, leading)
         solution = path.add(f"{name}_noise", start, weights, memory, dims)
         solution[0].owner.op.continues = origin.name
         return _add_states(name, solution[0], origin, dims)
@@ -174,7 +183,7 @@ class VolterraEquation:
                 and op.origin
                 and op.origin.equation is self._identity
             ):
-                nodes[model.name_for(op.origin.name)] = variable.owner
+                nodes[op.origin.name] = variable.owner
         if not nodes:
             raise ValueError("The model has no path from this equation. Call its prior first.")
         if given is None and len(nodes) == 1:

@@ -259,7 +259,7 @@ def sve_state_space(
         _check_equation(
             equation, arguments | {"kernel": None if kernel is PAPER_KERNEL else kernel}
         )
-        dynamics = Equation(equation.start, equation.drift, equation.diffusion)
+        dynamics = Equation(equation.start, equation.drift, equation.diffusion, equation.scheme)
         kernel, arguments = equation.kernel, {}
     arguments["sigma"] = sigma
     return add_model(

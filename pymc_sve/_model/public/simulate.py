@@ -90,13 +90,13 @@ def simulate(
     given |= noise | kernel_of.arguments
     is_measured = realized_sd is not None
     measurement = returns_measurement(given["df"], is_measured) if sigma is None else Direct()
+    kernel_of = part.checked_kernel(kernel_of, periods)
     domains = domains_of((part, measurement, kernel_of))
     parameters: dict[str, Any] = {n: fixed_value(n, given[n], domains[n]) for n in domains}
-    for name, tabulated in kernel_of.functions(grid, part.averages_kernel).items():
+    for name, tabulated in kernel_of.functions(grid).items():
         if not is_constant(tabulated.rows):
             raise TypeError("The kernel function must use plain numbers here, and no variables.")
         parameters[name] = replace(tabulated, rows=evaluated([tabulated.rows])[0])
-    part.check_kernel(kernel_of, periods)
     rng = np.random.default_rng(random_seed)
     steps = discretise(grid, part.numerics, parameters)
     path = solve(steps, rng.normal(0.0, steps.steps**-0.5, grid.steps * steps.motions()))

@@ -11,8 +11,9 @@ import numpy as np
 from ..parameters import Parameters
 
 # How a kernel is laid on the grid. It is taken at each step's far end; or it is averaged over the
-# step that acts; or over that one and the step that it acts on, with lags counted from one.
-AT_END, AVERAGED, TWICE_AVERAGED = range(3)
+# step that acts; or over that one and the step that it acts on, with lags counted from one. A
+# `Matched` one is averaged once, and then has its first weight raised.
+AT_END, AVERAGED, TWICE_AVERAGED, MATCHED = range(4)
 LAGS_WITHIN = 16  # Older steps add little to the state's variance within a step.
 
 
@@ -44,6 +45,10 @@ class Kernel(ABC):
         The first is the kernel at a lag of zero. The second is the variance of the integral of
         K dW about its mean over a step, if that mean is taken from the steps' increments alone.
         """
+        raise NotImplementedError
+
+    def first_excess(self, p: Parameters, steps_per_period: int) -> float:
+        """What `Matched` adds to the first of the averaged weights."""
         raise NotImplementedError
 
     def mismatch(self, p: Parameters, steps: int, steps_per_period: int) -> float:

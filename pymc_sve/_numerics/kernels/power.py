@@ -2,15 +2,23 @@
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ..parameters import Parameters
 from . import AT_END, LAGS_WITHIN, Kernel, exponentials
+from .matched import excess_over
 
 _LAGS = np.arange(LAGS_WITHIN + 1.0)
 _SECOND_DIFFERENCES = np.diff(np.eye(len(_LAGS)), 2, prepend=0.0)
+_DIFFERENCES = np.diff(np.eye(LAGS_WITHIN), prepend=0.0)
+
+
+def excess_of_power(exponent: Any) -> Any:
+    """`first_excess` of t**exponent on steps of length one, for an array or a graph."""
+    means = (_LAGS[1:] ** (exponent + 1)) @ _DIFFERENCES / (exponent + 1)
+    return excess_over(means, _LAGS[-1] ** (2 * exponent + 1) / (2 * exponent + 1))
 
 
 @dataclass(frozen=True)
@@ -39,6 +47,10 @@ class _PowerLaw(Kernel):
         with np.errstate(all="ignore"):  # At H = 0 the squares have no mean.
             means, squares = (_LAGS**raised @ _SECOND_DIFFERENCES) / (raised * (raised - 1))
         return size * means[0], size**2 * (squares.sum() - means @ means) / steps_per_period
+
+    def first_excess(self, p: Parameters, steps_per_period: int) -> float:
+        amplitude, exponent = self.near_zero(p)
+        return amplitude / steps_per_period**exponent * excess_of_power(exponent).item()
 
     def extended(self, memory: np.ndarray, steps: int, longer: int) -> np.ndarray:
         if self.is_constant:

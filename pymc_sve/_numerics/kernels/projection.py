@@ -6,7 +6,7 @@ power's, since a kernel with a hump or a cut-off needs that.
 
 import math
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from numpy.polynomial.legendre import leggauss
 
 from ..parameters import Parameters
 from . import LAGS_WITHIN, TWICE_AVERAGED, Kernel, exponentials
+from .matched import excess_over
 
 KERNEL = "sve_kernel"  # its name among the parameters
 # Up to any lag, the fit's summed error may be this share of the kernel's own summed size.
@@ -69,9 +70,8 @@ def first_step_quadrature() -> tuple[np.ndarray, np.ndarray]:
     return nodes**_CROWDING, shares * _CROWDING * nodes ** (_CROWDING - 1)
 
 
-@cache
 def _quadrature_within() -> tuple[np.ndarray, np.ndarray]:
-    """Times in steps, and by lag from zero the weights that average a function twice.
+    """Times in steps, and the weights that integrate a function over the first `LAGS_WITHIN`.
 
     The first two times have no weight. They show the function's slope in logs near zero.
     """
@@ -84,7 +84,28 @@ def _quadrature_within() -> tuple[np.ndarray, np.ndarray]:
     widths = np.r_[
         0, 0, -math.log(_NEAREST) * first * shares, np.tile(later_shares, LAGS_WITHIN - 1)
     ]
-    return times, widths * (1 - np.abs(times - np.arange(LAGS_WITHIN)[:, None])).clip(min=0)
+    return times, widths
+
+
+TIMES_WITHIN, _WIDTHS = _quadrature_within()
+# By (time, lag): the weights that average a function once, and twice.
+_PAST_LAG = TIMES_WITHIN[:, None] - np.arange(LAGS_WITHIN)
+_ONCE = _WIDTHS[:, None] * (np.floor(_PAST_LAG) == 0)
+_TWICE = _WIDTHS[:, None] * (1 - np.abs(_PAST_LAG)).clip(min=0)
+
+
+def _means_and_squares(values: Any, shares: np.ndarray, library: Any) -> tuple[Any, Any]:
+    """From K at `TIMES_WITHIN` (last axis): its means by lag, and the sum of those of K^2."""
+    squares = values**2 + np.float64(1e-300)
+    # Nearer to zero than any node, K^2 is taken to be a power of the lag.
+    exponent = library.log10(squares[..., 1:2] / squares[..., :1])
+    nearest = squares[..., 1:2] * TIMES_WITHIN[1] / (exponent + 1)
+    return values @ shares, squares @ shares.sum(axis=1, keepdims=True) + nearest
+
+
+def excess_of_values(values: Any, library: Any = np) -> Any:
+    """`first_excess`, from an array or a graph of K at `TIMES_WITHIN`."""
+    return excess_over(*_means_and_squares(values, _ONCE, library))
 
 
 @lru_cache(maxsize=64)
@@ -135,15 +156,13 @@ class Projected(Kernel):
         return weights if error <= TOLERANCE else np.full_like(weights, np.nan)
 
     def within_step(self, p: Parameters, steps_per_period: int) -> tuple[float, float]:
-        times, shares = _quadrature_within()
         with np.errstate(all="ignore"):
-            values = _values(p, times / steps_per_period)
-            # Nearer to zero than any node, K^2 is taken to be a power of the lag.
-            exponent = np.nan_to_num(np.log10(values[1] / values[0]))
-            nearest = values[1] ** 2 * times[1] / (2 * exponent + 1)
-        means = shares @ values
-        squares = shares.sum(axis=0) @ values**2 + nearest
-        return float(means[0]), float(squares - means @ means) / steps_per_period
+            values = _values(p, TIMES_WITHIN / steps_per_period)
+            means, squares = _means_and_squares(values, _TWICE, np)
+        return float(means[0]), float(squares[0] - means @ means) / steps_per_period
+
+    def first_excess(self, p: Parameters, steps_per_period: int) -> float:
+        return excess_of_values(_values(p, TIMES_WITHIN / steps_per_period)).item()
 
     def mismatch(self, p: Parameters, steps: int, steps_per_period: int) -> float:
         return float(np.nan_to_num(self.fit(p, steps, steps_per_period)[1] / TOLERANCE, nan=np.inf))

@@ -21,17 +21,19 @@ class Dynamics(ABC):
 
     numerics: ClassVar[type[dynamics.Dynamics]]
     domains: ClassVar[Domains]
-    averages_kernel: ClassVar[int] = kernels.AT_END
+    averages_kernel: int = kernels.AT_END
     can_be_negative: ClassVar[bool] = False  # whether V can
     has_paper_priors: ClassVar[bool] = False  # whether its model function takes `priors`
+    has_euler_scheme: ClassVar[bool] = False  # whether `scheme="euler"` asks for another
     has_spot_variance: ClassVar[bool] = False  # whether a pricer can start from its latest V
     reversion: ClassVar[str | None] = None  # the parameter that, if too large, makes paths explode
     alternative: ClassVar[str] = ""  # a sentence on what to use where its scheme is at fault
     # This joins the kernel's fingerprint, to tell it from another with the same parameters.
     stored_name: ClassVar[str] = ""
 
-    def check_kernel(self, kernel: KernelPart, periods: int) -> None:  # noqa: B027
-        """Refuse one that does not suit it."""
+    def checked_kernel(self, kernel: KernelPart, periods: int) -> KernelPart:
+        """With the domains that suit it. One that cannot suit it is refused."""
+        return kernel
 
     @abstractmethod
     def default_prior(self, name: str, priors: Priors) -> Variable:

@@ -31,13 +31,14 @@ class Heston(AffineDynamics):
     reversion = None  # No lam makes an implicit step overshoot.
     stored_name = "rough Heston "
 
-    def check_kernel(self, kernel: KernelPart, periods: int) -> None:
-        if not kernel.is_log_convex(periods):
+    def checked_kernel(self, kernel: KernelPart, periods: int) -> KernelPart:
+        if (falling := kernel.log_convex(periods)) is None:
             raise ValueError(
                 "Under this kernel the rough Heston variance could turn negative. Use "
                 "RoughKernel(...), or a positive kernel that never rises and has a convex "
                 "logarithm, such as a falling power times an exponential."
             )
+        return falling
 
     def default_prior(self, name: str, priors: Priors) -> Variable:
         if name == "nu":

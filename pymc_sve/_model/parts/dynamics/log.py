@@ -62,6 +62,7 @@ class LogMeans(Log):
     """The same equation under the scheme of step means, whose levels agree."""
 
     averages_kernel = TWICE_AVERAGED
+    has_euler_scheme = True
     alternative = ""
     stored_name = "step means "
 

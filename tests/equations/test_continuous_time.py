@@ -1,0 +1,56 @@
+"""With every default, both routes solve the equation that was written, in continuous time."""
+
+import continuous
+import numpy as np
+import pymc as pm
+import pytensor
+import pytest
+from scipy.special import gamma
+
+import pymc_sve as sve
+
+LAM, PERIODS = 0.15, 20
+
+
+def linear(H, is_own=False, **options):
+    kernel = (lambda t: t ** (H - 0.5) / gamma(H + 0.5)) if is_own else sve.RoughKernel(H)
+    return sve.VolterraEquation(
+        start=0.0, drift=lambda x: -LAM * x, diffusion=1.0, kernel=kernel, **options
+    )
+
+
+def loadings(noise, path):
+    """Of each period's state on each step's noise, in which it is linear."""
+    solve = pytensor.function([noise], path, mode="FAST_COMPILE")
+    return np.array([solve(unit) for unit in np.eye(noise.type.shape[0])]).T
+
+
+def under_prior(equation):
+    with pm.Model() as model:
+        x = equation.prior("x", shape=PERIODS, at="end")
+    return loadings(model["x_noise"], x)
+
+
+def under_particles(equation):
+    with pm.Model():
+        sv = sve.sve_state_space(np.arange(PERIODS), equation=equation, sigma=1.0)
+    return loadings(sv.increments, sv.V) * (PERIODS / sv.increments.type.shape[0]) ** 0.5
+
+
+def variance_errors(effects, H):
+    """Of the last state, and of its last change."""
+    exact = continuous.covariance(np.array([PERIODS - 1.0, PERIODS]), H, LAM)
+    found = effects[-2:] @ effects[-2:].T
+    return [x @ found @ x / (x @ exact @ x) - 1 for x in np.array([[0, 1], [-1, 1]])]
+
+
+@pytest.mark.parametrize("is_own", [False, True])
+@pytest.mark.parametrize("H", [0.1, 0.3, 0.7])
+def test_the_state_and_its_change_have_their_continuous_variances(H, is_own):
+    effects = under_prior(linear(H, is_own))
+    np.testing.assert_allclose(variance_errors(effects, H), 0, atol=0.05)
+    np.testing.assert_allclose(under_particles(linear(H, is_own)), effects, atol=1e-7)
+
+
+def test_eulers_scheme_loses_a_rough_kernels_variance():
+    assert max(variance_errors(under_prior(linear(0.1, scheme="euler")), 0.1)) < -0.25
