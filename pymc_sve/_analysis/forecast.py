@@ -65,7 +65,7 @@ def forecast(
     tables = (mean_regressors, variance_regressors)
     regressors, given_dates = problem.regressors.ahead(tables, problem.times, horizon)
     dates, structure = _dates(problem, given_dates, horizon), fit.with_future(future, horizon)
-    grid = replace(problem.grid, periods=problem.grid.periods + horizon)
+    grid = problem.grid.ahead(horizon)
     check_kernel_matches(
         replace(problem, grid=grid), map(structure.setting, fit.spread(20, structure.free_names))
     )

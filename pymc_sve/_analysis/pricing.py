@@ -52,7 +52,7 @@ class _Futures:
         whole_number("horizon", int(horizons[-1]), 1, (MOST_STEPS >> grid.level) - grid.periods)
         self.annual = Annual.of(problem.series.index, size, periods_per_year, units)
         self.years = horizons / self.annual.clock.periods_per_year
-        self._longer = replace(problem, grid=replace(grid, periods=grid.periods + horizons[-1]))
+        self._longer = replace(problem, grid=grid.ahead(horizons[-1]))
         of_variance = problem.regressors.without_means()
         self._regressors, _ = of_variance.ahead((None, regressors), problem.times, horizons[-1])
 

@@ -14,6 +14,7 @@ from .._multilevel.terms import flatten
 from .._numerics.measurements.spans import waits_of
 from .._numerics.parameters import Parameters, in_periods
 from .._numerics.schemes import Scheme
+from .._numerics.schemes.coarsening import coarsened
 from .._numerics.schemes.paths import solve, starting_states, step_ahead
 from .._numerics.simd.lanes import WIDTH
 from .._numerics.state import EXPLODED, UNSEEN, Path
@@ -40,21 +41,23 @@ def replicate(
     """
     level, trace_level, _ = read_side(draws)
     problem = structure.problem.uncoupled_at(level)
-    grid, shape = problem.grid, (draws.sizes["chain"], draws.sizes["draw"])
-    periods = horizon or grid.periods
+    periods, shape = horizon or problem.grid.rows, (draws.sizes["chain"], draws.sizes["draw"])
     memories = [None] * (shape[0] * shape[1])
     if horizon and regressors:
         problem, memory = _carried_on(problem, draws, horizon, regressors)
         memories = list(memory)
     unseen = _unseen_moves(problem, draws) if horizon else None
 
-    seeds = np.random.SeedSequence([entropy, trace_level]).spawn(level + 2)
-    noise, *brownian = map(np.random.default_rng, seeds)
+    noise, brownian = np.random.default_rng([entropy, trace_level]).spawn(2)
+    fine = replace(problem.grid, level=trace_level)
+    size, deviation = (periods, fine.width * problem.motions), fine.steps_per_period**-0.5
     arrays = {n: np.empty((len(memories), periods)) for n in (*problem.data, "V", "volatility")}
     for row, values in enumerate(each_draw(draws, structure.free_names)):
         parameters = in_periods(structure.setting(values), slice(-periods, None))
-        increments = _refined(periods, problem.motions, brownian)
+        increments = brownian.normal(0.0, deviation, size)
         with np.errstate(invalid="ignore"):
+            if level < trace_level:
+                increments = coarsened(increments, fine, parameters, problem.motions)
             path = solve(problem.scheme(parameters), increments, memories[row])
         path, known = problem.regressors.applied(path, parameters)
         if unseen is None:
@@ -106,7 +109,7 @@ def _carried_on(
 ) -> tuple[Problem, np.ndarray]:
     """On a grid that covers the horizon, with each draw's memory in the modes of that grid."""
     grid, memory = problem.grid, flatten(draws[MEMORY])
-    longer = replace(grid, periods=grid.periods + horizon)
+    longer = grid.ahead(horizon)
     with np.errstate(invalid="ignore"):
         memory = grid.kernel.extended(
             memory.reshape(-1, memory.shape[-1]), grid.steps, longer.steps
@@ -149,16 +152,6 @@ def _observed(
     drawn |= {"V": path.V, "volatility": np.sqrt(path.variance)}
     alive = np.isfinite(path.V)
     return drawn if alive.all() else {n: np.where(alive, x, np.nan) for n, x in drawn.items()}
-
-
-def _refined(periods: int, motions: int, generators: list[np.random.Generator]) -> np.ndarray:
-    """Brownian increments by (step, motion). Each generator after the first halves the steps."""
-    increments = generators[0].standard_normal((periods, motions))
-    for level, rng in enumerate(generators[1:]):
-        bridge = rng.normal(0.0, 2 ** (-level / 2) / 2, increments.shape)
-        halves = np.stack([increments / 2 + bridge, increments / 2 - bridge], axis=1)
-        increments = halves.reshape(-1, motions)
-    return increments
 
 
 def paths_ahead(

@@ -81,7 +81,7 @@ class Problem:
 
     @property
     def increment_count(self) -> int:
-        return self.grid.steps * self.motions
+        return self.grid.rows * self.grid.width * self.motions
 
     def parameters(self, values: Mapping[str, Any]) -> Parameters:
         """From a number or an array for each name, which for a function is its table."""
@@ -112,7 +112,7 @@ class Problem:
         each = 2 * (8 * rows + 4 * len(self.data))
         check_memory(particles * each, f"{particles:,} particles", "Use fewer particles.")
         if self.functions.keys() - {KERNEL}:  # Each run of its twist has a state for every step.
-            size = 2 * 8 * rows * self.grid.steps
+            size = 2 * 8 * rows * self.increment_count
             check_memory(size, "The filter's twist", "Use a lower level, or fewer periods.")
 
     def make_filter(self) -> Filter:

@@ -36,7 +36,7 @@ _CLOSER_LOOK = 4
 
 def share_at_edge(target: Target, positions: np.ndarray, rng: np.random.Generator) -> float:
     """Of the posterior's mass, whether or not these draws from it lie there."""
-    if target.filter.grid.periods < _FEWEST_PERIODS or not target.size:
+    if target.filter.grid.rows < _FEWEST_PERIODS or not target.size:
         return 0.0
     overshoot = partial(_overshoot, target)
     some = positions[:: len(positions) // _JUDGED_DRAWS + 1]
@@ -84,7 +84,7 @@ def _peak(
     chain.retune(twist=UNTRAINED, particles=particles)
     chain.allows = lambda setting: overshoot(setting) > _SEPARATE
     search = AdaptiveImportanceSampler.around(chain, start, widths)
-    floor = ordinary_log_mass - _HOPELESS * chain.target.filter.grid.periods
+    floor = ordinary_log_mass - _HOPELESS * chain.target.filter.grid.rows
     while len(search.heights) < FEWEST_ROUNDS or not (
         search.has_arrived(0.5) or search.heights[-1] < floor
     ):

@@ -67,7 +67,7 @@ def retune_filter(
     # Averaging deviations is steadier than averaging variances; 1.2 undoes its bias.
     difficulty = 1.2 * before * float(groups.std(axis=1, ddof=1).mean()) ** 2
     growth = _best_particles(median([*earlier, difficulty]), filter_.grid.steps) / before
-    particles = limits.bound_particles(before * np.clip(growth, *_GROWTH), filter_.grid.periods)
+    particles = limits.bound_particles(before * np.clip(growth, *_GROWTH), filter_.grid.rows)
     chain.retune(particles=particles)
     chain.jump_to(chain.present.position)
     return difficulty
@@ -78,7 +78,7 @@ def explore(sampler: AdaptiveImportanceSampler, limits: Limits, runs: int) -> No
     chain, usual = sampler.chain, sampler.chain.tuning.particles
     # Even if the user has fixed the count, only quiet runs can show what that leaves out.
     most = replace(limits, particles=None).bound_particles(
-        _MOST_MULTIPLE * usual, chain.target.filter.grid.periods
+        _MOST_MULTIPLE * usual, chain.target.filter.grid.rows
     )
     sampler.explore(runs, most)
     if not limits.particles:

@@ -51,7 +51,7 @@ def initial_tuning(target: Target, position: np.ndarray, limits: Limits) -> Tuni
 
 
 def search_particles(target: Target, limits: Limits) -> int:
-    periods = target.filter.grid.periods
+    periods = target.filter.grid.rows
     wanted = min(WIDTH + periods / (300 if target.filter.twist.training().portable else 16), 256)
     return limits.bound_particles(wanted, periods)
 
@@ -136,7 +136,7 @@ class Warmup:
             chain.update()
 
     def _search(self) -> None:
-        sampler, periods = self.sampler, self.chain.target.filter.grid.periods
+        sampler, periods = self.sampler, self.chain.target.filter.grid.rows
         sampler.search()
         # A twist favours the peak that it was trained at, so the search first comes near without.
         if self._rounds_near or sampler.has_arrived(1 + _NEAR * periods):

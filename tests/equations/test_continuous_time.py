@@ -54,3 +54,22 @@ def test_the_state_and_its_change_have_their_continuous_variances(H, is_own):
 
 def test_eulers_scheme_loses_a_rough_kernels_variance():
     assert max(variance_errors(under_prior(linear(0.1, scheme="euler")), 0.1)) < -0.25
+
+
+@pytest.mark.parametrize("H", [0.1, 0.3])
+def test_coupled_levels_keep_their_own_laws_and_close_in_at_the_rate_of_the_step(H):
+    def effects(level, coupling, *names):
+        with pm.Model() as model:
+            sv = sve.sve_state_space(
+                np.arange(3), equation=linear(H), sigma=1.0, level=level, coupling=coupling
+            )
+        return [loadings(sv.increments, model[name]) / 2 ** (level / 2) for name in names]
+
+    gaps = []
+    for level in (2, 6):
+        fine, coarse = effects(level, "mixture", "V_fine", "V_coarse")
+        (alone,) = effects(level - 1, None, "V")
+        np.testing.assert_allclose(coarse @ coarse.T, alone @ alone.T, rtol=1e-9)
+        gaps.append(np.sum((fine - coarse)[-1] ** 2) / np.sum(fine[-1] ** 2))
+    # With plain sums over pairs the gap would fall only as 2^(-2H) a level.
+    assert gaps[0] < 0.01 and gaps[1] < gaps[0] / 2**4

@@ -33,6 +33,16 @@ def direct_sum(start, drift, diffusion, w, level):
     return x[:, 2**level :: 2**level]
 
 
+def coarsened(w, level):
+    """A period's increments are reflected, so that its end weighs them as the level below would."""
+    if level > 1:
+        fine, coarse = (oracle.matched_rough(H, 2**k, 2.0**-k)[::-1] for k in (level, level - 1))
+        mirror = stats.zscore(fine) - stats.zscore(coarse.repeat(2))
+        reflection = np.eye(len(fine)) - 2 * np.outer(mirror, mirror) / (mirror @ mirror)
+        w = (w.reshape(-1, len(fine)) @ reflection).reshape(w.shape)
+    return oracle.coarsen(w)
+
+
 def normal_law(periods, level):
     """The linear equation's path is a linear map of its increments."""
     w = np.eye(1 + (periods << level))[:, 1:] * 2 ** (-level / 2)
@@ -147,7 +157,7 @@ def test_the_likelihood_and_the_path_are_unbiased(name, level, coupling):
 
     w = oracle.increments(rng, 400_000, len(y), level)
     fine = by_period(w, level)
-    coarse = by_period(oracle.coarsen(w), level - 1) if coupling else fine
+    coarse = by_period(coarsened(w, level), level - 1) if coupling else fine
     logs = np.logaddexp(fine.sum(axis=1), coarse.sum(axis=1)) - np.log(2)
     truth = moments(np.maximum(fine, coarse).sum(axis=1) if coupling == "max" else logs, w)
     options = {"observation": law, "level": level, "coupling": coupling}

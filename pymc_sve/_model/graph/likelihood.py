@@ -8,7 +8,6 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from ..._numerics.grid import Grid
 from ..._numerics.measurements.spans import waits_of
 from ..._numerics.parameters import in_periods
 from ..._numerics.state import Path
@@ -30,15 +29,14 @@ def add_paths_and_likelihood(
     deviation = np.sqrt(1 / grid.steps_per_period)
     increments = pm.Normal(INCREMENTS, 0.0, deviation, shape=problem.increment_count)
 
-    def path_on(grid: Grid, increments: Variable) -> tuple[Path, Values]:
-        path = Path(*VolterraPath(problem, grid)(increments, *inputs.values()))
+    def solved(is_coarse: bool) -> tuple[Path, Values]:
+        path = Path(*VolterraPath(problem, is_coarse)(increments, *inputs.values()))
         path, values = problem.regressors.applied(path, parameters)
         return _with_unseen(problem, path, values), values
 
-    fine, values = path_on(grid, increments)
+    fine, values = solved(is_coarse=False)
     if problem.coupling:
-        pairs = increments.reshape((-1, 2, problem.motions))
-        coarse, _ = path_on(grid.coarser(), (pairs[:, 0] + pairs[:, 1]).ravel())
+        coarse, _ = solved(is_coarse=True)
         paths = [*_add_path(problem, fine, SIDES[0]), *_add_path(problem, coarse, SIDES[1])]
         return increments, [*paths, *_add_coupling(problem, values, fine, coarse)]
     paths = _add_path(problem, fine, "")
@@ -85,7 +83,7 @@ def _where_observed(series: pd.Series, path: Path, p: Values) -> tuple[Path, Val
 
 def _log_densities(problem: Problem, path: Path, p: Values) -> Variable:
     """By period."""
-    total = pt.zeros(problem.grid.periods)
+    total = pt.zeros(problem.grid.rows)
     for channel in problem.measurement.channels:
         series = problem.data[channel.data_name]
         observed = pt.as_tensor(series.dropna().to_numpy())

@@ -12,9 +12,9 @@ from pytensor.link.numba.dispatch.basic import (
     register_funcify_and_cache_key,
 )
 
-from ..._numerics.grid import Grid
 from ..._numerics.parameters import Tabulated
 from ..._numerics.schemes import discretise
+from ..._numerics.schemes.coarsening import coarsened
 from ..._numerics.schemes.paths import solve
 from ..._numerics.state import Path
 from ..._storage.record import INCREMENTS
@@ -46,23 +46,25 @@ class VolterraPath(PathOp):
     """From the increments and every parameter, in the order of the domains and then of the
     functions, to a `Path`'s fields.
 
+    If it `is_coarse`, the path is that of the level below the increments'.
     It carries its model's `Problem`, so that copies of the model keep that too.
     """
 
-    __props__ = ("grid", "dynamics", "domains", "functions")
+    __props__ = ("grid", "dynamics", "domains", "functions", "is_coarse")
 
-    def __init__(self, problem: Problem, grid: Grid) -> None:
+    def __init__(self, problem: Problem, is_coarse: bool = False) -> None:
         self.problem = problem
-        self.grid = grid
+        self.grid, self.is_coarse = problem.grid, is_coarse
         self.dynamics = problem.dynamics.numerics
         self.domains = tuple(problem.domains.items())
         self.functions = tuple((n, f) for n, f in problem.functions.items() if f.moves_path)
 
     def __str__(self) -> str:
-        return f"VolterraPath{{{self.dynamics.__name__}, level {self.grid.level}}}"
+        return f"VolterraPath{{{self.dynamics.__name__}, level {self.grid.level - self.is_coarse}}}"
 
     def make_node(self, *inputs: Any) -> Apply:
-        sizes = (*[self.grid.periods] * 3, len(self.grid.decays))
+        grid = self.grid.coarser() if self.is_coarse else self.grid
+        sizes = (*[grid.rows] * 3, len(grid.decays))
         outputs = [pt.tensor(dtype="float64", shape=(size,)) for size in sizes]
         outputs.append(pt.tensor(dtype="float64", shape=(1,)))  # the coherence
         return Apply(self, [pt.cast(value, "float64") for value in inputs], outputs)
@@ -96,18 +98,20 @@ class VolterraPath(PathOp):
 
 
 def _evaluate(props: tuple[Any, ...], drawn: bool, inputs: Any) -> tuple[np.ndarray, ...]:
-    grid, dynamics, domains = props[0], props[1], dict(props[2])
+    fine, dynamics, domains, is_coarse = props[0], props[1], dict(props[2]), props[4]
+    grid, motions = fine.coarser() if is_coarse else fine, dynamics.scheme().motions()
     values = iter(inputs[1:])
     parameters = {name: x if x.ndim else float(x) for name, x in zip(domains, values, strict=False)}
     for (name, function), rows in zip(props[3], values, strict=False):
-        check_rows(rows, function.by_period, grid.periods)
+        check_rows(rows, function.by_period, grid.rows)
         parameters[name] = Tabulated(function, rows)
-    if len(inputs[0]) != (count := grid.steps * dynamics.scheme().motions()):
+    if len(inputs[0]) != (count := fine.rows * fine.width * motions):
         raise ValueError(f"This model has {count} increments, not {len(inputs[0])}.")
     if in_domain(parameters, domains):
-        path = solve(discretise(grid, dynamics, parameters), inputs[0])
+        increments = coarsened(inputs[0], fine, parameters, motions) if is_coarse else inputs[0]
+        path = solve(discretise(grid, dynamics, parameters), increments)
     else:
-        V, leverage, variance = (np.full(grid.periods, np.inf) for _ in range(3))
+        V, leverage, variance = (np.full(grid.rows, np.inf) for _ in range(3))
         path = Path(V, leverage, variance, np.full(len(grid.decays), np.inf))
     if drawn and np.isinf(path.V[-1]):
         warn(
@@ -121,7 +125,7 @@ def _evaluate(props: tuple[Any, ...], drawn: bool, inputs: Any) -> tuple[np.ndar
     return path.V.copy(), leverage, path.variance.copy(), path.memory, np.full(1, path.coherence)
 
 
-_CACHE_VERSION = 5  # It joins PyTensor's cache key: raise it when `_funcify` changes.
+_CACHE_VERSION = 6  # It joins PyTensor's cache key: raise it when `_funcify` changes.
 _OUTPUTS = numba.types.UniTuple(numba.float64[::1], 5)
 
 

@@ -53,7 +53,7 @@ class Structure:
         names, inputs = [*self.problem.domains, *self.problem.functions], node.inputs[1:]
         self.scalars = {name: x for name, x in zip(names, inputs, strict=True) if not x.type.ndim}
         self.arrays = {name: x for name, x in zip(names, inputs, strict=True) if x.type.ndim}
-        self.periods = self.problem.grid.periods  # that those cover
+        self.periods = self.problem.grid.rows  # that those cover
 
         direct = set(ancestors(inputs, blockers=model.basic_RVs))
         upstream = set(ancestors(inputs))

@@ -158,7 +158,7 @@ class VolterraEquation:
                     f"The {term} has values for each fitted period. Pass the one for the "
                     f"{periods} period(s) ahead as {term}=..."
                 )
-        whole = replace(past, periods=past.periods + periods)
+        whole = past.ahead(periods)
         check_size(whole.periods, whole.level)
         check_memory(
             _BYTES_A_STEP * math.prod(leading) * whole.steps,

@@ -65,7 +65,7 @@ class ParticleFilter:
                 fixed_value(name, value, domain)
         rng = np.random.default_rng(random_seed)
         run = self._filter.run(setting, self._particles, rng, guided=self._guided)
-        V = variance = np.full(self._filter.grid.periods, np.nan)
+        V = variance = np.full(self._filter.grid.rows, np.nan)
         if run.log_likelihood > -np.inf:
             problem = self._structure.problem
             path = solve(problem.scheme(setting), self._filter.draw_increments(run, rng))

@@ -4,7 +4,7 @@ The "max" coupling is the paper's Algorithm 2. See docs/methods.md for it and fo
 """
 
 import math
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -21,17 +21,6 @@ COUPLINGS: tuple[Coupling, ...] = (None, "max", "mixture")  # in the order of th
 def start_shares(block: np.ndarray) -> None:
     store(block, FINE_SHARE, math.log(0.5))
     store(block, COARSE_SHARE, math.log(0.5))
-
-
-@inlined
-def coarsen(increments: np.ndarray, fine: Any) -> None:
-    """Sum each motion's increments over pairs of the fine scheme's steps, in place."""
-    motions = len(increments) // fine.steps
-    for step in range(fine.steps // 2):
-        for motion in range(motions):
-            first = 2 * step * motions + motion
-            total = load(increments, first) + load(increments, first + motions)
-            store(increments, step * motions + motion, total)
 
 
 @inlined

@@ -21,7 +21,8 @@ from ..proposals.guided.implicit import ImplicitProposal
 from ..proposals.guided.means import MeansProposal
 from ..proposals.guided.proposal import GuidedProposal
 from ..proposals.linearised.fitting import LinearisedProposal
-from ..schemes import Scheme, coherence_of, discretise
+from ..schemes import Scheme, coherence_of, discretise, scheme_class
+from ..schemes.coarsening import NO_MIRROR, mirror_of
 from ..simd.jit import compiled, for_each
 from ..simd.lanes import WIDTH, aligned_zeros
 from .coupling import COUPLINGS, Coupling
@@ -30,13 +31,8 @@ from .resampling import make_scratch
 from .sweep import Record, System, retrace, sweep
 
 # A guided filter takes the first of these that suits its model.
-_PROPOSALS = (
-    MeansProposal,
-    GuidedProposal,
-    ImplicitProposal,
-    LinearisedProposal,
-    BootstrapProposal,
-)
+_FOR_ANY_ROWS = (LinearisedProposal, BootstrapProposal)
+_PROPOSALS = (MeansProposal, GuidedProposal, ImplicitProposal, *_FOR_ANY_ROWS)
 
 _NO_ROWS = np.zeros(0, dtype=np.int64)
 _BATCH_STEPS, _LARGEST_BATCH = 2**20, 64  # steps of all its particles, and runs
@@ -78,7 +74,8 @@ class Filter:
     """Unbiased likelihood estimates, and paths, for observations in which NaN means unobserved.
 
     They have a row for each period. `unit` is a typical size of V. Of the periods that have no
-    return, the `stale` ones are spanned by the next.
+    return, the `stale` ones are spanned by the next. The measurement gets what is `known` beside
+    the parameters.
     """
 
     def __init__(
@@ -92,6 +89,7 @@ class Filter:
         coupling: Coupling = None,
         regression: Regression | None = None,
         stale: np.ndarray | None = None,
+        known: Parameters | None = None,
     ) -> None:
         self.observations = np.array(observations, dtype=np.float64)
         self.grid = grid
@@ -99,13 +97,17 @@ class Filter:
         self.measurement = measurement
         self.coupling = coupling
         self._regression = regression
-        self._known = {WAITS: waits_of(stale)} if stale is not None and stale.any() else {}
+        self._known = dict(known or {})
+        if stale is not None and stale.any():
+            self._known[WAITS] = waits_of(stale)
         self._periods: slice | None = None
         self._grids = [grid, grid.coarser()] if coupling else [grid]
         self._rows = STATE + sum(grid.state_rows for grid in self._grids)
-        self._normals = grid.steps_per_period * dynamics.scheme().motions()  # in a period
+        self._scheme = scheme_class(grid, dynamics)
+        self._normals = grid.width * self._scheme.motions()  # in a period
         parts = (self._grids, dynamics, measurement, unit)
-        best = next(kind for kind in _PROPOSALS if kind.suits(dynamics, measurement))
+        kinds = _FOR_ANY_ROWS if grid.edges else _PROPOSALS
+        best = next(kind for kind in kinds if kind.suits(dynamics, measurement))
         self.proposal, self._bootstrap = best(*parts), BootstrapProposal(*parts)
 
     @property
@@ -119,6 +121,7 @@ class Filter:
         part._periods = slice(start, stop)
         part.observations = self.observations[part._periods]
         part._regression = self._regression and self._regression.part(part._periods)
+        part._grids = [grid.part(start, stop) for grid in self._grids]
         part._known = dict(in_periods(self._known, part._periods))
         return part
 
@@ -252,8 +255,10 @@ class Filter:
             if like
             else proposal.for_run(schemes, measurement, p, coefficients, is_training, origin)
         )
-        parts = (measurement, other, COUPLINGS.index(self.coupling), fine, coarse, guide)
-        return System(periods, *parts, key, strides, is_part, like is not None)
+        mirror = mirror_of(self.grid, p) if self.coupling else NO_MIRROR
+        levels = (COUPLINGS.index(self.coupling), fine, coarse, mirror, fine.motions())
+        parts = (periods, measurement, other, *levels, guide)
+        return System(*parts, key, strides, is_part, like is not None)
 
     def _measurement(self, p: dict[str, Any], scheme: Scheme) -> Measurement:
         if (coherence := coherence_of(scheme)) != 1:
@@ -288,5 +293,5 @@ class Filter:
         return for_each(self._compiled(sweep, proposal), calls)
 
     def _compiled(self, function: Any, proposal: Proposal) -> Any:
-        parts = (self.dynamics, self.measurement, type(proposal))
+        parts = (self._scheme, self.dynamics, self.measurement, type(proposal))
         return compiled(function, *parts, is_slow=function is sweep)

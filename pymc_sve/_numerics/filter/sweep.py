@@ -22,11 +22,12 @@ from ..measurements import Measurement, close_period, is_observed, log_density
 from ..noise import fill_normals, uniform
 from ..proposals import anticipate, log_ratio, prepare, propagate
 from ..schemes import Scheme, advance
+from ..schemes.coarsening import coarsen
 from ..simd.elementary import clip, exp, maximum
 from ..simd.jit import inlined
 from ..simd.lanes import WIDTH, Lanes, broadcast, fma, largest, load, store, total, where
 from ..state import MODES, X, is_alive
-from .coupling import coarsen, coupled_density, start_shares
+from .coupling import coupled_density, start_shares
 from .resampling import resample
 
 # Resampling adds noise, so it waits until the effective share of particles falls this low.
@@ -43,6 +44,8 @@ class System(NamedTuple):
     coupling: int
     fine: Scheme
     coarse: Scheme
+    mirror: np.ndarray  # see `coarsening`
+    motions: int
     proposal: Any
     key: np.uint64  # of all its random numbers
     strides: np.ndarray  # see noise.lattice_strides; none for independent particles
@@ -102,7 +105,7 @@ def _move(
     close_period(system.measurement, period, block[STATE:])
     if system.coupling != UNCOUPLED:
         coarse = block[coarse_row(system.fine) :]
-        coarsen(noise, system.fine)
+        coarsen(noise, system.mirror, system.motions)
         advance(system.coarse, period, coarse, noise)
         store(block, COARSE_DENSITY, log_density(system.coarse_measurement, period, coarse))
         close_period(system.coarse_measurement, period, coarse)

@@ -15,6 +15,8 @@ from ..simd.jit import method, specialised
 from ..simd.lanes import Lanes
 
 LOG_2_PI = math.log(2 * math.pi)
+# Where several columns observe the state, this names each one's sigma or law among the parameters.
+COLUMN_PARAMETERS = "sve_column_parameters"
 
 
 class Measurement(Protocol):

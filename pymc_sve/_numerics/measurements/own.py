@@ -9,19 +9,27 @@ from ..parameters import Parameters
 from ..simd.lanes import Lanes, broadcast, load
 from ..simd.pointers import call, row_of
 from ..state import V
+from . import COLUMN_PARAMETERS
 
 OBSERVATION = "sve_observation"  # its name among the parameters
 
 
 class Own(NamedTuple):
-    observations: np.ndarray
-    address: int
+    observations: np.ndarray  # by period, the value of any column that has one
+    columns: np.ndarray  # (periods, columns)
+    laws: np.ndarray  # by column: its function's address, and where its part of a row starts
     rows: np.ndarray
 
     @classmethod
     def of(cls, observations: np.ndarray, p: Parameters) -> "Own":
-        density = p[OBSERVATION]
-        return cls(observations, density.function.address, np.array(density.rows, order="C"))
+        laws = [p[name] for name in p.get(COLUMN_PARAMETERS, [OBSERVATION])]
+        columns = np.ascontiguousarray(observations.reshape(len(observations), -1))
+        ends = np.cumsum([0, *(law.rows.shape[1] for law in laws)])
+        rows = np.empty((max(len(law.rows) for law in laws), ends[-1]))
+        for law, start, end in zip(laws, ends, ends[1:], strict=False):
+            rows[:, start:end] = law.rows
+        places = np.column_stack([[law.function.address for law in laws], ends[:-1]])
+        return cls(np.fmax.reduce(columns, axis=1), columns, places, rows)
 
     @staticmethod
     def spans_period() -> bool:
@@ -31,7 +39,9 @@ class Own(NamedTuple):
         return not math.isnan(self.observations[period])
 
     def log_density(self, period: int, state: np.ndarray) -> Lanes:
-        y = broadcast(self.observations[period])
-        if math.isnan(self.observations[period]):
-            return y
-        return call(self.address, load(state, V), y, y, self.rows[row_of(self.rows, period)])
+        x, row, density = load(state, V), row_of(self.rows, period), broadcast(0.0)
+        for column in range(len(self.laws)):
+            if not math.isnan(self.columns[period, column]):
+                y, start = broadcast(self.columns[period, column]), self.laws[column, 1]
+                density += call(self.laws[column, 0], x, y, y, self.rows[row][start:])
+        return density

@@ -12,6 +12,7 @@ from ..dynamics import Dynamics
 from ..grid import Grid
 from ..parameters import Parameters, rounded
 from ..simd.jit import method
+from .uneven import Uneven
 
 
 class Scheme(Protocol):
@@ -48,10 +49,19 @@ def coherence_of(scheme: Scheme) -> float:
     return getattr(scheme, "coherence", 1.0)
 
 
+def normals_of(scheme: Scheme) -> int:
+    """How many increments `advance` takes."""
+    return getattr(scheme, "width", scheme.steps) * scheme.motions()
+
+
+def scheme_class(grid: Grid, dynamics: type[Dynamics]) -> Any:
+    return Uneven if grid.edges else dynamics.scheme()
+
+
 def discretise(grid: Grid, dynamics: type[Dynamics], p: Parameters) -> Scheme:
     """The dynamics' own scheme, for these parameters.
 
     The filter and the PyMC model get their parameters from separately compiled graphs, which may
     differ in the last bit. A path that often crosses zero would amplify that, so they are rounded.
     """
-    return dynamics.scheme().of(grid, dynamics, rounded(p))
+    return scheme_class(grid, dynamics).of(grid, dynamics, rounded(p))

@@ -6,7 +6,7 @@ from ..noise import INDEPENDENT, draw_key, fill_normals
 from ..simd.jit import compiled
 from ..simd.lanes import WIDTH, aligned_zeros, load, store
 from ..state import EXPLODED, LEVERAGE, MODES, VARIANCE, Path, V, X
-from . import Scheme, advance, coherence_of
+from . import Scheme, advance, coherence_of, normals_of
 
 _REPORTED_ROWS = V + 1  # of a state: LEVERAGE, VARIANCE and V
 
@@ -26,12 +26,16 @@ def starting_states(
 
 
 def solve(scheme: Scheme, increments: np.ndarray, memory: np.ndarray | None = None) -> Path:
-    """The path that `increments` drive, from time zero or onwards from the modes `memory`."""
+    """The path that `increments` drive, from time zero or onwards from the modes `memory`.
+
+    They are a vector, or have a row for each period.
+    """
     (state,) = starting_states(scheme, 1, memory)
-    rows = np.empty((scheme.steps * scheme.motions(), WIDTH))
-    by_period = np.array(increments, dtype=np.float64).reshape(-1, len(rows))
+    by_period = np.array(increments, dtype=np.float64)
+    by_period = by_period.reshape(-1, normals_of(scheme)) if by_period.ndim < 2 else by_period
+    rows = np.empty((by_period.shape[1], WIDTH))
     sums = np.full((_REPORTED_ROWS, len(by_period)), np.inf)
-    compiled(_solve, scheme.dynamics.__class__)(scheme, by_period, state, rows, sums)
+    compiled(_solve, type(scheme), scheme.dynamics.__class__)(scheme, by_period, state, rows, sums)
     return Path(
         sums[V], sums[LEVERAGE], sums[VARIANCE], state[MODES:, 0].copy(), coherence_of(scheme)
     )
@@ -56,8 +60,8 @@ def step_ahead(
 ) -> Path:
     """Move blocks of states on from period `first`, in place. It gives (periods, particles)."""
     sums = np.empty((_REPORTED_ROWS, periods, len(states), WIDTH))
-    noise = aligned_zeros(scheme.steps * scheme.motions())
-    compiled(_step_ahead, scheme.dynamics.__class__)(
+    noise = aligned_zeros(normals_of(scheme))
+    compiled(_step_ahead, type(scheme), scheme.dynamics.__class__)(
         scheme, first, states, draw_key(rng), INDEPENDENT, noise, sums
     )
     rows = sums.reshape(_REPORTED_ROWS, periods, -1)

@@ -38,7 +38,7 @@ def linearise(
     A look-ahead that is too sure of itself leaves rare, large weights. So the law's variance takes
     in what the line misses of the drift, and leans towards the larger diffusions.
     """
-    nodes, weights, length = load(_RULE, 0), load(_RULE, 1), 1 / model.steps.shape[1]
+    nodes, weights, length = load(_RULE, 0), load(_RULE, 1), model.length
     spread = max(math.sqrt(variance), _NARROWEST * abs(mean), _TINY)
     for _ in range(_MOST_HALVINGS):
         drifts, diffusions = drift_and_diffusion(dynamics, period, fma(spread, nodes, mean))

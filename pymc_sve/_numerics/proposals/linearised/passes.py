@@ -104,7 +104,7 @@ def kalman_filter(
     with_x, with_z, modes = model.scratch[0], model.scratch[1], model.moments[-1]
     _restart(model, with_x)
     for period in range(len(model.periods)):
-        for law in model.steps[period]:
+        for law in model.steps[period, : model.counts[period]]:
             mean, variance = _moments_of_x(model, with_x)
             linearise(model, dynamics, period, mean, variance, law)
             _combine(with_z, law.slope, with_x, 0.0, with_x)
@@ -126,6 +126,17 @@ def kalman_filter(
             _combine(with_x, shrink, with_x, 0.0, with_x)
 
 
+@inlined
+def _look_at(model: StandIn, site: Any, drag: np.ndarray) -> float:
+    """Multiply the look-ahead by a site on x, and give that site's slope at the start."""
+    A, b, c = model.look_ahead, model.look_ahead[-1], model.weights
+    slope = site.slope + site.precision * (site.at - model.start)
+    _add_square(A, site.precision, c)
+    _combine(b, 1.0, b, slope, c)
+    _combine(drag, 1.0, drag, site.precision * model.gain, c)
+    return slope
+
+
 def riccati_pass(model: StandIn) -> None:
     """From the last step to the first. It leaves each one's pull, curvature and drag."""
     A, b, c = model.look_ahead, model.look_ahead[-1], model.weights
@@ -134,9 +145,11 @@ def riccati_pass(model: StandIn) -> None:
     for part in range(A.size // WIDTH):
         store(A, part, 0.0)
     _times(drag, A, model.ones)
-    last = model.steps.shape[1] - 1
     for period in range(len(model.periods) - 1, -1, -1):
-        record, widening = model.periods[period], 1.0
+        record, site, widening = model.periods[period], model.sites[period, 0], 1.0
+        last = model.counts[period] - 1
+        if last < 0 and record.components:
+            _look_at(model, site, drag)
         for step in range(last, -1, -1):
             law = model.steps[period, step]
             for mode in range(model.modes):
@@ -144,13 +157,8 @@ def riccati_pass(model: StandIn) -> None:
             law.curvature = curvature = max(_dot(drag, model.ones), 0.0)
             law.pull = pull = _dot(b, model.ones)
             if step == last and record.components:
-                site = model.sites[period, 0]
-                slope = site.slope + site.precision * (site.at - model.start)
-                _add_square(A, site.precision, c)
-                _combine(b, 1.0, b, slope, c)
-                _combine(drag, 1.0, drag, site.precision * model.gain, c)
+                pull += _look_at(model, site, drag) * model.gain
                 curvature += site.precision * model.gain**2
-                pull += slope * model.gain
             # z's noise is integrated out. Then its mean is put in, which is linear in the modes.
             shrink = 1 / (1 + curvature * law.variance)
             mean = law.mean + law.slope * (model.start - law.at)
@@ -172,9 +180,10 @@ def smooth(model: StandIn, cavities: np.ndarray, damping: float) -> float:
     """
     with_x, with_z, slopes = model.scratch[0], model.scratch[1], model.scratch[2]
     _restart(model, with_x)
-    change, last = 0.0, model.steps.shape[1] - 1
+    change = 0.0
     for period in range(len(model.periods)):
         site, is_seen = model.sites[period, 0], model.periods[period].components > 0
+        last = model.counts[period] - 1
         for step in range(last + 1):
             law = model.steps[period, step]
             for mode in range(len(slopes)):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...measurements import LOG_2_PI
-from ...measurements.direct import Direct
+from ...measurements.direct import Direct, sigma_and_peak
 from ...simd.elementary import clip, exp
 from ...simd.jit import inlined, specialised
 from ...simd.lanes import Lanes, broadcast, fabs, fma, largest, load, store, total
@@ -90,8 +90,8 @@ def fit_site(measurement: Any, period: int, cavity: Any, sites: np.ndarray) -> i
 
 @fit_site.register(Direct)
 def _normal_site(direct: Any, period: int, cavity: Any, sites: np.ndarray) -> int:
-    value = -LOG_2_PI / 2 - math.log(direct.sigma)
-    _set(sites[0], direct.observations[period], value, 0.0, 1 / direct.sigma**2)
+    sigma, peak = sigma_and_peak(direct, period)
+    _set(sites[0], direct.observations[period], peak, 0.0, 1 / sigma**2)
     return int(cavity.variance > 0)
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...schemes.uneven import Uneven
 from ...simd.lanes import WIDTH
 
 
@@ -30,6 +31,8 @@ class StandIn(NamedTuple):
     """Vectors over the modes are padded with zeros to whole lanes."""
 
     start: float
+    length: float  # of a step
+    counts: np.ndarray  # of each period's steps, which differ if the rows are uneven
     modes: int
     decays: np.ndarray
     weights: np.ndarray
@@ -48,7 +51,8 @@ class StandIn(NamedTuple):
 
 def stand_in(scheme: Any, periods: int, first_modes: np.ndarray | None) -> StandIn:
     """It is still to be fitted. `first_modes` has a column for each of a sample of particles."""
-    modes, shape = len(scheme.decays), (periods, scheme.steps)
+    counts = scheme.counts if isinstance(scheme, Uneven) else np.full(periods, scheme.steps)
+    modes, shape = len(scheme.decays), (periods, counts.max())
     width = WIDTH * math.ceil(modes / WIDTH)
     vectors, (origin, moments, look_ahead) = np.zeros((7, width)), np.zeros((3, modes + 1, width))
     decays, weights, ones = vectors[:3]
@@ -59,6 +63,8 @@ def stand_in(scheme: Any, periods: int, first_modes: np.ndarray | None) -> Stand
         origin[:-1, :modes] = centred @ centred.T / centred.shape[1]
     return StandIn(
         start=float(scheme.dynamics.start),
+        length=1 / scheme.steps,
+        counts=counts,
         modes=modes,
         decays=decays,
         weights=weights,

@@ -18,6 +18,7 @@ from ...cloud import (
 from ...dynamics import drift_and_diffusion
 from ...noise import uniform_beside
 from ...schemes import advance
+from ...schemes.coarsening import reflect
 from ...simd.elementary import clip, exp, log, log_sum, maximum
 from ...simd.jit import inlined
 from ...simd.lanes import Lanes, broadcast, fma, load, sqrt, store, where
@@ -117,19 +118,22 @@ def _walk(
     period: int,
     state: np.ndarray,
     noise: np.ndarray,
+    span: int,
     faded: np.ndarray,
     follows: Lanes,
 ) -> tuple[Lanes, Lanes]:
     """Turn the noise into increments where `follows` is positive, and take it as given elsewhere.
 
-    A step may span several rows of the noise. It gives the log of the increments' density over
+    A step takes `span` rows of the noise. It gives the log of the increments' density over
     their prior's, and the change in the look-ahead. The state stays, and `faded` holds its modes.
     """
-    steps, components = model.steps.shape[1], model.periods[period].components
-    span, root, sites = len(noise) // steps, math.sqrt(steps), model.sites[period]
+    steps, components = model.counts[period], model.periods[period].components
+    root, sites = math.sqrt(1 / model.length), model.sites[period]
     x, z, site = load(state, X), broadcast(0.0), sites[0]
     squares, jacobian, mixed = broadcast(0.0), broadcast(1.0), broadcast(0.0)
     ahead = broadcast(model.periods[period].constant)
+    if components > 0 and not steps:
+        ahead = ahead - log_site(site, x)
     for step in range(steps):
         linear, is_seen = model.steps[period, step], step == steps - 1 and components > 0
         modes = faded if step else state[MODES:]
@@ -236,8 +240,12 @@ class Linearised(NamedTuple):
             follows = follows_fine
             if level:
                 follows = where(follows_fine > 0.0, 0.0, 1.0 - turn)
-            model = self.models[level]
-            density, ahead = _walk(model, dynamics, period, state, noise, self.faded, follows)
+            model, mirror = self.models[level], system.mirror[: level * len(noise)]
+            reflect(noise, mirror)
+            density, ahead = _walk(
+                model, dynamics, period, state, noise, 1 + level, self.faded, follows
+            )
+            reflect(noise, mirror)
             if turn:
                 store(block, _LOG_DENSITY + level, density)
                 store(block, _AHEAD + level, load(block, _AHEAD + level) + ahead)
