@@ -44,7 +44,9 @@ def guess_from(y: np.ndarray) -> dict[str, Any]:
     return {"guess": np.log(recent).to_numpy().T.reshape(y.shape), "guess_sd": 1.0}
 
 
-def with_leverage(y: np.ndarray, by_scan: bool = False, **guess: Any) -> pm.Model:
+def with_leverage(
+    y: np.ndarray, by_scan: bool = False, scheme: Any = "euler", **guess: Any
+) -> pm.Model:
     """The log model at level 0, with each period's noise written given its return."""
     with pm.Model() as model:
         H, lam, nu, rho, mean, start, r = log_model_priors().values()
@@ -70,9 +72,9 @@ def with_leverage(y: np.ndarray, by_scan: bool = False, **guess: Any) -> pm.Mode
             )
         else:
             equation = sve.VolterraEquation(
-                start=start, drift=drift, diffusion=diffusion, kernel=kernel
+                start=start, drift=drift, diffusion=diffusion, kernel=kernel, scheme=scheme
             )
-            x = equation.prior("x", shape=len(y), **guess)
+            x = equation.prior("x", shape=len(y), level=0, **guess)
         pm.Normal("y", r, pt.exp(x / 2), observed=y)
     return model
 
@@ -148,9 +150,10 @@ def shared_roughness(y: np.ndarray, guessed: bool) -> pm.Model:
             drift=lambda x: lam * (mean - x),
             diffusion=pm.LogNormal("nu", -1, 0.5, shape=(count, 1)),
             kernel=sve.RoughKernel(H),
+            scheme="euler",
         )
         guess = guess_from(y) if guessed else {}
-        x = equation.prior("x", shape=y.shape, **guess)
+        x = equation.prior("x", shape=y.shape, level=0, **guess)
         pm.StudentT("y", df, sigma=pt.exp(x / 2), observed=y)
     return model
 
@@ -171,7 +174,7 @@ def stocks(options: argparse.Namespace) -> None:
         )
 
 
-def counts(level: int, link: Any = pt.tanh) -> pm.Model:
+def counts(level: int, link: Any = pt.tanh, scheme: Any = "matched") -> pm.Model:
     covariate = np.cos(np.arange(250) / 10)
     with pm.Model() as model:
         lam, b = pm.HalfNormal("lam"), pm.Normal("b")
@@ -179,7 +182,8 @@ def counts(level: int, link: Any = pt.tanh) -> pm.Model:
             start=1.0,
             drift=lambda x: lam * link(1 - x),
             diffusion=lambda x: 0.2 * pt.sqrt(1 + x**2),
-            kernel=sve.RoughKernel(0.3),
+            kernel=sve.RoughKernel(pm.Uniform("H", 0, 0.5)),
+            scheme=scheme,
         )
         sve.sve_state_space(
             np.random.default_rng(0).poisson(3, 250),
@@ -204,12 +208,27 @@ def in_the_filter(options: argparse.Namespace) -> None:
         values = {"V0": 1, "theta": 1, "lam": 0.1, "nu": 0.3, "rho": -0.5, "r": 0, "H": 0.3}
         works = {
             "ready": run_of(ready, values),
-            "own": run_of(counts(level), {"lam": 0.2, "b": 0.1}),
+            "own": run_of(counts(level), {"H": 0.3, "lam": 0.2, "b": 0.1}),
         }
         ready, own = (
             1e9 * x / (256 * 250 << level) for x in common.interleaved_medians(works, 41).values()
         )
         print(f"level {level}: {own:.1f} ns a step, against {ready:.1f}; {own / ready:.1f} times")
+
+
+def schemes(options: argparse.Namespace) -> None:
+    """Each run has a new H, as in a chain, and so fits its kernel afresh."""
+    returns, rng = 100 * common.sp500_returns().to_numpy()[:3000], np.random.default_rng(0)
+    works = {}
+    for scheme in ("matched", "euler"):
+        works["gradient", scheme] = gradient_of(with_leverage(returns, scheme=scheme))
+        for proposal in ("guided", "bootstrap"):
+            filter_ = sve.ParticleFilter(counts(2, scheme=scheme), particles=32, proposal=proposal)
+            works[proposal, scheme] = lambda run=filter_.run: run(
+                {"H": rng.uniform(0.2, 0.3), "lam": 0.2, "b": 0.1}, rng
+            )
+    table = 1e3 * pd.Series(common.interleaved_medians(works, 101)).unstack()
+    print("Milliseconds", table.assign(ratio=table["matched"] / table["euler"]).round(2), sep="\n")
 
 
 def compiling(options: argparse.Namespace) -> None:
@@ -221,7 +240,7 @@ def compiling(options: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {f.__name__: f for f in (gradient, leverage, stocks, in_the_filter, compiling)}
+    parts = {f.__name__: f for f in (gradient, leverage, stocks, in_the_filter, schemes, compiling)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--folder", type=Path, help=f"with price files for {STOCKS}")

@@ -36,6 +36,7 @@ class Case(NamedTuple):
             drift=lambda x: lam * self.pull(x),
             diffusion=lambda x: nu * self.noise(x),
             kernel=sve.RoughKernel(H),
+            scheme="euler",  # Some cases are at level 0, as models in discrete time.
         )
 
     def data(self, seed: int = 0) -> np.ndarray:
@@ -161,7 +162,8 @@ def bssm(options: argparse.Namespace) -> None:
     )
     with pm.Model():
         y = pm.draw(
-            pm.Poisson.dist(pt.exp(ar1.prior("x", shape=PERIODS))), random_seed=options.seed
+            pm.Poisson.dist(pt.exp(ar1.prior("x", shape=PERIODS, level=0))),
+            random_seed=options.seed,
         )
     with pm.Model() as model:
         rho, sigma, mu = pm.Uniform("rho"), pm.HalfNormal("sigma"), pm.Normal("mu", 0, 3)

@@ -35,7 +35,7 @@ def main() -> None:
             kernel=sve.RoughKernel(pm.Uniform("H", 0, 0.5)),
         )
         x = log_variance.prior(
-            "x", dims=("asset", "day"), guess=np.log(recent_variance).T, guess_sd=1
+            "x", dims=("asset", "day"), level=1, guess=np.log(recent_variance).T, guess_sd=1
         )
 
         # The correlations are constant, and each day's volatilities scale them.

@@ -25,10 +25,10 @@ from ._model.parts.kernels import RoughKernel as RoughKernel
 from ._model.public.equation import VolterraEquation as VolterraEquation
 from ._model.public.models import sve_log_volatility as sve_log_volatility
 from ._model.public.models import sve_rough_heston as sve_rough_heston
-from ._model.public.models import sve_state_space as sve_state_space
 from ._model.public.models import sve_stochastic_volatility as sve_stochastic_volatility
 from ._model.public.particle_filter import ParticleFilter as ParticleFilter
 from ._model.public.simulate import simulate as simulate
+from ._model.public.state_space import sve_state_space as sve_state_space
 from ._multilevel.driver import sample_multilevel as sample_multilevel
 from ._multilevel.posterior import MultilevelPosterior as MultilevelPosterior
 from ._multilevel.posterior import combine_levels as combine_levels

@@ -1,5 +1,7 @@
-"""A user's own equation on real series, beside answers that are known.
+"""A user's own equation beside answers that are known.
 
+coverage  intervals for H and nu, on series from a far finer grid
+levels    how a rough kernel's multilevel corrections fall
 elnino    default fits of a linear equation, beside its exact Gaussian posterior
 thalamus  the likelihood of a neuron's spike counts, beside the published one
 nile      the memory of the Nile's minima, beside Whittle's estimate
@@ -7,6 +9,7 @@ nile      the memory of the Nile's minima, beside Whittle's estimate
 
 import argparse
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +17,7 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 from scipy import linalg, signal, special, stats
 from statsmodels.datasets import elnino as sea_temperatures
 
@@ -28,9 +32,69 @@ PRIORS = {"mean": (23, 2), "lam": (-1, 1), "nu": (0, 1), "sigma": (-0.5, 1)}
 THALAMUS = {0.11: (-3103.92, 0.22), 0.01: (-3698.94, 0.057)}
 
 
+# Of the simulated series: the drift over lam, and the diffusion over nu.
+FORMS = {
+    "linear": (lambda x: -x, lambda x: 1.0),
+    "double well": (lambda x: x - x**3 / 4, lambda x: 1.0),
+    "varying diffusion": (lambda x: -pt.tanh(x), lambda x: 0.5 + pm.math.sigmoid(x)),
+}
+TRUTH, NOISE, FINE_LEVEL = {"lam": 0.15, "nu": 0.5}, 0.15, 9
+
+
+def equation_of(form: str, H: Any, lam: Any, nu: Any) -> sve.VolterraEquation:
+    pull, size = FORMS[form]
+    return sve.VolterraEquation(
+        start=0.0,
+        drift=lambda x: lam * pull(x),
+        diffusion=lambda x: nu * size(x),
+        kernel=sve.RoughKernel(H),
+    )
+
+
+def simulated(form: str, H: float, periods: int, seed: int) -> pd.Series:
+    options = {"sigma": NOISE, "level": FINE_LEVEL, "random_seed": seed}
+    return sve.simulate(periods, equation=equation_of(form, H, **TRUTH), **options)["observations"]
+
+
+def model_of(form: str, y: pd.Series, level: int | None = None, coupling: Any = None) -> pm.Model:
+    with pm.Model() as model:
+        lam, nu = pm.LogNormal("lam", -2, 1), pm.LogNormal("nu", -0.5, 1)
+        equation = equation_of(form, pm.Uniform("H", 0, 0.5), lam, nu)
+        sve.sve_state_space(y, equation=equation, sigma=NOISE, level=level, coupling=coupling)
+    return model
+
+
+def coverage(options: argparse.Namespace) -> None:
+    for form in FORMS:
+        for H in (0.1, 0.3):
+            truth, found = pd.Series({"H": H, "nu": TRUTH["nu"]}), []
+            for seed in range(options.series):
+                model = model_of(form, simulated(form, H, 200, seed))
+                trace = common.fit(model, ["H", "nu"], draws=400, chains=1, random_seed=seed)
+                draws = pd.DataFrame({name: trace["posterior"][name][0] for name in truth.index})
+                covered = (draws < truth).mean().between(0.05, 0.95)
+                found.append([*covered, *((draws.mean() - truth) / draws.std())])
+            covers, errors = np.mean(found, axis=0).round(2).reshape(2, 2)
+            print(f"{form}, H = {H}: H and nu covered {covers}, mean errors {errors}", flush=True)
+
+
+def levels(options: argparse.Namespace) -> None:
+    for form in ("linear", "varying diffusion"):
+        for H in (0.1, 0.3):
+            build = partial(model_of, form, simulated(form, H, 100, seed=0))
+            result, _ = common.timed_multilevel(build, levels=7, base_level=1, random_seed=0)
+            print(f"{form}, H = {H}", result.levels.to_string(), sep="\n")
+            for base in (None, 7):
+                result, spent = common.timed_multilevel(
+                    build, levels=7, base_level=base, random_seed=0
+                )
+                used = sorted(set(result.levels.reset_index()["level"]))
+                print(f"Levels {used}: {spent:.0f} CPU s", result.summary(), sep="\n", flush=True)
+
+
 def linear_model(y: np.ndarray, sigma: float | None) -> pm.Model:
     with pm.Model() as model:
-        mean, H = pm.Normal("mean", *PRIORS["mean"]), pm.Uniform("H", 0, 0.5)
+        mean, H = pm.Normal("mean", *PRIORS["mean"]), pm.Uniform("H", 0, 1)
         lam, nu = (pm.LogNormal(name, *PRIORS[name]) for name in ("lam", "nu"))
         equation = sve.VolterraEquation(
             start=mean, drift=lambda x: lam * (mean - x), diffusion=nu, kernel=sve.RoughKernel(H)
@@ -46,6 +110,8 @@ def exact_log_likelihood(y: np.ndarray, p: dict[str, float]) -> float:
     kernel = (
         each * np.diff((np.arange(len(y) * each + 1) / each) ** order) / special.gamma(order + 1)
     )
+    squares = each * (len(y) ** (2 * p["H"]) / (2 * p["H"])) / special.gamma(order) ** 2
+    kernel[0] = np.sqrt(squares - kernel[1:] @ kernel[1:])  # The matched scheme's first weight.
     effects = signal.lfilter([p["nu"]], np.append(1, p["lam"] * kernel / each), kernel)
     if not np.abs(effects).max() < 1e3:
         return -np.inf
@@ -60,7 +126,7 @@ def exact_log_likelihood(y: np.ndarray, p: dict[str, float]) -> float:
 
 def unbounded(draws: Any, name: str) -> np.ndarray:
     values = np.asarray(draws[name])
-    return {"mean": np.array, "H": lambda H: special.logit(2 * H)}.get(name, np.log)(values)
+    return {"mean": np.array, "H": special.logit}.get(name, np.log)(values)
 
 
 def exact_quantiles(
@@ -71,7 +137,7 @@ def exact_quantiles(
     free = pd.DataFrame(proposal.rvs(count), columns=near.columns)
     logs = stats.logistic.logpdf(free["H"]) - proposal.logpdf(free)
     logs += sum(stats.norm.logpdf(free[name], *PRIORS[name]) for name in free if name != "H")
-    values = np.exp(free).assign(mean=free["mean"], H=special.expit(free["H"]) / 2)
+    values = np.exp(free).assign(mean=free["mean"], H=special.expit(free["H"]))
     logs += [exact_log_likelihood(y, {"sigma": sigma} | p) for p in values.to_dict("records")]
     weights = special.softmax(logs)
     quantiles = np.quantile(free, SHARES, axis=0, weights=weights, method="inverted_cdf")
@@ -104,6 +170,7 @@ def elnino(options: argparse.Namespace) -> None:
             f"The share of draws below each exact quantile, whose sample has an ESS of {size:.0f}:"
         )
         print(pd.DataFrame(shares, SHARES).round(3))
+        print("H at those quantiles:", special.expit(quantiles["H"]).round(3).tolist())
         print(f"By seed, in errors: SD {np.std(scores):.2f}, most {max(map(abs, scores)):.1f}")
 
 
@@ -137,6 +204,7 @@ def nile(options: argparse.Namespace) -> None:
             drift=0,
             diffusion=pm.LogNormal("nu", 3.5, 1),
             kernel=lambda t: (t + delay) ** (d - 1),
+            scheme="euler",
         )
         sve.sve_state_space(levels, equation=equation, sigma=1.0, level=0)
     draws = common.fit(model, names := ["d", "delay", "mean", "nu"], random_seed=0)["posterior"]
@@ -145,14 +213,15 @@ def nile(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (elnino, thalamus, nile)}
+    studies = {study.__name__: study for study in (coverage, levels, elnino, thalamus, nile)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("study", choices=studies)
     parser.add_argument("file", type=Path, nargs="?", help="with a column of each count or level")
     parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--series", type=int, default=50)
     options = parser.parse_args()
-    if options.study != "elnino" and not options.file:
+    if options.study in ("thalamus", "nile") and not options.file:
         parser.error("this study needs the file of its data")
     studies[options.study](options)

@@ -7,6 +7,7 @@ import pandas as pd
 import pymc as pm
 
 from pymc_sve import ParticleMetropolis, simulate, sve_state_space, sve_stochastic_volatility
+from pymc_sve._model.functions.covariates import Covariates
 from pymc_sve._model.functions.graphs import evaluated
 from pymc_sve._model.functions.observation import tabulated_observation
 
@@ -34,7 +35,7 @@ def brownian_bars(days, night=0.3, steps=2000):
 
 def observation_at(function, y):
     """As the filter takes it among its parameters."""
-    tabulated = tabulated_observation(function, y)
+    tabulated = tabulated_observation(function, pd.Series(y), Covariates.by_position(len(y)))
     return replace(tabulated, rows=evaluated([tabulated.rows])[0])
 
 

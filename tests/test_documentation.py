@@ -69,6 +69,7 @@ def test_the_code_of_a_page_builds_a_model(page):
             ],
         ),
         ("examples/paper.py --periods 20 --levels 3 4", "for the volatility model", []),
+        ("examples/carbon.py --end 1958", "Bayes factor", ["carbon.png"]),
         ("examples/highs_and_lows.py --days 30", "log score", ["highs_and_lows.png"]),
         ("examples/multilevel.py --periods 20 --finest 3", "Long-run variance: Estimate", []),
         ("examples/nile.py --years 35 --finest 2", "flow lost: Estimate", []),

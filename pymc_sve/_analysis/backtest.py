@@ -35,14 +35,15 @@ def backtest(
 
     The filter runs through old and new data for each of `draws` posterior draws of the parameters,
     which the new data do not update. Over `time`, the result has the data, the filtered
-    `volatility` and `V`, the one-step predictive `log_density`, and for each `probability` the
+    `V` and any `volatility`, the one-step predictive `log_density`, and for each `probability` the
     predictive `quantile` and whether the value fell below it, `breach`. `log_score` (the mean log
     density) and `breach_rate` sum these up. `log_density_mcse` and `log_score_mcse` are Monte
     Carlo standard errors, and a large one is warned of. `coverage_p_value` tests that each rate of
     breaches is right, `independence_p_value` that they do not cluster, and `joint_p_value` both.
     `traffic_light` is the Basel zone of each count of breaches: green, yellow or red.
     For returns, `expected_shortfall` is the mean loss that is predicted beyond each quantile, and
-    `shortfall_p_value` tests it.
+    `shortfall_p_value` tests it. Of several columns, the density is that of all together, and
+    the quantiles are the first one's.
 
     Parameters
     ----------
@@ -58,7 +59,7 @@ def backtest(
         periods before it, and with a measure `predicted_realized` and `predicted_log_realized`.
         For returns it adds `summed_loss`, over so many periods up to each, and what was predicted
         before them: `summed_value_at_risk` and `summed_expected_shortfall`. The breaches and the
-        tests have `summed_` before their names too.
+        tests have `summed_` before their names too. An equation of your own gets `predicted_V`.
     """
     levels = probabilities("probability", probability)
     draws, particles = whole_number("draws", draws, 1), whole_number("particles", particles, 1)
@@ -67,10 +68,13 @@ def backtest(
     horizons = _horizons(horizon, len(fitted.data))
     regressors = (mean_regressors, variance_regressors)
     problem, new, times = continued(fitted, new_data, realized, regressors)
+    if problem.grid.edges and horizon is not None:
+        raise ValueError("Uneven rows are not whole periods apart. Leave horizon out.")
     structure = fit.with_future(future, len(new), times)
     settings = [structure.setting(values) for values in fit.spread(draws, structure.free_names)]
     check_kernel_matches(problem, settings)
-    if new[fitted.data_name].isna().all():
+    observed = problem.is_scored[len(fitted.data) :]
+    if not observed.any():
         raise ValueError("new_data has no fresh price, so there is nothing to test. Pass more.")
     first, reach = len(fitted.data), int(horizons.max(initial=1))
     follower = Follower(problem, settings, particles, first + 1 - reach, fit.rng)
@@ -78,7 +82,7 @@ def backtest(
     main, joint, present = [], [], []
     for at in range(1 - reach, len(new)):
         predictions.add(at, follower)
-        alone = follower.score_of_main_series() if at >= 0 and len(new.columns) > 1 else None
+        alone = follower.score_of_main_series() if at >= 0 and problem.has_measure else None
         scores = follower.advance()
         check_alive(follower.living, new.index, at, "the new data")
         if at >= 0:
@@ -86,14 +90,12 @@ def backtest(
             joint.append(scores)
             present.append(np.mean([values @ shares for values, shares in follower.present()], 0))
 
-    observed = new[problem.data_name].notna().to_numpy()
     log_density, errors, total_error = pool(main, observed, particles)
     check_errors(new.index, errors, total_error)
-    volatility, state = np.transpose(present)
+    path = dict(zip(problem.dynamics.reports, np.transpose(present), strict=True))
     variables = {
         **{name: ("time", series.to_numpy()) for name, series in new.items()},
-        "volatility": ("time", volatility),
-        "V": ("time", state),
+        **{name: ("time", values) for name, values in path.items()},
         "log_density": ("time", log_density),
         "log_density_mcse": ("time", errors),
         "log_score": np.nanmean(log_density),
@@ -101,7 +103,7 @@ def backtest(
         **predictions.judged(),
     }
     result = xr.Dataset(variables, {"time": new.index, "probability": levels})
-    for name in new.columns[1:]:
+    for name in new.columns[1:] if problem.has_measure else ():
         together = pool(joint, new[name].notna().to_numpy(), particles)[0]
         result[f"{name}_log_density"] = ("time", together - np.where(observed, log_density, 0.0))
         result[f"{name}_log_score"] = result[f"{name}_log_density"].mean()

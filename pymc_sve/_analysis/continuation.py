@@ -10,12 +10,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 from .._data.alignment import comparable
 from .._data.follows import check_follows, check_return_sizes, repeated_period
 from .._data.periods import Rows, masked
+from .._data.real_time import following
 from .._data.regressor_rows import Times
 from .._data.series import has_zone, moment, repeats_an_hour, without_zone
 from .._data.skipped import skipped_after
 from .._data.spacing import check_spacing
 from .._data.stale import is_shut_after, stale_among
-from .._model.graph.data import gather
+from .._model.graph.data import gather, gather_columns
 from .._model.parts.kernels import MOST_STEPS, check_size
 from .._model.problem import Problem
 from .._support.checks import warn
@@ -27,12 +28,13 @@ def continued(
     problem: Problem, new_data: Any, realized: Any, regressors: tuple[Any, Any]
 ) -> tuple[Problem, pd.DataFrame, Times]:
     """The problem of the old and the new data together, the new data, and their periods."""
-    whole, new, times = appended(problem, new_data, realized, regressors)
-    check_size(len(whole.data), problem.grid.level)
+    whole, new, rows = appended(problem, new_data, realized, regressors)
+    grid = problem.grid.continued(len(new), rows.lengths)
+    check_size(grid.periods, grid.level)
     # The kernel is fitted to the longest grid, so that no result depends on how many data follow.
     # Only a power is sure to be matched over so many steps.
-    most = MOST_STEPS >> problem.grid.level if problem.grid.kernel.is_power else len(whole.data)
-    return replace(whole, grid=replace(problem.grid, periods=most)), new, times
+    most = MOST_STEPS >> grid.level if grid.kernel.is_power else grid.periods
+    return replace(whole, grid=replace(grid, periods=most)), new, rows.times
 
 
 def appended(
@@ -41,7 +43,7 @@ def appended(
     realized: Any,
     regressors: tuple[Any, Any],
     settled: int | None = None,
-) -> tuple[Problem, pd.DataFrame, Times]:
+) -> tuple[Problem, pd.DataFrame, Rows]:
     """The same, on the old grid. There may be no new periods, if the market was shut in all.
 
     A tracker says how many of its periods are `settled`. A zero after those may yet prove stale.
@@ -49,9 +51,9 @@ def appended(
     measurement, is_tracked = problem.measurement, settled is not None
     rows = _new_rows(problem, new_data, realized, is_tracked)
     if rows.table.empty:
-        return problem, rows.table, rows.times
+        return problem, rows.table, rows
     table = np.vstack([problem.data.to_numpy(), rows.table.to_numpy()])
-    is_known = np.append(problem.stale, rows.is_added)
+    is_known = np.append(problem.stale, rows.is_added & measurement.is_returns)
     stale = is_known | stale_among(is_known | (table[:, 0] == 0), problem.zeros)
     fixed = slice(len(problem.data) if settled is None else settled)
     stale[fixed] = problem.stale[fixed]
@@ -62,35 +64,41 @@ def appended(
     sizes = new.assign(**{problem.data_name: whole.per_period[later].to_numpy()})
     _check_values(problem, sizes, is_tracked)
     outside = problem.regressors.continued(regressors, problem.times, rows.times)
-    if realized is None and measurement.companions:
+    if realized is None and problem.has_measure:
         warn(
             "The model was fitted with a measure, and the new periods have none, so their "
             "predictions lose by it. Pass theirs as realized=..., with NaN for any that is unknown."
         )
-    return replace(whole, regressors=outside), new, rows.times
+    return replace(whole, regressors=outside), new, rows
 
 
 def _new_rows(problem: Problem, new_data: Any, realized: Any, is_tracked: bool) -> Rows:
     """One for each period that follows."""
     measurement, old = problem.measurement, problem.times
-    if realized is not None and not measurement.companions:
+    if realized is not None and not problem.has_measure:
         raise ValueError("The model was fitted without a measure. Leave realized out.")
-    companions = [realized] * len(measurement.companions)
-    rows = gather(measurement, new_data, companions, "new_data", may_be_unobserved=is_tracked)
+    if measurement.is_returns:
+        companions = [realized] * len(measurement.companions)
+        rows = gather(measurement, new_data, companions, "new_data", may_be_unobserved=is_tracked)
+    else:
+        rows = _new_columns(problem, new_data)
     dated = [isinstance(index, pd.DatetimeIndex) for index in (old, rows.given)]
     if is_tracked and dated == [True, False]:
         raise ValueError(
             "The tracker has dates, and new_data has none, so a repeated or skipped period "
             "could not be told. Pass a Series with dates, such as returns.iloc[-1:]."
         )
-    _check_no_overlap(problem, rows, is_comparable=rows.labelled and dated[0] == dated[1])
+    is_comparable = rows.labelled and dated[0] == dated[1]
+    _check_no_overlap(problem, rows, is_comparable)
+    if problem.time_unit:
+        return following(rows, problem.time_unit, old) if is_comparable else rows
     if problem.zeros != "keep":
         rows = rows.without(is_shut_after(old, rows.main))
     if not all(dated) or rows.table.empty:
         return rows
     if is_tracked and realized is not None:
         _check_measure_is_fresh(rows, realized)
-    if problem.zeros != "keep" or is_tracked:
+    if problem.zeros != "keep" or is_tracked or not measurement.is_returns:
         rows = rows.adding(skipped_after(old, rows.table.index))
     # A tracker refuses whatever is warned of, unless it is told to accept it.
     is_meant = is_tracked or (measurement.is_returns and problem.zeros == "keep")
@@ -106,6 +114,19 @@ def _new_rows(problem: Problem, new_data: Any, realized: Any, is_tracked: bool) 
     return rows
 
 
+def _new_columns(problem: Problem, new_data: Any) -> Rows:
+    may_repeat = bool(problem.time_unit and problem.time_unit.is_given)
+    rows, names = gather_columns(new_data, "new_data", may_repeat, True), list(problem.data)
+    if not rows.labelled and rows.table.shape[1] == len(names):
+        return rows._replace(table=rows.table.set_axis(names, axis=1))
+    if set(rows.table) != set(names):
+        raise ValueError(
+            f"new_data gives {list(rows.table)}, and the model has {names}. Pass the fitted "
+            "columns, with NaN where one is unobserved."
+        )
+    return rows._replace(table=rows.table[names])
+
+
 def _check_no_overlap(problem: Problem, rows: Rows, is_comparable: bool) -> None:
     old, new = problem.series, rows.main
     # The labels may be on two clocks, so zoned times are compared as they were given.
@@ -113,7 +134,7 @@ def _check_no_overlap(problem: Problem, rows: Rows, is_comparable: bool) -> None
         last, first = problem.times[-1], new.index[0]
     else:
         last, first = old.index[-1], without_zone(new.iloc[:1]).index[0]
-    is_dated = is_comparable and isinstance(new.index, pd.DatetimeIndex)
+    is_dated = is_comparable and not problem.time_unit and isinstance(new.index, pd.DatetimeIndex)
     repeat = repeated_period(problem.times, new.index) if is_dated else None
     if (is_comparable and first <= last) or repeat == 0:
         raise ValueError(

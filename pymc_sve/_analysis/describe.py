@@ -12,6 +12,7 @@ import xarray as xr
 from .._data.calendar import DAYS_A_YEAR
 from .._model.parts.year import VARIANCE, Conversions, Figures, Year
 from .._model.problem import Problem
+from .._multilevel.posterior import stacked
 from .._multilevel.telescope import Telescope
 from .._multilevel.terms import Term, flatten
 from .._numerics.parameters import Parameters
@@ -51,6 +52,9 @@ def describe(
     classical kernel, and only if `negative_share`, the share of periods with V < 0, is small.
     The rough Heston model has those rows too, and with `variance_now` they can go into a pricer.
 
+    For `sve_state_space` all is as fitted. The rows are `state_now`; `state_mean` and `state_sd`
+    over the fitted rows; the parameters; `periods`, with the length of one; and `level`.
+
     Parameters
     ----------
     periods_per_year : "auto" or float
@@ -60,10 +64,13 @@ def describe(
     """
     terms = [] if isinstance(idata, Carried) else posterior_terms(idata)
     fit = latest_draws(idata, model, random_seed=0)
-    fit.require(["volatility"])
     structure, problem = fit.structure, fit.structure.problem
     if not problem.measurement.is_returns:
-        raise TypeError("describe needs a model of returns. For this one, use az.summary.")
+        if (periods_per_year, units) != ("auto", "auto"):
+            raise ValueError("Only a model of returns has annual figures. Leave them out.")
+        fit.require(["V"])
+        return _of_a_state(terms, problem)
+    fit.require(["volatility"])
     annual = Annual.of(
         problem.series.index, typical_size(problem.per_period), periods_per_year, units
     )
@@ -105,11 +112,33 @@ def describe(
             f"{VARIANCE}; Heston's v0",
         ]
     table.loc["periods_per_year"] = [*[annual.clock.periods_per_year] * 3, annual.clock.source]
-    steps = problem.grid.steps_per_period
-    table.loc["level"] = [*[problem.grid.level] * 3, f"{steps} step(s) in a period"]
+    table.loc["level"] = _level(problem)
     if problem.dynamics.can_be_negative and "V" in fit.draws and terms:
         table.loc["negative_share"] = _negative_share(terms)
     return table.drop(list(problem.measurement.distorted), errors="ignore")
+
+
+def _of_a_state(terms: list[Term], problem: Problem) -> pd.DataFrame:
+    path, names = ["state_now", "state_mean", "state_sd"], terms[0].parameter_names
+
+    def figures(draws: xr.Dataset) -> xr.DataArray:
+        V = draws["V"]
+        found = V.isel(time=-1, drop=True), V.mean("time"), V.std("time")
+        return stacked([*path, *names])(draws.assign(dict(zip(path, found, strict=True))))
+
+    telescope = Telescope(terms, figures)
+    rows = telescope.template["name"].to_numpy()
+    table = pd.DataFrame(telescope.quantiles(_PROBABILITIES).T, rows, list(_QUANTILES))
+    table["unit"] = np.where(table.index.isin(path), "the state's own", _AS_FITTED)
+    grid, unit = problem.grid, problem.time_unit
+    length = f"each is {unit.in_words(problem.times) if unit else 'one row'}"
+    table.loc["periods"] = [*[grid.edges[-1] if grid.edges else grid.periods] * 3, length]
+    table.loc["level"] = _level(problem)
+    return table
+
+
+def _level(problem: Problem) -> list[Any]:
+    return [*[problem.grid.level] * 3, f"{problem.grid.steps_per_period} step(s) in a period"]
 
 
 def _of_parameters(

@@ -33,12 +33,16 @@ def filtered(
     Only the parameters, of which there are `draws` posterior draws, come from all of the data.
     Over `time`, the result has the data and:
 
-    - `volatility` and `V`: their means, given the data up to and including the period;
-    - `volatility_lower` and `volatility_upper`: a 90% band;
-    - `predicted_volatility`: the root of the expected variance, given earlier periods alone;
+    - `V` and `volatility`: their means, given the data up to and including the period;
+    - `V_lower`, `V_upper`, `volatility_lower` and `volatility_upper`: their 90% bands;
+    - `predicted_V`: the mean of V, given earlier periods alone;
+    - `predicted_volatility`: likewise, the root of the expected variance;
     - `log_density`, with `log_density_mcse`: the observation's, given earlier periods;
     - `residual`: its place in that prediction, as a quantile of the standard normal. If the model
       is right, the residuals are standard normal and independent.
+
+    An equation of your own has no volatility. Of several columns, the density is that of all
+    together, and the residual is the first one's.
     """
     draws, particles = whole_number("draws", draws, 1), whole_number("particles", particles, 1)
     fit = Fit(idata, model, random_seed)
@@ -48,25 +52,26 @@ def filtered(
     predicted, scores, present = [], [], []
     for period, value in enumerate(problem.series):
         predicted.append(_predicted(follower, problem.measurement, value, fit.rng))
-        main = follower.score_of_main_series() if problem.measurement.companions else None
+        main = follower.score_of_main_series() if problem.has_measure else None
         joint = follower.advance()
         check_alive(follower.living, index, period, "the data")
         scores.append(main or joint)
         present.append(_present(follower, fit.rng))
     observed = problem.series.notna().to_numpy()
-    log_density, errors, total_error = pool(scores, observed, particles)
+    log_density, errors, total_error = pool(scores, problem.is_scored, particles)
     check_errors(index, errors, total_error)
-    volatility, state, lower, upper = np.transpose(present)
-    variance, *tails = np.transpose(predicted)
+    state, variance, *tails = np.transpose(predicted)
     residual = np.full(len(index), np.nan)
     residual[observed] = _normal_scores(np.array(tails)[:, observed], fit.rng)
+    bands, expected = np.array(present), Path(state, np.zeros(1), variance, np.empty(0))
     variables = {
         **{name: series.to_numpy() for name, series in problem.data.items()},
-        "volatility": volatility,
-        "volatility_lower": lower,
-        "volatility_upper": upper,
-        "V": state,
-        "predicted_volatility": np.sqrt(variance),
+        **{
+            name + suffix: bands[:, row, column]
+            for column, name in enumerate(problem.dynamics.reports)
+            for row, suffix in enumerate(("", "_lower", "_upper"))
+        },
+        **{f"predicted_{name}": x for name, x in problem.dynamics.reported(expected).items()},
         "log_density": log_density,
         "log_density_mcse": errors,
         "residual": residual,
@@ -83,17 +88,17 @@ def _normal_scores(tails: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def _present(follower: Follower, rng: np.random.Generator) -> np.ndarray:
-    """The means of the volatility and of V, and the band of the first."""
+    """The means of what is reported of the path, and then their bands, a row for each."""
     clouds = list(follower.present())
     means = np.mean([values @ weights for values, weights in clouds], axis=0)
-    kept = [values[0, pick(weights, _KEPT, rng)] for values, weights in clouds]
-    return np.append(means, np.quantile(kept, [0.05, 0.95]))
+    kept = [values[:, pick(weights, _KEPT, rng)] for values, weights in clouds]
+    return np.vstack([means, np.quantile(kept, [0.05, 0.95], axis=(0, 2))])
 
 
 def _predicted(
     follower: Follower, measurement: Measurement, value: float, rng: np.random.Generator
 ) -> np.ndarray:
-    """The coming period's variance; and the chances of less than, just, and more than its value."""
+    """The coming V and variance; and the chances of less than, just, and more than the value."""
 
     def coming(blocks: int) -> Iterator[tuple[Path, Values]]:
         for draw in follower.living:
@@ -106,10 +111,11 @@ def _predicted(
         return np.mean(found, axis=0) if found else np.full(3, np.nan)
 
     paths = list(coming(_BLOCKS))
-    variance = np.mean([path.variance.mean() for path, _ in paths] or np.nan)
+    each = [(path.V.mean(), path.variance.mean()) for path, _ in paths]
+    means = np.mean(each or [(np.nan, np.nan)], axis=0)
     if np.isnan(value):
-        return np.append(variance, tails([]))
+        return np.append(means, tails([]))
     # A tail needs more particles. Those that decide so would bias it, and are set aside.
     below, tied, above = tails(coming(_PILOT_BLOCKS))
     is_in_a_tail = min(below, above) + tied < _TAIL
-    return np.append(variance, tails(coming(_BLOCKS_IN_A_TAIL) if is_in_a_tail else paths))
+    return np.append(means, tails(coming(_BLOCKS_IN_A_TAIL) if is_in_a_tail else paths))

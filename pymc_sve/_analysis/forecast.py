@@ -40,12 +40,13 @@ def forecast(
     `idata` is a trace, a `Tracker`, a multilevel result, or what its `expectation` passes on.
     Each draw gets one path, or as many as it takes to make at least so many `paths` in all.
 
-    The result has `returns` (or `observations`), any `realized`, `volatility` and `V` over (chain,
-    draw, horizon). A model with regressors needs their values: a row for each period ahead, or a
-    dated table, from which the rows that continue the fitted data are taken.
+    The result has `returns` (or `observations`), `V`, and any `realized` or `volatility`, over
+    (chain, draw, horizon). A model with regressors needs their values: a row for each period ahead,
+    or a dated table, from which the rows that continue the fitted data are taken.
 
-    `future` gives the same for whatever else differs by period: a vector `r`, or a `pm.Data` that
-    `r`, an equation or an observation uses. It has each by name, as values or as an expression.
+    `future` gives the same for whatever else differs by period: a vector `r` or `sigma`, or a
+    `pm.Data` that those, an equation or an observation use. It has each by name, as values or as an
+    expression.
 
     If the data had dates, `date` runs along `horizon`. It is that of dated regressors, or else
     continues the data's pattern, which does not foresee holidays.
@@ -109,6 +110,8 @@ def _dates(
     times, index = problem.times, problem.series.index
     if not isinstance(index, pd.DatetimeIndex):
         return None
+    if dates is None and problem.time_unit:
+        dates = problem.time_unit.after(times[[-1] * horizon], np.arange(1, horizon + 1))
     if dates is None:
         return dates_after(index, horizon)
     if has_zone(dates) and has_zone(times):

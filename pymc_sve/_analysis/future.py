@@ -12,6 +12,7 @@ from pytensor.graph.traversal import ancestors
 
 from .._data.alignment import is_labelled
 from .._data.regressor_rows import Times, as_frame, check_units, rows_after
+from .._model.functions.covariates import aligned_name
 from .._model.functions.graphs import (
     GRAPH_ERRORS,
     check_registered,
@@ -81,6 +82,7 @@ def _by_period(structure: Structure) -> dict[str, tuple[Variable, np.ndarray]]:
     arrays = {name: structure.arrays[name] for name in structure.by_period}
     reached = set(ancestors(arrays.values(), blockers=structure.model.basic_RVs))
     named = {name: x for name, x in structure.model.named_vars.items() if x in reached and x.ndim}
+    named |= {name: x for x in reached if (name := aligned_name(x))}
     named |= {name: x for name, x in arrays.items() if name in structure.problem.domains}
     pairs = zip(named.items(), typical_values(list(named.values())), strict=True)
     return {
@@ -98,7 +100,7 @@ def _later(
             check_registered([given], argument)
         later = given
     else:
-        rows = later_rows(given, structure.problem.times, count, times, argument)
+        rows = later_rows(given, structure.problem.period_ends, count, times, argument)
         later = pt.as_tensor(rows[:, 0] if rows.shape[1:] == (1,) and fitted.ndim == 1 else rows)
     (example,) = typical_values([later])
     if example.shape not in ((), shape) or not np.isfinite(example).all():

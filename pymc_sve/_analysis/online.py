@@ -62,7 +62,7 @@ class Follower:
         return Scores(self._progress.now.gains(before), self._progress.now.ess)
 
     def present(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For each living draw: its particles' volatility and V, and their shares of its weight."""
+        """For each living draw: its particles' `reports`, a row each, and their weights."""
         now = self._progress.now
         for draw in now.living:
             weights = now.weights[draw].reshape(-1)
@@ -70,4 +70,5 @@ class Follower:
             seen, _ = self._problem.regressors.applied_in(
                 [now.period - 1], path, self._settings[draw]
             )
-            yield np.array([seen.variance**0.5, seen.V]), weights[weights > 0] / weights.sum()
+            reported = self._problem.dynamics.reported(seen)
+            yield np.array([*reported.values()]), weights[weights > 0] / weights.sum()

@@ -31,6 +31,7 @@ class Predictions:
         rng: np.random.Generator,
     ) -> None:
         self._measurement, self._levels, self._rng = problem.measurement, levels, rng
+        self._has_variance = "volatility" in problem.dynamics.reports
         self._horizons, self._spans = horizons, np.append(1, horizons)
         shape = (len(problem.data) - first, len(self._spans))
         size = 8 * shape[0] * shape[1] * (5 + 3 * len(levels))
@@ -69,7 +70,8 @@ class Predictions:
 
     def _expectations(self, path: Path, p: Values) -> list[tuple[str, np.ndarray]]:
         """By horizon. Like the filter, it gives exploded paths no weight."""
-        alive, values = np.isfinite(path.V), {"variance": path.variance}
+        alive = np.isfinite(path.V)
+        values = {"variance": path.variance} if self._has_variance else {"V": path.V}
         with np.errstate(all="ignore"):
             for channel in self._measurement.channels:
                 values |= channel.expectations(path, p)

@@ -8,6 +8,7 @@ import pymc as pm
 import xarray as xr
 
 from .._multilevel.telescope import Telescope
+from .._storage.record import RETURNS
 from .._support.checks import Seed, probabilities, warn, whole_number
 from .fit import Fit, posterior_terms
 from .replicates import replicate
@@ -29,7 +30,8 @@ def predictive_checks(
     y[t - lag], for negative lags too; and "clustering", the autocorrelation of |y|. Columns are
     `observed`, the predictive `mean` with its `mcse`, and `lower`, `median` and `upper` for a band
     of the given `probability`. A realised measure's log adds "realized_mean" and
-    "realized_variance" at lag 0, and its autocorrelation, "realized".
+    "realized_variance" at lag 0, and its autocorrelation, "realized". The statistics of
+    a state's further columns start with the column's name.
     """
     tail = (1 - probabilities("probability", probability)[0]) / 2
     terms = posterior_terms(idata)
@@ -61,8 +63,8 @@ def predictive_checks(
 
 
 def _statistics(data: dict[str, np.ndarray], lags: int) -> dict[tuple[str, int], np.ndarray]:
-    """Along the last axis, leaving out NaN. Series after the first are positive measures."""
-    (_, series), *measures = data.items()
+    """Along the last axis, leaving out NaN. A series beside returns is a positive measure."""
+    (main, series), *measures = data.items()
     with np.errstate(all="ignore"):
         mean = _mean(series)
         centred = series - mean[..., None]
@@ -78,6 +80,10 @@ def _statistics(data: dict[str, np.ndarray], lags: int) -> dict[tuple[str, int],
             for lag in range(1, lags + 1):
                 found[name, lag] = _correlation(size[..., lag:], earlier[..., :-lag])
         for name, measure in measures:
+            if main != RETURNS:
+                own = _statistics({name: measure}, lags)
+                found |= {(f"{name}_{statistic}", lag): x for (statistic, lag), x in own.items()}
+                continue
             logs = np.log(measure)
             found[f"{name}_mean", 0] = mean = _mean(logs)
             found[f"{name}_variance", 0] = _mean((logs - mean[..., None]) ** 2)

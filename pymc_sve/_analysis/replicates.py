@@ -33,7 +33,7 @@ def replicate(
     horizon: int | None = None,
     regressors: Regressors | None = None,
 ) -> dict[str, np.ndarray]:
-    """Data, V and volatility of shape (chain, draw, period); NaN once a path has exploded.
+    """Data, V and any volatility of shape (chain, draw, period); NaN once a path has exploded.
 
     With a `horizon` each path continues its draw's memory, under the `regressors` of the periods
     ahead, which the `structure` must cover too. Without, it is a whole new series.
@@ -51,7 +51,8 @@ def replicate(
     noise, brownian = np.random.default_rng([entropy, trace_level]).spawn(2)
     fine = replace(problem.grid, level=trace_level)
     size, deviation = (periods, fine.width * problem.motions), fine.steps_per_period**-0.5
-    arrays = {n: np.empty((len(memories), periods)) for n in (*problem.data, "V", "volatility")}
+    names = (*problem.data, *problem.dynamics.reports)
+    arrays = {name: np.empty((len(memories), periods)) for name in names}
     for row, values in enumerate(each_draw(draws, structure.free_names)):
         parameters = in_periods(structure.setting(values), slice(-periods, None))
         increments = brownian.normal(0.0, deviation, size)
@@ -89,7 +90,7 @@ def many_paths(
     for name in names:
         is_new[1:] |= np.diff(flatten(draws[name]).reshape(len(memory), -1), axis=0).any(axis=1)
     starts = np.union1d(np.flatnonzero(is_new) * repeats, np.arange(0, total, _PATHS_AT_ONCE))
-    arrays = {n: np.empty((total, horizon)) for n in (*problem.data, "V", "volatility")}
+    arrays = {n: np.empty((total, horizon)) for n in (*problem.data, *problem.dynamics.reports)}
     for (start, stop), values in zip(
         pairwise([*starts, total]), each_draw(draws, names, starts // repeats), strict=True
     ):
@@ -148,8 +149,7 @@ def _in_spans(problem: Problem, path: Path, p: Values) -> Path:
 def _observed(
     problem: Problem, path: Path, p: Values, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
-    drawn = problem.measurement.sample(path, p, rng)
-    drawn |= {"V": path.V, "volatility": np.sqrt(path.variance)}
+    drawn = problem.measurement.sample(path, p, rng) | problem.dynamics.reported(path)
     alive = np.isfinite(path.V)
     return drawn if alive.all() else {n: np.where(alive, x, np.nan) for n, x in drawn.items()}
 

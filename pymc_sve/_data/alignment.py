@@ -24,9 +24,9 @@ def comparable(times: pd.Index, other: pd.Index, name: str) -> tuple[pd.Index, p
     dated = [isinstance(index, pd.DatetimeIndex) for index in (times, other)]
     if dated[0] != dated[1]:
         raise ValueError(
-            f"{name} has {'dates' if dated[1] else 'no dates'}, but the returns have "
+            f"{name} has {'dates' if dated[1] else 'no dates'}, but the data have "
             f"{'them' if dated[0] else 'none'}, so the two cannot be aligned. Give both a "
-            f"DatetimeIndex, or pass {name} as an array with one row for each return."
+            f"DatetimeIndex, or pass {name} as an array with one row for each period."
         )
     if not dated[0]:
         return times, other
@@ -37,7 +37,7 @@ def comparable(times: pd.Index, other: pd.Index, name: str) -> tuple[pd.Index, p
     clocks = times.tz_localize(None), other.tz_localize(None)
     if not (clocks[0].is_unique and clocks[1].is_unique):
         raise ValueError(
-            f"Only one of {name} and the returns has a time zone, and its clock repeats an hour. "
+            f"Only one of {name} and the data has a time zone, and its clock repeats an hour. "
             "Give the other its zone with .tz_localize(...)."
         )
     return clocks

@@ -10,6 +10,7 @@ from .regressor_rows import Times
 from .series import label
 from .skipped import skipped_within
 from .stale import Zeros, is_shut, rule_for, stale_among
+from .time_unit import TimeUnit
 
 
 class Rows(NamedTuple):
@@ -18,6 +19,8 @@ class Rows(NamedTuple):
     table: pd.DataFrame  # a column for each channel; a companion may add dates
     given: pd.Index  # the main series' own labels
     labelled: bool
+    unit: TimeUnit | None = None  # if the rows keep real time
+    lengths: np.ndarray | None = None  # of the rows in periods, if they are uneven
 
     @property
     def main(self) -> pd.Series:
@@ -26,7 +29,8 @@ class Rows(NamedTuple):
     @property
     def times(self) -> Times:
         index = self.table.index
-        return Times(index, self.labelled, None if index.equals(self.given) else self.given)
+        given = None if index.equals(self.given) else self.given
+        return Times(index, self.labelled, given, self.lengths is not None)
 
     @property
     def is_added(self) -> np.ndarray:

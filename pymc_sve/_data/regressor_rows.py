@@ -24,6 +24,35 @@ class Times(NamedTuple):
     index: pd.Index
     labelled: bool
     given: pd.Index | None = None  # the data's own labels, where the periods differ from those
+    is_uneven: bool = False
+
+    @property
+    def needed(self) -> np.ndarray:
+        """The rows that need a covariate's value. One that only splits an uneven gap does not."""
+        return (
+            self.index.isin(self.given)
+            if self.is_uneven and self.given is not None
+            else np.ones(len(self.index), bool)
+        )
+
+    def find(self, labels: pd.Index, needed: np.ndarray, name: str) -> np.ndarray:
+        """Each row's place among the labels. One that is not `needed` may take the next row's."""
+        given = self.index if self.given is None else self.given
+        if labels.is_unique:
+            ours, theirs = comparable(self.index, labels, name)
+            found = theirs.get_indexer(ours)
+        elif labels.equals(given):
+            is_given = self.index.isin(given)
+            found = np.where(is_given, is_given.cumsum() - 1, -1)
+        else:
+            raise ValueError(f"{name} has a repeated label. Keep one value for each.")
+        if len(missing := np.flatnonzero(needed & (found < 0))):
+            raise ValueError(
+                f"{name} has no value in {len(missing)} period(s), starting with "
+                f"{label(self.index, int(missing[0]))}. Give it one for each, or pass .to_numpy() "
+                f"to take its values by position.{self.note}"
+            )
+        return pd.Series(found).where(found >= 0).bfill().ffill().to_numpy(int)
 
     def rows(self, data: Any, argument: str) -> pd.DataFrame:
         return self._aligned(as_frame(data, argument), is_labelled(data), argument)
@@ -36,10 +65,18 @@ class Times(NamedTuple):
             return rows_after(frame, fitted, len(self.index), argument)
         return self._aligned(frame, has_labels, argument)
 
-    def _aligned(self, frame: pd.DataFrame, has_labels: bool, argument: str) -> pd.DataFrame:
+    def _aligned(
+        self, frame: pd.DataFrame, has_labels: bool, argument: str, needed: np.ndarray | None = None
+    ) -> pd.DataFrame:
+        by_label, needed = self.labelled and has_labels, self.needed if needed is None else needed
         if self.given is not None and not has_labels and len(frame) == len(self.given):
-            frame, has_labels = frame.set_axis(self.given), True
-        return aligned_rows(frame, self.index, self.labelled and has_labels, argument, self.note)
+            frame, by_label = frame.set_axis(self.given), self.labelled or self.is_uneven
+        if self.is_uneven or not needed.all():
+            frame = frame.iloc[self.find(frame.index, needed, argument)] if by_label else frame
+            frame, by_label = frame.reset_index(drop=True), False
+            if len(frame) == len(needed):
+                frame = frame.fillna(frame.bfill().ffill()[~needed])
+        return aligned_rows(frame, self.index, by_label, argument, self.note)
 
     @property
     def note(self) -> str:
@@ -47,12 +84,13 @@ class Times(NamedTuple):
         if self.given is None:
             return ""
         return (
-            f" The {len(self.given)} returns make {len(self.index)} periods, since each open day "
-            "that they skip is one, and a day on which the market is regularly shut is none."
+            f" The {len(self.given)} values make {len(self.index)} periods: the time that they "
+            "skip counts, and a day on which a market is regularly shut does not."
         )
 
-    def column(self, data: Any, argument: str) -> np.ndarray:
-        return self.rows(data, argument).squeeze(axis=1).to_numpy()
+    def column(self, data: Any, argument: str, needed: np.ndarray | None = None) -> np.ndarray:
+        rows = self._aligned(as_frame(data, argument), is_labelled(data), argument, needed)
+        return rows.squeeze(axis=1).to_numpy()
 
 
 def as_frame(data: Any, argument: str) -> pd.DataFrame:

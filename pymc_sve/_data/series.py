@@ -27,7 +27,11 @@ def label(index: pd.Index, position: int) -> str:
 
 
 def as_series(
-    data: Any, name: str, sort_dates: bool = False, may_be_unobserved: bool = False
+    data: Any,
+    name: str,
+    sort_dates: bool = False,
+    may_be_unobserved: bool = False,
+    may_repeat: bool = False,
 ) -> pd.Series:
     """Floats, NaN where unobserved, on an increasing index of dates or numbers."""
     if isinstance(data, xr.DataArray) and data.ndim == 1:
@@ -48,6 +52,9 @@ def as_series(
     if array.size == 0:
         raise ValueError(f"{name} is empty. Check the dates or rows that you selected.")
     index = pd.RangeIndex(len(array)) if index is None else _time_index(index, name)
+    if index.has_duplicates and not may_repeat:
+        repeat = label(index, int(index.duplicated().argmax()))
+        raise ValueError(f"{name} has a repeated date: {repeat}. Keep one value for each date.")
     values = _floats(array.reshape(-1), index, name)
     if np.isinf(values).any():
         raise ValueError(
@@ -98,9 +105,6 @@ def _time_index(index: pd.Index, name: str) -> pd.Index:
             ) from None
     if index.hasnans:
         raise ValueError(f"{name} has no date at position {index.isna().argmax()}. Drop that row.")
-    if index.has_duplicates:
-        repeat = label(index, int(index.duplicated().argmax()))
-        raise ValueError(f"{name} has a repeated date: {repeat}. Keep one value for each date.")
     return index.rename(None)
 
 

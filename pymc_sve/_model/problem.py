@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._data.stale import Zeros, per_period
+from .._data.time_unit import TimeUnit
 from .._numerics.cloud import STATE
 from .._numerics.filter.coupling import Coupling
 from .._numerics.filter.run import Filter
@@ -25,6 +26,7 @@ from .parts.measurements import Measurement
 from .parts.regressors import Regressors
 
 COUPLED_LIKELIHOOD = "coupled_likelihood"
+_PATTERN = 60  # periods, which are enough to show one
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,7 @@ class Problem:
     unit: float  # a typical size of V
     # A tracker's problem, which is never sampled, needs none of the rest.
     coupling: Coupling = None
+    time_unit: TimeUnit | None = None  # if the rows keep real time, and not a market's
     functions: Mapping[str, Function] = field(default_factory=dict)  # the user's; also parameters
     priors: str = "wide"  # or "paper"
     scale: float = 1.0  # of the default priors
@@ -64,7 +67,24 @@ class Problem:
     @property
     def path_names(self) -> list[str]:
         """Of the Deterministics."""
-        return path_names(bool(self.coupling), is_stale=bool(self.stale[-1]))
+        return path_names(bool(self.coupling), self.dynamics.reports, is_stale=bool(self.stale[-1]))
+
+    @property
+    def period_ends(self) -> pd.Index:
+        """The labels that later periods go on from. For uneven rows, some that are even."""
+        if not (self.grid.edges and self.time_unit):
+            return self.times
+        return self.time_unit.after(self.times[[-1] * _PATTERN], np.arange(1 - _PATTERN, 1))
+
+    @property
+    def is_scored(self) -> np.ndarray:
+        """The rows that have a log density. A measure beside returns has one of its own."""
+        scored = self.data[[self.data_name]] if self.measurement.is_returns else self.data
+        return scored.notna().any(axis=1).to_numpy()
+
+    @property
+    def has_measure(self) -> bool:
+        return self.measurement.is_returns and bool(self.measurement.companions)
 
     @property
     def data_name(self) -> str:
@@ -111,7 +131,7 @@ class Problem:
         # Two runs are held at once, each with an ancestor of 4 bytes for every period.
         each = 2 * (8 * rows + 4 * len(self.data))
         check_memory(particles * each, f"{particles:,} particles", "Use fewer particles.")
-        if self.functions.keys() - {KERNEL}:  # Each run of its twist has a state for every step.
+        if self.functions.keys() - {KERNEL} or self.grid.edges:  # A twist keeps every step.
             size = 2 * 8 * rows * self.increment_count
             check_memory(size, "The filter's twist", "Use a lower level, or fewer periods.")
 
@@ -125,6 +145,7 @@ class Problem:
             coupling=self.coupling,
             regression=self.regressors.numerics,
             stale=self.stale,
+            known=self.measurement.known,
         )
 
 

@@ -139,7 +139,8 @@ def _check_model(target: Target, settings: Settings) -> None:
             f"sample_multilevel cannot move {[rv.name for rv in target.held]}. Remove them, or "
             "call pm.sample at each level and pass the traces to combine_levels."
         )
-    known = {*target.structure.free_names, *(rv.name for rv in target.moved)} or {"volatility"}
+    known = {*target.structure.free_names, *(rv.name for rv in target.moved)}
+    known = known or {target.structure.problem.dynamics.reports[-1]}
     goal = settings.target_mcse
     if isinstance(goal, Mapping) and not (goal and goal.keys() <= known):
         raise ValueError(f"target_mcse names {list(goal)}, but the parameters are {sorted(known)}.")

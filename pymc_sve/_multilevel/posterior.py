@@ -96,12 +96,20 @@ def stacked(names: Sequence[str]) -> Function:
 
 
 def monitored(terms: Sequence[Term]) -> Function:
-    """What levels are judged by: the parameters, or the mean volatility if all are fixed."""
+    """What levels are judged by: the parameters, or the path's mean if all are fixed."""
     if names := [n for n in terms[0].parameter_names if all(n in t.parameter_names for t in terms)]:
         return stacked(names)
+    name = _path_name(terms, None)
+    return lambda draws: stacked([name])(draws[[name]].mean("time"))
+
+
+def _path_name(terms: Sequence[Term], name: str | None) -> str:
+    """By default the volatility. An equation of the user's has only its state."""
+    has_volatility = all("volatility" in term.sides[0].draws for term in terms)
+    name = name or ("volatility" if has_volatility else "V")
     for term in terms:
-        require(term.sides[0].draws, ["volatility"])
-    return lambda draws: stacked(["volatility"])(draws[["volatility"]].mean("time"))
+        require(term.sides[0].draws, [name])
+    return name
 
 
 class MultilevelPosterior:
@@ -122,7 +130,7 @@ class MultilevelPosterior:
     def expectation(self, fn: Function) -> Estimate:
         """The posterior mean of `fn`, which maps a Dataset of draws to a DataArray of draws.
 
-        The Dataset has the parameters, and `V` and `volatility` of whichever level is being summed.
+        The Dataset has the parameters, and `V` and any `volatility` of the level being summed.
         """
         telescope = Telescope(self._terms, fn)
         value, mcse = telescope.labelled(telescope.mean), telescope.labelled(telescope.mcse)
@@ -136,14 +144,13 @@ class MultilevelPosterior:
         return _table(Telescope(self._terms, stacked(names)) if names else self._monitor, quantiles)
 
     def path_summary(
-        self, name: str = "volatility", *, quantiles: Sequence[float] = _QUANTILES
+        self, name: str | None = None, *, quantiles: Sequence[float] = _QUANTILES
     ) -> pd.DataFrame:
-        """The same columns as `summary`, by period, for "volatility" or "V"."""
-        if name not in ("volatility", "V"):
+        """The same columns as `summary`, by period, for "V" or by default any "volatility"."""
+        if name not in ("volatility", "V", None):
             raise ValueError(f'name must be "volatility" or "V", not {name!r}.')
-        for term in self._terms:
-            require(term.sides[0].draws, [name])
-        return _table(Telescope(self._terms, lambda draws: draws[name]), quantiles)
+        path = _path_name(self._terms, name)
+        return _table(Telescope(self._terms, lambda draws: draws[path]), quantiles)
 
     @cached_property
     def _monitor(self) -> Telescope:

@@ -71,7 +71,10 @@ class Level:
         return np.array(rows)
 
     def _join(self, name: str) -> xr.Dataset:
-        chains = [xr.concat([part.groups[name] for part in chain], "draw") for chain in self.chains]
+        parts = [[part.groups[name] for part in chain] for chain in self.chains]
+        # A run that an earlier release began may have variables that later stretches lack.
+        kept = [x for x in parts[0][0] if all(x in part for chain in parts for part in chain)]
+        chains = [xr.concat([part[kept] for part in chain], "draw") for chain in parts]
         length = min(chain.sizes["draw"] for chain in chains)
         joined = xr.concat([chain.isel(draw=slice(length)) for chain in chains], "chain")
         return joined.assign_coords(chain=np.arange(len(chains)), draw=np.arange(length))

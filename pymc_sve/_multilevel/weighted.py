@@ -81,18 +81,17 @@ def weighted_paths(
     rng: np.random.Generator,
 ) -> dict[str, np.ndarray]:
     """What a coupled trace holds of several of the run's particles, which share its weight."""
-    regressors = structure.problem.regressors
+    problem = structure.problem
     columns: dict[str, np.ndarray] = {}
     for side, level in zip(SIDES, lineages(run, pick(run.weights, PATHS, rng)), strict=True):
         path = Path(level.V, np.zeros(1), level.variance, level.memory)
-        variance = regressors.applied(path, setting)[0].variance
+        reported = problem.dynamics.reported(problem.regressors.applied(path, setting)[0])
+        columns |= {name + side: x.astype(np.float32) for name, x in reported.items()}
         columns |= {
-            "V" + side: level.V,
-            "volatility" + side: np.sqrt(variance).astype(np.float32),
             MEMORY + side: level.memory,
             LOG_WEIGHT + side: log_weight + level.log_weight,
         }
-        if structure.problem.stale[-1]:
+        if problem.stale[-1]:
             columns[UNSEEN + side] = level.unseen
     return columns
 

@@ -1,5 +1,6 @@
 """The time grid, and a kernel's weights on it."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -64,6 +65,14 @@ class Grid:
     def part(self, start: int, stop: int) -> "Grid":
         """For these rows, with the whole grid's modes."""
         return replace(self, edges=self.edges[start : stop + 1]) if self.edges else self
+
+    def continued(self, rows: int, lengths: np.ndarray | None) -> "Grid":
+        """With so many more rows, which are whole periods unless they have `lengths`."""
+        if lengths is None and not self.edges:
+            return self.ahead(rows)
+        before = self.edges or tuple(range(self.periods + 1))
+        later = before[-1] + np.cumsum(np.ones(rows) if lengths is None else lengths)
+        return replace(self, periods=math.ceil(later[-1]), edges=(*before, *later.tolist()))
 
     def ahead(self, periods: int) -> "Grid":
         """For so many whole periods after this one's end, with modes that span both."""

@@ -1,5 +1,6 @@
 """What a trace records about the model behind it. This is a stored format: see docs/formats.md."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,7 +23,8 @@ LOG_WEIGHT = "log_weight"
 SIDES = ("_fine", "_coarse")
 PYMC_VERSION = "inference_library_version"  # an attribute, which pm.sample writes
 
-# In `observed_data`, and in the results of analyses: the main series, by what it measures.
+# In `observed_data`, and in the results of analyses: the main series, by what it measures. Each
+# of several columns has its own label after OBSERVATIONS and an underscore.
 RETURNS, OBSERVATIONS = "returns", "observations"
 
 # In `constant_data`.
@@ -36,8 +38,14 @@ PRIOR_DIGESTS = tuple(f"sve_priors_digest{probe}" for probe in range(PROBES))
 PATHS_PER_RUN = "sve_paths_per_run"  # only in weighted levels, whose runs are independent
 
 
-def path_names(coupled: bool, is_stale: bool = False) -> list[str]:
-    names = [name for name in PATH_VARIABLES if is_stale or name != UNSEEN]
+def named(prefix: str, label: object) -> str:
+    """A variable's name, from the label of one of the user's columns."""
+    # netCDF allows no slash in a name, and PyMC hides those that end in two underscores.
+    return f"{prefix}_{re.sub('[/:]', '_', str(label))}".rstrip("_")
+
+
+def path_names(coupled: bool, reports: tuple[str, ...], is_stale: bool) -> list[str]:
+    names = [*reports, MEMORY, *[UNSEEN] * is_stale]
     return [name + side for side in SIDES for name in (*names, LOG_WEIGHT)] if coupled else names
 
 
@@ -46,8 +54,15 @@ def returns_in(result: xr.Dataset) -> xr.DataArray | None:
     return result.get(RETURNS)
 
 
+def columns_in(result: xr.Dataset) -> list[xr.DataArray]:
+    """The returns, or each column that observes the state."""
+    return [
+        x for name, x in result.items() if name == RETURNS or str(name).startswith(OBSERVATIONS)
+    ]
+
+
 def main_series_in(result: xr.Dataset) -> xr.DataArray | None:
-    return result.get(RETURNS, result.get(OBSERVATIONS))
+    return next(iter(columns_in(result)), None)
 
 
 def encode_settings(

@@ -85,7 +85,7 @@ class Recent:
     ) -> "Recent":
         """So many periods are `settled`, the forgotten ones included."""
         old, grid = self.problem, self.problem.grid
-        problem, new, times = appended(old, new_data, realized, regressors, settled - self.offset)
+        problem, new, rows = appended(old, new_data, realized, regressors, settled - self.offset)
         if new.empty:
             return self
         grid = replace(grid, periods=grid.periods + len(new))
@@ -94,9 +94,9 @@ class Recent:
                 f"This tracker's kernel reaches {self.kernel.steps >> grid.level:,} periods, and "
                 f"these data would make {grid.periods:,}. Fit again, and make a new tracker."
             )
-        index = old.times.append(_later_times(old.times, times, len(new)))
+        index = old.times.append(_later_times(old.times, rows.times, len(new)))
         data = without_zone(problem.data.set_axis(index))
-        longer = self.with_future(future, len(new), times)
+        longer = self.with_future(future, len(new), rows.times)
         return longer._over(replace(problem, data=data, times=index, grid=grid), longer.means)
 
     def with_future(self, future: Any, count: int, times: Times | None = None) -> "Recent":

@@ -154,8 +154,8 @@ def test_describe_asks_where_it_cannot_tell():
         with pytest.raises(ValueError, match=f"{next(iter(options))} must be"):
             sve.describe(**undated, **{"periods_per_year": 252} | options)
     model, _ = build(OBSERVATIONS, sve.sve_state_space, sigma=0.5, V0=1, kappa=1, lam=1, nu=0.3)
-    with pytest.raises(TypeError, match="model of returns"):
-        sve.describe(sample(model, 4, tune=0), model=model)
+    with pytest.raises(ValueError, match="model of returns has annual figures"):
+        sve.describe(sample(model, 4, tune=0), periods_per_year=12, model=model)
 
 
 def test_a_forecast_has_dates_and_its_plot_joins_the_past(tmp_path):

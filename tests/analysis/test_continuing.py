@@ -109,7 +109,7 @@ def test_a_late_start_that_may_be_a_holiday_is_warned_of(name, rows):
     with pytest.warns(UserWarning, match="after the fitted data end.*Unless the market"):
         forecast(name, x_at(rows))
     # A backtest spans those periods, and so needs their regressors.
-    with pytest.raises(ValueError, match=r"no finite value in .* The 3 returns make"):
+    with pytest.raises(ValueError, match=r"no finite value in .* The 3 values make"):
         backtest(name, x_at(rows), rows[:3])
     tested = backtest(name, x_at(EVERY_HOUR.union(EVERY_DAY)), rows[:3])
     assert tested["returns"].dropna("time").get_index("time").equals(rows[:3])

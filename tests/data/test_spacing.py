@@ -43,8 +43,6 @@ def test_a_hole_or_a_change_of_frequency_is_named(index, message):
     with pytest.warns(UserWarning, match=message) as caught:
         build(noise(index), zeros="keep")
     assert len(caught) == 1
-    with pytest.raises(ValueError, match=message):
-        build(noise(index), sve_state_space)
     if "every hour" in message:
         with pytest.raises(ValueError, match=message):
             build(noise(index))
@@ -103,3 +101,16 @@ def test_an_early_end_of_the_week_or_a_sessions_short_last_bar_is_a_whole_period
     early = FRIDAYS.append(FRIDAYS[-1:] + pd.Timedelta(days=6))
     closes = HOURS.union(DAYS[:20] + pd.Timedelta(hours=15.5))
     assert all(build(noise(index))[1].parameter_names for index in (early, closes))
+
+
+@pytest.mark.parametrize(
+    "index, step",
+    [
+        (MONTHS.append(DAYS), "D"),
+        (DAYS.append(pd.date_range("2010-06-25", periods=8, freq="W-FRI")), "B"),
+        (HOURS.append(DAYS[20:]), "h"),
+    ],
+)
+def test_observations_of_a_state_keep_their_time_over_a_change_of_frequency(index, step):
+    times = Structure(build(noise(index), sve_state_space)[0]).problem.times
+    assert times.equals(pd.date_range(index[0], index[-1], freq=step))

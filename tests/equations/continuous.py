@@ -1,6 +1,7 @@
-"""The linear equation in continuous time, by its series solution. Nothing here uses a grid."""
+"""The linear equation in continuous time, by its series solution."""
 
 import numpy as np
+import pytensor
 from numpy.polynomial.legendre import leggauss
 from scipy import stats
 from scipy.special import gammaln
@@ -25,5 +26,11 @@ def covariance(times, H, lam, nu=1.0):
 
 
 def log_likelihood(y, times, sigma, H, lam, nu=1.0):
-    noise = np.diag(np.broadcast_to(sigma, len(y)) ** 2)
+    noise = np.diag(np.broadcast_to(np.asarray(sigma), len(y)) ** 2)
     return stats.multivariate_normal(cov=covariance(times, H, lam, nu) + noise).logpdf(y)
+
+
+def loadings(noise, path):
+    """Of each period's state on each step's noise, in which it is linear."""
+    solve = pytensor.function([noise], path, mode="FAST_COMPILE")
+    return np.array([solve(unit) for unit in np.eye(noise.type.shape[0])]).T

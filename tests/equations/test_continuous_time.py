@@ -3,8 +3,8 @@
 import continuous
 import numpy as np
 import pymc as pm
-import pytensor
 import pytest
+from continuous import loadings
 from scipy.special import gamma
 
 import pymc_sve as sve
@@ -17,12 +17,6 @@ def linear(H, is_own=False, **options):
     return sve.VolterraEquation(
         start=0.0, drift=lambda x: -LAM * x, diffusion=1.0, kernel=kernel, **options
     )
-
-
-def loadings(noise, path):
-    """Of each period's state on each step's noise, in which it is linear."""
-    solve = pytensor.function([noise], path, mode="FAST_COMPILE")
-    return np.array([solve(unit) for unit in np.eye(noise.type.shape[0])]).T
 
 
 def under_prior(equation):

@@ -277,18 +277,21 @@ USES = {
 
 
 @pytest.mark.parametrize("use", USES)
-def test_a_covariate_with_other_dates_is_not_taken_by_position(use):
-    rain = pd.Series([0.0, 1, 0, 2, 5], DAYS)
-    for given, message in (
-        (rain[::-1], "oldest first"),
-        (rain.shift(7, "D"), "has 2024-01-08 where"),
-    ):
-        with pm.Model(coords={"day": DAYS}), pytest.raises(ValueError, match=message):
-            USES[use](given)
-    for given in (rain, rain.shift(16, "h"), rain[::-1].to_numpy()):
+def test_a_covariate_goes_by_its_dates(use):
+    def densities(given):
         with pm.Model(coords={"day": DAYS}) as model:
             USES[use](given)
-        assert model.free_RVs
+        point = {name: x + 0.1 for name, x in model.initial_point().items()}
+        outputs = [model.logp(), *model.replace_rvs_by_values(model.deterministics[-2:])]
+        return np.hstack(model.compile_fn(outputs, inputs=model.value_vars, mode=PYTHON)(point))
+
+    rain = pd.Series([0.0, 1, 0, 2, 5], DAYS)
+    by_position = densities(rain.to_numpy())
+    for given in (rain[::-1], rain.shift(16, "h")):
+        np.testing.assert_allclose(densities(given), by_position)
+    assert not np.allclose(densities(rain[::-1].to_numpy()), by_position)
+    with pytest.raises(ValueError, match=r"no value in 5 period.* 2024-01-01"):
+        densities(rain.shift(7, "D"))
 
 
 def test_a_prior_that_leaves_the_kernels_domain_is_refused():

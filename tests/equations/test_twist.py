@@ -172,8 +172,8 @@ def simulated(drift, diffusion, periods=200):
     return direct_sum(0.3, drift, diffusion, oracle.increments(rng, 1, periods, 1), 1)[0], rng
 
 
-def logs_of(filter_, setting, particles, **options):
-    runs = filter_.runs([setting] * 60, particles, np.random.default_rng(0), **options)
+def logs_of(filter_, setting, particles, count=60, **options):
+    runs = filter_.runs([setting] * count, particles, np.random.default_rng(0), **options)
     return np.array([run.log_likelihood for run in runs])
 
 
@@ -192,7 +192,7 @@ def test_sixteen_particles_beat_a_thousand_on_precise_data(law, draw):
     y = draw(*simulated(lambda x: -0.3 * np.tanh(x), lambda x: 0.4))
     y = np.where(np.arange(len(y)) // 20 == 4, np.nan, y)
     parts = filter_of(model_of(y, 0.3, lambda x: -0.3 * pt.tanh(x), 0.4, observation=law, level=1))
-    assert logs_of(*parts, 16).std() < min(0.5, logs_of(*parts, 1024, guided=False).std())
+    assert logs_of(*parts, 16, 1000).std() < min(0.5, logs_of(*parts, 1024, guided=False).std())
 
 
 @pytest.mark.lengthy

@@ -76,7 +76,7 @@ def test_a_day_that_only_one_series_has_is_kept():
         (Y, 252 * RV, "divide an annual"),
         (Y / 100, RV**0.5 / 100, "size of a volatility: square it"),
         (Y, RV[1:].to_numpy(), "599 rows for 600 returns"),
-        (Y, RV.reset_index(drop=True), "has no dates, but the returns have them"),
+        (Y, RV.reset_index(drop=True), "has no dates, but the data have them"),
         (Y[:100], RV[200:], "shares no date"),
         (Y[::5], RV, "have no return, starting with 2021-01-05"),
         (Y, 0 * RV + 1, "constant"),

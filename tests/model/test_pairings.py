@@ -51,7 +51,7 @@ MEASUREMENTS = {
     "stale": (NormalReturns(), {"rho": -0.6, "r": 0.3}, STALE),
     "stale regressed": (StudentRealized(), MEASURED | {"df": 3.5}, np.array([STALE, MEASURES])),
     "direct": (Direct(), {"sigma": 0.5}, OBSERVATIONS),
-    "own": (Own(lambda V: pm.Laplace.dist(V, 0.5)), {}, OBSERVATIONS),
+    "own": (Own({"observations": lambda V: pm.Laplace.dist(V, 0.5)}), {}, OBSERVATIONS),
 }
 # Those of the "regressed" row, for one period more than the data. Their coefficients are fixed.
 REGRESSORS = pd.DataFrame({"a": [1.0, 0, 0, 1, 0, 1], "b": [2.0, 3.5, 1, 4, 2, 4]})

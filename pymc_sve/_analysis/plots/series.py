@@ -5,6 +5,7 @@ percent a year, for which `units` may be needed; both are as in `describe`.
 """
 
 from contextlib import suppress
+from itertools import cycle
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from matplotlib.axes import Axes
 
 from ..._data.calendar import UnknownClock, clock_of
 from ..._multilevel.posterior import MultilevelPosterior
-from ..._storage.record import RETURNS, main_series_in, returns_in
+from ..._storage.record import RETURNS, columns_in, main_series_in, returns_in
 from ..._support.checks import probabilities
 from ..._support.compat import group
 from ..._support.figures import ALERT, COLOURS, DATA, MODEL, along, head, new_axes
@@ -68,13 +69,12 @@ def plot_volatility(
     "auto" or a number, puts it in percent a year, and scales the returns alike.
     """
     tail = (1 - probabilities("probability", probability)[0]) / 2
-    if isinstance(idata, xr.Dataset) and "volatility_lower" in idata:
+    if isinstance(idata, xr.Dataset) and "residual" in idata:
         if probability != 0.9:
             raise ValueError("filtered keeps only a 90% band. Leave probability out.")
-        if returns_in(idata) is None:
-            raise ValueError("filtered has a band for a model of returns alone. Plot its V.")
-        observed, name, centre, known = idata, "volatility", "mean", "the data up to each period"
-        table = idata[["volatility_lower", "volatility", "volatility_upper"]].to_pandas()
+        observed, centre, known = idata, "mean", "the data up to each period"
+        name = "V" if returns_in(idata) is None else "volatility"
+        table = idata[[f"{name}_lower", name, f"{name}_upper"]].to_pandas()
     else:
         terms, centre, known = posterior_terms(idata), "median", "all the data, later ones too"
         observed = group(terms[0].trace, "observed_data")
@@ -88,7 +88,8 @@ def plot_volatility(
     ax = new_axes(ax)
     low, middle, high = factor * table.to_numpy().T
     if data is not None and name == "V":
-        _plot_data(ax, str(data.name), factor * data.to_series())
+        for column, colour in zip(columns_in(observed), cycle((DATA, *COLOURS[1:]))):
+            _plot_data(ax, str(column.name), factor * column.to_series()).set(color=colour)
     elif data is not None:
         # Returns span several times the volatility, and would leave it a sliver of the plot.
         sizes = _plot_data(ax, RETURNS, factor * data.to_series().abs())
@@ -111,16 +112,18 @@ def _plot_data(ax: Axes, name: str, data: pd.Series) -> Artist:
 
 def plot_forecast(
     forecasts: xr.Dataset,
-    name: str = "volatility",
+    name: str | None = None,
     *,
     periods_per_year: float | str | None = None,
     units: str = "auto",
     ax: Axes | None = None,
 ) -> Axes:
     """A fan of one variable of a `forecast`, after its recent past: the median, and bands of 50%,
-    80% and 95%. `periods_per_year`, "auto" or a number, puts it in percent a year.
+    80% and 95%. By default it is of the volatility, or of V if there is none. `periods_per_year`,
+    "auto" or a number, puts it in percent a year.
     """
     expect(FORECAST, forecasts)
+    name = name or ("volatility" if "volatility" in forecasts else "V")
     if name not in forecasts:
         raise ValueError(f"name must be one of {list(forecasts)}, not {name!r}.")
     variable = forecasts[name]

@@ -19,5 +19,5 @@ class Function(ABC):
     moves_path: ClassVar[bool] = True
 
     @abstractmethod
-    def probed(self, rows: np.ndarray, series: pd.Series) -> np.ndarray:
+    def probed(self, rows: np.ndarray, data: pd.DataFrame) -> np.ndarray:
         """Values at fixed arguments, a period to a row. They tell it from any other function."""

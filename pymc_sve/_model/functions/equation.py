@@ -12,6 +12,7 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 from ..._numerics.parameters import Tabulated
 from . import Function
+from .covariates import Covariates
 from .graphs import (
     as_scalar_graph,
     as_tensor,
@@ -42,8 +43,11 @@ class Terms(NamedTuple):
     examples: list[np.ndarray]  # of the coefficients
 
     @classmethod
-    def of(cls, drift: Term, diffusion: Term, shape: Sequence[int]) -> "Terms":
-        """`shape` is the state's, with time last."""
+    def of(
+        cls, drift: Term, diffusion: Term, leading: Sequence[int], covariates: Covariates
+    ) -> "Terms":
+        """The state has the `leading` axes, and then time."""
+        shape = (*leading, covariates.periods)
         state = pt.tensor("x", shape=(None,) * len(shape))
         graphs = {
             name: as_tensor(traced(term, state, name) if callable(term) else term, f"The {name}")
@@ -54,13 +58,15 @@ class Terms(NamedTuple):
             found = [c for c in coefficients_of([graph], state) if c not in new]
             _check_elementwise(rebuilt([graph], {state: state})[0], state, name)
             for coefficient, example in zip(found, typical_values(found), strict=True):
+                aligned = covariates.aligned(coefficient, np.atleast_1d(example).shape[-1])
+                example = example if aligned is coefficient else typical_values([aligned])[0]
                 check_shape(example, shape, f"A value in the {name}")
                 if is_constant(coefficient) and example.size == 1:
                     new[coefficient] = pt.constant(example.item(), dtype=coefficient.dtype)
                     continue
                 check_not_nan(example, name)
-                kept[coefficient] = pt.dscalar(), np.array(example, ndmin=len(shape))
-                new[coefficient] = pt.cast(kept[coefficient][0], coefficient.dtype)
+                kept[aligned] = pt.dscalar(), np.array(example, ndmin=len(shape))
+                new[coefficient] = pt.cast(kept[aligned][0], coefficient.dtype)
         inputs = [placeholder for placeholder, _ in kept.values()]
         # A compound operation's own constants keep the state's axes, until this removes them.
         drift, diffusion = (
@@ -110,15 +116,19 @@ def check_shape(example: np.ndarray, shape: Sequence[int], name: str) -> None:
         )
 
 
-def tabulated_equation(start: Any, drift: Term, diffusion: Term, periods: int) -> Tabulated:
+def tabulated_equation(
+    start: Any, drift: Term, diffusion: Term, covariates: Covariates
+) -> Tabulated:
     """For one series."""
-    terms, start = Terms.of(drift, diffusion, (periods,)), as_tensor(start, "start")
+    terms, start = Terms.of(drift, diffusion, (), covariates), as_tensor(start, "start")
     (example,) = typical_values([start])
     if example.size != 1:
         raise ValueError(
             f"start has the shape {example.shape}, and this model has one series. Give a scalar."
         )
-    layout = Layout([example, *terms.examples], periods if periods > 1 else None)
+    layout = Layout(
+        [example, *terms.examples], covariates.periods if covariates.periods > 1 else None
+    )
     # They take two more arguments that they ignore, and a row starts with x_0.
     inputs = [terms.x, *pt.dscalars(3), *terms.inputs]
     compiled = _CompiledTerms(
@@ -133,7 +143,7 @@ class _CompiledTerms(Function):
     def __init__(self, drift: ScalarFunction, diffusion: ScalarFunction, by_period: bool) -> None:
         self.drift, self.diffusion, self.by_period = drift, diffusion, by_period
 
-    def probed(self, rows: np.ndarray, series: pd.Series) -> np.ndarray:
+    def probed(self, rows: np.ndarray, data: pd.DataFrame) -> np.ndarray:
         """x_0, and the z of two steps."""
         arguments, probed = [_PROBED_STATES] * 3, []
         for row in rows:

@@ -175,7 +175,7 @@ class _Kernel(Function):
     def evaluate(self, times: np.ndarray, row: np.ndarray) -> np.ndarray:
         return self._function(times, row[None])
 
-    def probed(self, rows: np.ndarray, series: pd.Series) -> np.ndarray:
+    def probed(self, rows: np.ndarray, data: pd.DataFrame) -> np.ndarray:
         return self.evaluate(_PROBED_TIMES, rows[0])[None]
 
     def __getstate__(self) -> dict[str, object]:

@@ -16,6 +16,7 @@ from pytensor.graph.replace import graph_replace
 from ..._numerics.parameters import Tabulated
 from ..._support.graph_function import GraphFunction
 from . import Function
+from .covariates import Covariates
 from .graphs import (
     GRAPH_ERRORS,
     as_scalar_graph,
@@ -40,8 +41,9 @@ _TRIED_STATES = 37
 _PROBED_STATES = (0.3, 1.1, 2.7)
 
 
-def tabulated_observation(observation: Any, values: np.ndarray) -> Tabulated:
-    """If it is a usable function for these data."""
+def tabulated_observation(observation: Any, series: pd.Series, covariates: Covariates) -> Tabulated:
+    """If it is a usable function for this column of the data."""
+    values, length = series.to_numpy(), None
     if not callable(observation):
         raise TypeError(f"observation must be a function from V to a distribution, {_EXAMPLE}.")
     try:
@@ -49,15 +51,17 @@ def tabulated_observation(observation: Any, values: np.ndarray) -> Tabulated:
     except ValueError:
         is_steady = False  # It may need a vector. Any other fault shows again below.
     if not is_steady:
-        _check_shape(_distribution(observation, pt.dvector()), len(values))
+        distribution = _distribution(observation, V := pt.dvector())
+        length = covariates.length_among(coefficients_of([distribution], V))
+        _check_shape(distribution, length)
     # A mixture needs an axis of its own for its components.
     for candidate in (observation, partial(_on_a_column, observation)):
         try:
-            law = Law(candidate, None if is_steady else len(values))
+            law = Law(candidate, length, series.name)
             table = law.table()
             if law.treats_each_alone(table, values):
                 _check_whole_numbers(law, values)
-                return Tabulated(law, table)
+                return Tabulated(law, law.aligned_table(covariates, series.notna().to_numpy()))
         except _Unsuited:
             continue
     raise ValueError(
@@ -86,11 +90,15 @@ def _distribution(observation: Observation, V: Variable) -> Variable:
 def _check_shape(distribution: Variable, periods: int) -> None:
     shape = distribution.type.shape
     if len(shape) != 1 or shape[0] not in (None, periods):
-        raise ValueError(
-            f"The observation function must give one value for each of the {periods} periods, but "
-            f"its distribution has the shape {shape}. Give its other arguments as scalars, or "
-            "with a value for each period, the unobserved ones included."
-        )
+        raise ValueError(_one_for_each(periods, shape))
+
+
+def _one_for_each(periods: int, shape: tuple[Any, ...]) -> str:
+    return (
+        f"The observation function must give one value for each of the {periods} periods, but "
+        f"its distribution has the shape {shape}. Give its other arguments as scalars, or "
+        "with a value for each period, the unobserved ones included."
+    )
 
 
 def _check_whole_numbers(law: "Law", values: np.ndarray) -> None:
@@ -107,8 +115,9 @@ class Law(Function):
 
     moves_path: ClassVar[bool] = False
 
-    def __init__(self, observation: Observation, periods: int | None) -> None:
+    def __init__(self, observation: Observation, periods: int | None, column: Any) -> None:
         self._observation, self._V = observation, pt.dvector("V")
+        self._column, self._is_realigned = column, False
         try:
             distribution = _distribution(observation, self._V)
         except ValueError as error:
@@ -164,6 +173,16 @@ class Law(Function):
     def table(self) -> Variable:
         return self._layout.packed(self._coefficients)
 
+    def aligned_table(self, covariates: Covariates, observed: np.ndarray) -> Variable:
+        """With the model's rows. The distribution itself keeps the length that it was made with."""
+        length = self._periods if self.by_period else 1
+        aligned = [covariates.aligned(x, length, observed) for x in self._coefficients]
+        self._is_realigned = aligned != self._coefficients
+        table = self._layout.packed(aligned)
+        if self.by_period and len(typical_values([table])[0]) != len(observed):
+            raise ValueError(_one_for_each(len(observed), (length,)))
+        return table
+
     @property
     def address(self) -> int:
         return self._native.address
@@ -194,7 +213,7 @@ class Law(Function):
 
     def distribution(self, V: Variable, rows: Variable) -> Variable:
         """For the observed periods, which may be fewer than the user's function is made for."""
-        if not self.by_period or V.type.shape == (self._periods,):
+        if not self.by_period or (V.type.shape == (self._periods,) and not self._is_realigned):
             return self._observation(V)
         return pm.CustomDist.dist(
             V,
@@ -232,8 +251,9 @@ class Law(Function):
             drawn[batch] = function(V[batch], np.array(rows[batch]))
         return drawn
 
-    def probed(self, rows: np.ndarray, series: pd.Series) -> np.ndarray:
+    def probed(self, rows: np.ndarray, data: pd.DataFrame) -> np.ndarray:
         """In every observed period if they differ, and otherwise in the first three."""
+        series = data[self._column]
         observed = np.flatnonzero(series.notna())[: None if self.by_period else 3]
         values = [
             self._native.values([_PROBED_STATES, y, y], rows[period if self.by_period else 0])

@@ -12,7 +12,7 @@ import pytensor
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from ..._data.periods import in_spans
+from ..._data.periods import Rows, in_spans
 from ..._data.series import without_zone
 from ..._data.spacing import check_spacing
 from ..._data.stale import Zeros, checked_zeros, per_period
@@ -22,7 +22,7 @@ from ..._numerics.kernels.matched import Matched
 from ..._storage import record as _record
 from ..._storage.identity import data_digest, fingerprint
 from ..._support.checks import positive_number
-from ..functions.dates import check_dates
+from ..functions.covariates import Covariates
 from ..parts.dynamics import Dynamics
 from ..parts.kernels import Kernel, KernelPart, kernel_part, make_grid
 from ..parts.measurements import Measurement
@@ -43,11 +43,12 @@ _SEVERAL_SERIES = (
 class VolterraVariables:
     """What a model function added. Each parameter is an attribute too, as in `sv.nu`.
 
-    In a coupled model, `V` and `volatility` are the fine level's.
+    In a coupled model, `V` and `volatility` are the fine level's. An equation of your own has no
+    `volatility`, since its state need not be a variance.
     """
 
     V: Variable
-    volatility: Variable
+    volatility: Variable | None
     increments: Variable
     parameter_names: list[str]
     """The parameters that are not fixed, and the variables that their priors depend on."""
@@ -78,15 +79,18 @@ def add_model(
     zeros: Zeros = "keep",
 ) -> VolterraVariables:
     """`arguments` has each parameter of the dynamics and the measurement, and `companions` the
-    data of the latter's. Every check comes before the model is touched.
+    data of the latter's. Observations of a state come as `Rows`, already laid out in time. Every
+    check comes before the model is touched.
     """
     if not isinstance(priors, str) or priors not in ("paper", "wide"):
         raise ValueError(
             f'priors must be "paper" or "wide", not {priors!r}. Give a prior of your own as that '
             'parameter\'s argument, such as nu=pm.HalfNormal("nu").'
         )
-    rows = gather(measurement, data, companions)
-    rows, stale, zeros = in_spans(rows, checked_zeros(zeros))
+    if isinstance(data, Rows):
+        rows, stale = data, np.zeros(len(data.table), bool)
+    else:
+        rows, stale, zeros = in_spans(gather(measurement, data, companions), checked_zeros(zeros))
     table, times = without_zone(rows.table), rows.times
     series = table[measurement.data_name]
     sizes = per_period(series, stale)
@@ -95,17 +99,20 @@ def add_model(
     measurement.check_companions(table.assign(**{measurement.data_name: sizes}), defaulted)
     outside = Regressors.of(*regressors, times)
     coefficients = outside.arguments(coefficients)
-    check_spacing(series.index, measurement.data_name, measurement.is_returns and zeros == "keep")
+    if measurement.is_returns:
+        check_spacing(series.index, measurement.data_name, is_meant=zeros == "keep")
     scale = _scale(scale, measurement.automatic_scale(sizes))
     kernel = kernel_part(kernel)
-    grid = make_grid(len(series), level, kernel, dynamics.averages_kernel)
+    grid = make_grid(len(series), level, kernel, dynamics.averages_kernel, rows.lengths)
     _check_coupling(coupling, level)
     model = _checked_model()
-    functions = dynamics.functions(len(series)) | kernel.functions(grid)
+    covariates = Covariates(times)
+    functions = dynamics.functions(covariates) | kernel.functions(grid)
     kernel = dynamics.checked_kernel(kernel, len(series))
-    functions |= measurement.functions(series)
+    functions |= measurement.functions(table, covariates)
     parts = (dynamics, measurement, kernel, outside)
     further = [*table.to_numpy().T[1:], *outside.columns, *([stale] if stale.any() else [])]
+    further += [] if rows.lengths is None else [rows.lengths]
     scheme_name = "matched " if isinstance(grid.kernel, Matched) else dynamics.stored_name
     problem = Problem(
         data=table,
@@ -113,6 +120,7 @@ def add_model(
         zeros=zeros,
         regressors=outside,
         times=times.index,
+        time_unit=rows.unit,
         grid=grid,
         coupling=coupling,
         dynamics=dynamics,
@@ -121,7 +129,7 @@ def add_model(
         functions={name: tabulated.function for name, tabulated in functions.items()},
         priors=priors,
         scale=scale,
-        has_given_rows=times.given is None and not stale.any(),
+        has_given_rows=times.given is None and not (stale.any() or grid.edges),
         defaulted=defaulted | {name for name, value in coefficients.items() if value is None},
         unit=measurement.typical_variance(sizes, scale),
         data_fingerprint=fingerprint(measurement.data_name, series, *further),
@@ -132,9 +140,8 @@ def add_model(
     arguments = arguments | kernel.arguments | coefficients
     _check_names(model, problem)
     for name, domain in problem.domains.items():
-        arguments[name] = checked_argument(model, name, arguments[name], domain, times)
-    given = [x for x in arguments.values() if isinstance(x, Variable)]
-    check_dates([*given, *(tabulated.rows for tabulated in functions.values())], times.index)
+        needed = measurement.needs(name, table) if name in measurement.domains else None
+        arguments[name] = checked_argument(model, name, arguments[name], domain, covariates, needed)
 
     variance = measurement.variance_of(scale)
     added = Priors(model, arguments, parts, kernel, scale, variance, wide=priors == "wide")
@@ -144,7 +151,8 @@ def add_model(
     names = _add_record(model, problem, list(inputs.values()))
     check_units(problem, parameters, scale)
     var_names = [*names, *(path.name for path in paths)]
-    return VolterraVariables(paths[0], paths[1], increments, names, var_names, parameters)
+    volatility = paths[1] if "volatility" in dynamics.reports else None
+    return VolterraVariables(paths[0], volatility, increments, names, var_names, parameters)
 
 
 def _scale(scale: Any, automatic: float) -> float:

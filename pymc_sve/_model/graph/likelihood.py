@@ -40,7 +40,8 @@ def add_paths_and_likelihood(
         paths = [*_add_path(problem, fine, SIDES[0]), *_add_path(problem, coarse, SIDES[1])]
         return increments, [*paths, *_add_coupling(problem, values, fine, coarse)]
     paths = _add_path(problem, fine, "")
-    fine = Path(*(PathGuard()(part, *paths[:2]) for part in fine if part is not None))
+    reported = paths[: len(problem.dynamics.reports)]
+    fine = Path(*(PathGuard()(part, *reported) for part in fine if part is not None))
     for channel in problem.measurement.channels:
         series, dimension = problem.data[channel.data_name], "time"
         observed = series.dropna()
@@ -66,9 +67,9 @@ def _with_unseen(problem: Problem, path: Path, p: Values) -> Path:
 
 
 def _add_path(problem: Problem, path: Any, suffix: str) -> list[Variable]:
+    reported = problem.dynamics.reported(path)
     return [
-        pm.Deterministic("V" + suffix, path.V, dims="time"),
-        pm.Deterministic("volatility" + suffix, pt.sqrt(path.variance), dims="time"),
+        *(pm.Deterministic(name + suffix, x, dims="time") for name, x in reported.items()),
         pm.Deterministic(MEMORY + suffix, path.memory),
         *([pm.Deterministic(UNSEEN + suffix, path.unseen[-1])] if problem.stale[-1] else []),
     ]

@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from ..._numerics.measurements.own import OBSERVATION
 from ..._numerics.parameters import Parameters
 from ..._storage.identity import PROBES, Identity, Probe
 from ..._support.compat import major_version
@@ -133,10 +134,8 @@ class Target:
         structure, densities, tables = self.structure, np.empty(0), []
         for name in structure.arrays:
             function = structure.problem.functions.get(name)
-            values = (
-                function.probed(p[name].rows, structure.problem.series) if function else p[name]
-            )
-            if function and not function.moves_path and not function.by_period:
+            values = function.probed(p[name].rows, structure.problem.data) if function else p[name]
+            if function and name == OBSERVATION and not function.by_period:
                 densities = values  # Format 1 has these, each by itself.
             else:
                 tables.append(values)

@@ -257,14 +257,21 @@ def variance_within_a_period(priors: Priors) -> Variable:
     return shape * (gain / pt.gamma(order)) ** 2
 
 
-def make_grid(periods: int, level: Any, kernel: Any, averaged: int = kernels.AT_END) -> Grid:
+def make_grid(
+    periods: int,
+    level: Any,
+    kernel: Any,
+    averaged: int = kernels.AT_END,
+    lengths: np.ndarray | None = None,
+) -> Grid:
+    """Uneven rows have `lengths`, which then say how many periods there are."""
     level, is_matched = whole_number("level", level, 0), averaged == kernels.MATCHED
-    check_size(periods, level)
     numerics = kernel_part(kernel).numerics(kernels.AVERAGED if is_matched else averaged)
     # Averaging takes nothing from a constant kernel.
-    return Grid(
-        periods, level, Matched(numerics) if is_matched and not numerics.is_constant else numerics
-    )
+    numerics = Matched(numerics) if is_matched and not numerics.is_constant else numerics
+    grid = Grid(0, level, numerics).continued(periods, lengths)
+    check_size(grid.periods, level)
+    return grid
 
 
 def finest_level(periods: int) -> int:

@@ -11,6 +11,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from ..._data.regressor_rows import Times
+from ..functions.covariates import Covariates
 from ..functions.graphs import (
     MOST_OUTSIDE,
     check_registered,
@@ -24,10 +25,21 @@ from .domains import Domain, Domains, above, below, fixed_value, is_fixed
 _PRIOR_DRAWS = 1000
 
 
-def checked_argument(model: pm.Model, name: str, value: Any, domain: Domain, times: Times) -> Any:
-    """Raise whatever adding the parameter would, before the model is touched."""
+def checked_argument(
+    model: pm.Model,
+    name: str,
+    value: Any,
+    domain: Domain,
+    covariates: Covariates,
+    needed: np.ndarray | None,
+) -> Any:
+    """Raise whatever adding the parameter would, before the model is touched.
+
+    A value for each period is aligned with the model's rows, and must cover the `needed` ones.
+    """
+    given = value
     if domain.by_period and np.ndim(value) and not isinstance(value, Variable):
-        value = pt.as_tensor(times.column(value, name))
+        value = pt.as_tensor(covariates.times.column(value, name, needed))
     if is_fixed(value):
         if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf":
             raise TypeError(f"{name} must be a number, a PyMC variable or None, not {value!r}.")
@@ -37,8 +49,10 @@ def checked_argument(model: pm.Model, name: str, value: Any, domain: Domain, tim
         is_prior = is_random(value) and value.name is None
         check_registered(value.owner.inputs if is_prior else [value], name)
         if value.type.ndim:
-            _check_by_period(name, value, domain, times)
-    if name in model.named_vars and model[name] is not value:
+            if domain.by_period and not is_prior:
+                value = covariates.aligned(value, covariates.length_among([value]), needed)
+            _check_by_period(name, value, domain, covariates.times)
+    if name in model.named_vars and model[name] is not given:
         raise ValueError(
             f"The model already has a variable named {name!r}. Pass it as {name}=..., or rename it."
         )
@@ -59,6 +73,8 @@ def _check_by_period(name: str, value: Variable, domain: Domain, times: Times) -
             f"{name} is not finite at position {np.isfinite(example).argmin()}. Every period needs "
             "a value, observed or not, so fill the gaps in your covariates."
         )
+    for extreme in (example.min(), example.max()):
+        fixed_value(name, extreme, domain)
 
 
 def check_inside_domains(parameters: Mapping[str, Variable], domains: Domains) -> None:

@@ -1,7 +1,6 @@
 """The user's tables of regressors, as a part of a model."""
 
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,6 +16,7 @@ from ..._data.series import label
 from ..._numerics.filter.regressors import Design, Regression
 from ..._numerics.parameters import in_periods
 from ..._numerics.state import Path
+from ..._storage.record import named
 from .domains import FINITE, Domains
 from .priors import Priors
 
@@ -41,9 +41,7 @@ class Table:
 
     @property
     def design(self) -> Design:
-        # netCDF allows no slash in a name, and PyMC hides those that end in two underscores.
-        names = (f"{self.role}_{re.sub('[/:]', '_', str(c))}".rstrip("_") for c in self.columns)
-        return Design(tuple(names), self.values)
+        return Design(tuple(named(self.role, column) for column in self.columns), self.values)
 
     @classmethod
     def empty(cls, role: str, periods: int) -> "Table":

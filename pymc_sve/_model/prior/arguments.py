@@ -9,10 +9,11 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from ..._data.spacing import check_spacing
+from ..._data.real_time import check_even
+from ..._data.regressor_rows import Times
 from ..._numerics.grid import Grid
 from ..._support.checks import whole_number
-from ..functions.dates import as_dates
+from ..functions.covariates import Covariates, as_dates
 from ..functions.equation import broadcasts, check_shape
 from ..functions.graphs import as_tensor, typical_values
 from ..parts.domains import fixed_value
@@ -42,11 +43,15 @@ def path_shape(model: pm.Model, name: str, shape: Any, dims: Any) -> tuple[int, 
     return lengths
 
 
-def periods_of(model: pm.Model, dims: Any, count: int) -> pd.Index:
-    """Their labels."""
+def covariates_of(model: pm.Model, dims: Any, periods: int) -> Covariates:
+    """They go by the labels of the last dim, if those are times."""
     last = dims if dims is None or isinstance(dims, str) else dims[-1]
     labels = model.coords.get(last)
-    return pd.RangeIndex(count) if labels is None else pd.Index(labels)
+    index = pd.Index(labels or []) if (dates := as_dates(labels)) is None else dates
+    if index.dtype.kind not in "iufmM" or not (index.is_monotonic_increasing and index.is_unique):
+        return Covariates.by_position(periods)
+    check_even(index, f"The dim {last!r}")
+    return Covariates(Times(index, labelled=True))
 
 
 def _check_time_is_last(model: pm.Model, dims: tuple[str, ...]) -> None:
@@ -61,7 +66,6 @@ def _check_time_is_last(model: pm.Model, dims: tuple[str, ...]) -> None:
         )
     if not (dated[last].is_monotonic_increasing and dated[last].is_unique):
         raise ValueError(f"The dates of {last!r} must run oldest first, each once. Sort your data.")
-    check_spacing(dated[last], f"The dim {last!r}")
 
 
 def _lengths(shape: Any) -> tuple[int, ...]:
@@ -111,13 +115,16 @@ def series_weights(kernel: Kernel, grid: Grid, leading: tuple[int, ...], name: s
     return pt.broadcast_to(weights, (math.prod(leading), len(grid.decays)))
 
 
-def checked_guess(guess: Any, sd: Any, shape: tuple[int, ...], at: str) -> Guess | None:
+def checked_guess(
+    guess: Any, sd: Any, leading: tuple[int, ...], covariates: Covariates, at: str
+) -> Guess | None:
     if guess is None and sd is None:
         return None
     if guess is None or sd is None:
         raise TypeError("Give both guess and guess_sd, or neither.")
-    mean, sd = as_tensor(guess, "guess"), as_tensor(sd, "guess_sd")
-    examples = typical_values([mean, sd])
+    given = as_tensor(guess, "guess"), as_tensor(sd, "guess_sd")
+    mean, sd = (covariates.aligned(x, covariates.length_among([x])) for x in given)
+    examples, shape = typical_values([mean, sd]), (*leading, covariates.periods)
     for example, name in zip(examples, ("guess", "guess_sd"), strict=True):
         check_shape(example, shape, name)
     if not np.all((examples[1] > 0) | ~np.isfinite(examples[0])):

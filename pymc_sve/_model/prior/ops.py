@@ -83,11 +83,12 @@ class VolterraSolution(_NumbaOp):
         node.tag.warns = drawn and not self.hides_explosions
         if (call := running_call("sample_posterior_predictive")) is None:
             return
+        fitted = dict(constant_data_in(call))
         if self.continues:
-            _check_past_is_fitted(self.continues, node.inputs[2], constant_data_in(call))
+            _check_past_is_fitted(self.continues, node.inputs[2], fitted)
         # The check compiles this operation again, with a constant noise.
         if self.origin and not (is_constant(node.inputs[3]) or any(map(is_drawn, node.inputs))):
-            _check_trace_solves(call["model"], self.origin, first_draw_in(call))
+            _check_trace_solves(call["model"], self.origin, fitted | first_draw_in(call))
         if drawn and self.origin:
             name = self.origin.name
             warn(
@@ -167,14 +168,18 @@ def _check_past_is_fitted(name: str, memory: Variable, fitted_data: Mapping[str,
 
 
 def _check_trace_solves(model: pm.Model, origin: Any, draw: Mapping[str, np.ndarray]) -> None:
-    """A trace does not say how it was discretised, but its path must follow from its noise."""
+    """A trace does not say how it was discretised, but its path must follow from its noise.
+
+    The `draw` also has the fitted values of any pm.Data, which may have been set to others since.
+    """
     path, noise = model[origin.name], model[f"{origin.name}_noise"]
     if noise.name not in draw:
         return
     level = int(np.log2(draw[noise.name].shape[-1] / origin.grid.periods))
     is_same = draw[noise.name].shape == noise.type.shape
     if is_same and path.name in draw:
-        drawn = {rv: pt.as_tensor(draw[rv.name]) for rv in model.free_RVs if rv.name in draw}
+        given = (x for x in (*model.free_RVs, *model.data_vars) if x.name in draw)
+        drawn = {x: pt.as_tensor(np.asarray(draw[x.name], x.dtype)) for x in given}
         (solved,) = evaluated(rebuilt([path], drawn))
         is_same = np.allclose(solved, draw[path.name], rtol=0, atol=1e-4 * np.ptp(solved) + 1e-12)
     if not is_same:

@@ -10,15 +10,16 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors
 
+from ..._data.regressor_rows import Times
 from ..._numerics.grid import Grid
 from ..._support.checks import whole_number
 from ..._support.memory import check_memory
-from ..functions.dates import check_dates
+from ..functions.covariates import Covariates
 from ..functions.equation import Term, Terms
 from ..graph.build import model_to_add_to
-from ..parts.dynamics.equation import DEFAULT_LEVEL, EquationScheme, averaging_of
+from ..parts.dynamics.equation import DEFAULT_LEVEL, Equation, EquationScheme, averaging_of
 from ..parts.kernels import Kernel, check_size, kernel_part, make_grid
-from ..prior.arguments import by_series, checked_guess, path_shape, periods_of, series_weights
+from ..prior.arguments import by_series, checked_guess, covariates_of, path_shape, series_weights
 from ..prior.ops import VolterraSolution
 from ..prior.path import Discretised
 
@@ -32,6 +33,7 @@ class _Origin(NamedTuple):
     equation: object
     name: str
     leading: tuple[int, ...]
+    times: Times
     grid: Grid
     at: str
 
@@ -112,13 +114,13 @@ class VolterraEquation:
             f"A path of the shape {lengths}",
             _SMALLER,
         )
-        terms, start = Terms.of(self.drift, self.diffusion, lengths), by_series(self.start, leading)
-        guessed = checked_guess(guess, guess_sd, lengths, at)
-        check_dates([*terms.coefficients, *(guessed or ())], periods_of(model, dims, lengths[-1]))
+        covariates, start = covariates_of(model, dims, lengths[-1]), by_series(self.start, leading)
+        terms = Terms.of(self.drift, self.diffusion, leading, covariates)
+        guessed = checked_guess(guess, guess_sd, leading, covariates, at)
         path = Discretised(terms, grid, grid.decays, leading, guessed)
         weights = series_weights(self.kernel, grid, leading, name)
         solution = path.add(f"{name}_noise", start, weights, pt.zeros(weights.type.shape), dims)
-        origin = _Origin(self._identity, model.name_for(name), leading, grid, at)
+        origin = _Origin(self._identity, model.name_for(name), leading, covariates.times, grid, at)
         solution[0].owner.op.origin = origin
         return _add_states(name, solution[0], origin, dims)
 
@@ -152,7 +154,7 @@ class VolterraEquation:
         ahead = {"drift": drift, "diffusion": diffusion}
         for term in (term for term, value in ahead.items() if value is None):
             ahead[term] = getattr(self, term)
-            examples = Terms.of(ahead[term], 0.0, (*leading, past.periods)).examples
+            examples = Terms.of(ahead[term], 0.0, leading, Covariates(origin.times)).examples
             if any(example.shape[-1] > 1 for example in examples):
                 raise ValueError(
                     f"The {term} has values for each fitted period. Pass the one for the "
@@ -165,8 +167,8 @@ class VolterraEquation:
             f"A path of the shape {lengths}",
             _SMALLER,
         )
-        terms = Terms.of(ahead["drift"], ahead["diffusion"], lengths)
-        check_dates(terms.coefficients, periods_of(model, dims, periods))
+        covariates = covariates_of(model, dims, periods)
+        terms = Terms.of(ahead["drift"], ahead["diffusion"], leading, covariates)
         weights = series_weights(self.kernel, whole, leading, origin.name)
         memory = pt.dot(z, whole.decays ** np.arange(past.steps)[::-1, None])
         path = Discretised(terms, replace(past, periods=periods), whole.decays, leading)
@@ -191,6 +193,18 @@ class VolterraEquation:
         if (name := model.name_for(str(getattr(given, "name", given)))) not in nodes:
             raise ValueError(f"Say which path to continue: given= must be one of {list(nodes)}.")
         return nodes[name]
+
+
+def dynamics_of(equation: Any, replaced: dict[str, Any], scheme: Any = None) -> Equation:
+    """For an `equation` argument. The `replaced` ones must be None."""
+    if not isinstance(equation, VolterraEquation):
+        raise TypeError(f"equation must be a VolterraEquation(...), not {equation!r}.")
+    if given := [name for name, value in replaced.items() if value is not None]:
+        raise ValueError(
+            f"equation= replaces the square-root equation that {given} belong to. Leave them out, "
+            "and write what you need into the equation."
+        )
+    return Equation(equation.start, equation.drift, equation.diffusion, scheme or equation.scheme)
 
 
 def _add_states(name: str, x: Variable, origin: _Origin, dims: Any) -> Variable:

@@ -1,4 +1,4 @@
-"""The public model functions: each picks a dynamics and a measurement."""
+"""The models of returns: each picks a dynamics and a measurement."""
 
 from collections.abc import Mapping
 from typing import Any, Literal
@@ -8,19 +8,13 @@ import numpy as np
 from ..._data.measure_checks import RANGE_NOISE, RANGES
 from ..._data.stale import Zeros
 from ..._numerics.filter.coupling import Coupling
-from ..functions.observation import Observation
 from ..graph.build import VolterraVariables, add_model
-from ..parts.dynamics import Dynamics
-from ..parts.dynamics.equation import Equation
 from ..parts.dynamics.heston import Heston
 from ..parts.dynamics.log import LogScheme, log_dynamics
 from ..parts.dynamics.square_root import SquareRoot
 from ..parts.kernels import PAPER_KERNEL, Kernel, Parameter, RoughKernel
-from ..parts.measurements.direct import Direct
-from ..parts.measurements.own import Own
 from ..parts.measurements.realized import returns_measurement
 from ..parts.measurements.returns import returns_with
-from .equation import VolterraEquation
 
 _ESTIMATED_ROUGHNESS = RoughKernel(H=None)
 
@@ -212,66 +206,3 @@ def sve_rough_heston(
     arguments = {"V0": V0, "theta": theta, "lam": lam, "nu": nu, "rho": rho, "r": r, "df": df}
     parts = (Heston(), returns_with(df), kernel)
     return add_model(returns, *parts, arguments, level, scale, None, "wide", zeros=zeros)
-
-
-def sve_state_space(
-    observations: Any,
-    *,
-    equation: VolterraEquation | None = None,
-    sigma: Parameter = None,
-    observation: Observation | None = None,
-    level: int = 2,
-    kernel: Kernel = PAPER_KERNEL,
-    scale: float | Literal["auto"] = "auto",
-    coupling: Coupling = None,
-    V0: Parameter = None,
-    kappa: Parameter = None,
-    lam: Parameter = None,
-    nu: Parameter = None,
-    priors: Literal["paper", "wide"] = "wide",
-) -> VolterraVariables:
-    """Add a model in which each observation is Normal(V, sigma) to the current PyMC model.
-
-    Parameters
-    ----------
-    observations : Series, array or list
-        Oldest first, one at the end of each unit of time. NaN means unobserved.
-    equation : VolterraEquation, optional
-        The state's own equation, in place of the square-root one. The trace calls the state `V`.
-    sigma : number, PyMC variable or None
-        The standard deviation of the observation noise.
-    observation : function, optional
-        Replaces the Normal: a function from V to an unnamed PyMC distribution, such as
-        `lambda V: pm.Poisson.dist(pt.exp(V))`. It may use the model's other variables, and values
-        for each period, such as covariates. It must treat each period on its own.
-    scale : float or "auto"
-        The unit of V in which the default priors are standard; "auto" is the observations' root
-        mean square, or 1 with `observation`.
-    level, kernel, coupling, V0, kappa, lam, nu, priors
-        As in `sve_stochastic_volatility`.
-    """
-    if observation is not None and sigma is not None:
-        raise ValueError("observation= replaces the Normal that sigma belongs to. Pass only one.")
-    measurement = Direct() if observation is None else Own(observation)
-    arguments = {"V0": V0, "kappa": kappa, "lam": lam, "nu": nu}
-    dynamics: Dynamics = SquareRoot()
-    if equation is not None:
-        _check_equation(
-            equation, arguments | {"kernel": None if kernel is PAPER_KERNEL else kernel}
-        )
-        dynamics = Equation(equation.start, equation.drift, equation.diffusion, equation.scheme)
-        kernel, arguments = equation.kernel, {}
-    arguments["sigma"] = sigma
-    return add_model(
-        observations, dynamics, measurement, kernel, arguments, level, scale, coupling, priors
-    )
-
-
-def _check_equation(equation: Any, replaced: dict[str, Any]) -> None:
-    if not isinstance(equation, VolterraEquation):
-        raise TypeError(f"equation must be a VolterraEquation(...), not {equation!r}.")
-    if given := [name for name, value in replaced.items() if value is not None]:
-        raise ValueError(
-            f"equation= replaces the square-root equation that {given} belong to. Leave them out, "
-            "and write what you need into the equation."
-        )

@@ -25,7 +25,7 @@ class FilterResult:
     ess: pd.Series
     """The effective number of particles after each period's observation."""
     path: pd.DataFrame
-    """`V` and `volatility` along one particle, drawn by its final weight."""
+    """`V` and any `volatility` along one particle, drawn by its final weight."""
 
 
 def check_proposal(proposal: Any) -> bool:
@@ -65,17 +65,17 @@ class ParticleFilter:
                 fixed_value(name, value, domain)
         rng = np.random.default_rng(random_seed)
         run = self._filter.run(setting, self._particles, rng, guided=self._guided)
-        V = variance = np.full(self._filter.grid.rows, np.nan)
+        problem = self._structure.problem
+        path = dict.fromkeys(problem.dynamics.reports, np.nan)
         if run.log_likelihood > -np.inf:
-            problem = self._structure.problem
-            path = solve(problem.scheme(setting), self._filter.draw_increments(run, rng))
-            V, variance = path.V, problem.regressors.applied(path, setting)[0].variance
-        index = self._structure.problem.series.index
+            solved = solve(problem.scheme(setting), self._filter.draw_increments(run, rng))
+            path = problem.dynamics.reported(problem.regressors.applied(solved, setting)[0])
+        index = problem.series.index
         return FilterResult(
             run.log_likelihood,
             pd.Series(run.record.increments, index),
             pd.Series(run.record.ess, index),
-            pd.DataFrame({"V": V, "volatility": np.sqrt(variance)}, index),
+            pd.DataFrame(path, index),
         )
 
     def _checked(self, params: dict[str, Any]) -> dict[str, Any]:

@@ -94,8 +94,9 @@ def why_no_start(chain: Chain) -> str:
         scheme := problem.scheme(setting), starting_states(scheme), period + 1, chain.rng
     )
     if np.any(np.abs(paths.V[-1]) < EXPLODED) and not problem.measurement.is_returns:
+        values = " or ".join(f"{value:g}" for value in problem.data.iloc[period].dropna())
         return (
-            f"The value {problem.series.iloc[period]:g} at {label(problem.series.index, period)} "
+            f"The value {values} at {label(problem.series.index, period)} "
             "has zero likelihood at every state that was tried, as a negative count has. Correct "
             "it, set it to NaN, or use an observation distribution that allows it."
         )

@@ -13,7 +13,7 @@ _SCALARS_IN_A_DRAW = 16  # parameters and statistics
 def check_trace_size(problem: Problem, call: SampleCall) -> None:
     each = 8 * call.chains * (call.draws + call.tune)
     increments = each * problem.increment_count * call.keeps(INCREMENTS)
-    paths = problem.grid.rows * (call.keeps("V") + call.keeps("volatility"))
+    paths = problem.grid.rows * sum(map(call.keeps, problem.dynamics.reports))
     rest = each * (paths + _SCALARS_IN_A_DRAW)
     remedy = "Sample fewer draws, or keep less of each with var_names=sv.var_names."
     check_memory(increments + rest, "This trace", remedy)

@@ -10,6 +10,8 @@ from pytensor.graph.basic import Variable
 from ...._numerics import dynamics, kernels
 from ...._numerics.parameters import Parameters, Tabulated
 from ...._numerics.schemes import Scheme
+from ...._numerics.state import Path
+from ...functions.covariates import Covariates
 from ..domains import Domains
 from ..kernels import KernelPart
 from ..priors import Priors
@@ -22,6 +24,7 @@ class Dynamics(ABC):
     numerics: ClassVar[type[dynamics.Dynamics]]
     domains: ClassVar[Domains]
     averages_kernel: int = kernels.AT_END
+    reports: ClassVar[tuple[str, ...]] = ("V", "volatility")  # what results give of a path
     can_be_negative: ClassVar[bool] = False  # whether V can
     has_paper_priors: ClassVar[bool] = False  # whether its model function takes `priors`
     has_euler_scheme: ClassVar[bool] = False  # whether `scheme="euler"` asks for another
@@ -39,9 +42,13 @@ class Dynamics(ABC):
     def default_prior(self, name: str, priors: Priors) -> Variable:
         """Add the prior of one of the parameters to the current model."""
 
-    def functions(self, periods: int) -> dict[str, Tabulated]:
+    def functions(self, covariates: Covariates) -> dict[str, Tabulated]:
         """Any of the user's, each with the graph of its table."""
         return {}
+
+    def reported(self, path: Path) -> dict[str, Any]:
+        """For arrays and for graphs alike."""
+        return {name: path.V if name == "V" else path.variance**0.5 for name in self.reports}
 
     def levels(self, p: Mapping[str, Any]) -> dict[str, Any]:
         """The values of V that parameters stand for, which should be of the data's size."""

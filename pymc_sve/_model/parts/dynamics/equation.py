@@ -7,6 +7,7 @@ from pytensor.graph.basic import Variable
 from ...._numerics.dynamics import equation
 from ...._numerics.kernels import AVERAGED, MATCHED
 from ...._numerics.parameters import Tabulated
+from ...functions.covariates import Covariates
 from ...functions.equation import Term, tabulated_equation
 from ..domains import Domains
 from ..priors import Priors
@@ -28,12 +29,13 @@ class Equation(Dynamics):
     numerics = equation.Equation
     domains: ClassVar[Domains] = {}
     has_paper_priors = has_euler_scheme = True
+    reports = ("V",)  # Its state need not be a variance.
 
     def __init__(self, start: Any, drift: Term, diffusion: Term, scheme: EquationScheme) -> None:
         self._terms, self.averages_kernel = (start, drift, diffusion), averaging_of(scheme)
 
-    def functions(self, periods: int) -> dict[str, Tabulated]:
-        return {equation.EQUATION: tabulated_equation(*self._terms, periods)}
+    def functions(self, covariates: Covariates) -> dict[str, Tabulated]:
+        return {equation.EQUATION: tabulated_equation(*self._terms, covariates)}
 
     def default_prior(self, name: str, priors: Priors) -> Variable:
         raise KeyError(name)

@@ -11,9 +11,10 @@ from scipy.special import ndtr
 
 from ...._data.series import check_varies
 from ...._numerics import measurements
-from ...._numerics.parameters import Tabulated
+from ...._numerics.parameters import Parameters, Tabulated
 from ...._numerics.state import Path
 from ...._storage.record import OBSERVATIONS
+from ...functions.covariates import Covariates
 from ..domains import Domains
 from ..priors import Priors
 from ..year import Conversions, Year
@@ -25,8 +26,13 @@ Values: TypeAlias = Mapping[str, Any]
 class Channel:
     """The law of one observed series given the path; by default it is normal."""
 
-    data_name: ClassVar[str] = OBSERVATIONS
-    dimension: ClassVar[str] = "observed_time"  # if the series has gaps
+    data_name = OBSERVATIONS
+    dimension = "observed_time"  # if the series has gaps
+
+    def read_from(self, data_name: str) -> None:
+        """Make it one of several columns, or the only one."""
+        self.data_name = data_name
+        self.dimension += data_name.removeprefix(OBSERVATIONS)
 
     def moments(self, path: Path, p: Values) -> tuple[Any, Any]:
         """Mean and standard deviation given the path, for arrays and for graphs alike."""
@@ -68,9 +74,10 @@ class Measurement(Channel):
     """The main series, which by default is in the units of V, and any `companions`."""
 
     numerics: ClassVar[type[measurements.Measurement]]
-    domains: ClassVar[Domains] = {}
+    domains: Domains = {}
+    known: Parameters = {}  # what its numerics need besides the parameters
     # Given the path, these are independent of it and of each other.
-    companions: ClassVar[tuple[Channel, ...]] = ()
+    companions: tuple[Channel, ...] = ()
     is_returns: ClassVar[bool] = False  # which have a volatility, and annual figures
     shows_size: ClassVar[bool] = True  # whether the data tell how large V is
     # The arguments that would make it cope with outliers.
@@ -120,7 +127,11 @@ class Measurement(Channel):
         """Add the prior of one of the parameters to the current model."""
         raise NotImplementedError
 
-    def functions(self, series: pd.Series) -> dict[str, Tabulated]:
+    def needs(self, name: str, data: pd.DataFrame) -> np.ndarray | None:
+        """The periods in which a parameter that differs by period matters, if not all."""
+        return None
+
+    def functions(self, data: pd.DataFrame, covariates: Covariates) -> dict[str, Tabulated]:
         """Any of the user's, each with the graph of its table."""
         return {}
 

@@ -45,7 +45,7 @@ class _Measure(Channel):
 
 class NormalRealized(NormalReturns):
     numerics: ClassVar[Any] = realized.NormalRealized
-    domains: ClassVar[Domains] = {**NormalReturns.domains, **_DOMAINS}
+    domains: Domains = {**NormalReturns.domains, **_DOMAINS}
     companions = (_Measure(),)
 
     def check_companions(self, data: pd.DataFrame, defaulted: frozenset[str]) -> None:
@@ -67,7 +67,7 @@ class NormalRealized(NormalReturns):
 
 class StudentRealized(NormalRealized, StudentReturns):
     numerics: ClassVar[Any] = realized.StudentRealized
-    domains: ClassVar[Domains] = {**StudentReturns.domains, **_DOMAINS}
+    domains: Domains = {**StudentReturns.domains, **_DOMAINS}
 
 
 def returns_measurement(df: Any, is_measured: bool, has_ranges: bool = False) -> NormalReturns:

@@ -24,7 +24,7 @@ from . import Measurement, Values
 
 class NormalReturns(Measurement):
     numerics: ClassVar[Any] = returns.NormalReturns
-    domains: ClassVar[Domains] = {
+    domains: Domains = {
         "rho": Domain("strictly between -1 and 1", above(-1), below(1)),
         "r": FINITE._replace(by_period=True),
     }
@@ -76,7 +76,7 @@ class StudentReturns(NormalReturns):
 
     numerics = returns.StudentReturns
     robust_options = ()
-    domains: ClassVar[Domains] = {
+    domains: Domains = {
         **NormalReturns.domains,
         "df": Domain("above 2, or np.inf for normal returns", above(2), np.inf),
     }
