@@ -10,6 +10,7 @@ nile      the memory of the Nile's minima, beside Whittle's estimate
 import argparse
 import time
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -51,16 +52,18 @@ def equation_of(form: str, H: Any, lam: Any, nu: Any) -> sve.VolterraEquation:
     )
 
 
-def simulated(form: str, H: float, periods: int, seed: int) -> pd.Series:
-    options = {"sigma": NOISE, "level": FINE_LEVEL, "random_seed": seed}
+def simulated(form: str, H: float, periods: int, seed: int, noise: float = NOISE) -> pd.Series:
+    options = {"sigma": noise, "level": FINE_LEVEL, "random_seed": seed}
     return sve.simulate(periods, equation=equation_of(form, H, **TRUTH), **options)["observations"]
 
 
-def model_of(form: str, y: pd.Series, level: int | None = None, coupling: Any = None) -> pm.Model:
+def model_of(
+    form: str, y: pd.Series, level: int | None = None, coupling: Any = None, noise: float = NOISE
+) -> pm.Model:
     with pm.Model() as model:
         lam, nu = pm.LogNormal("lam", -2, 1), pm.LogNormal("nu", -0.5, 1)
         equation = equation_of(form, pm.Uniform("H", 0, 0.5), lam, nu)
-        sve.sve_state_space(y, equation=equation, sigma=NOISE, level=level, coupling=coupling)
+        sve.sve_state_space(y, equation=equation, sigma=noise, level=level, coupling=coupling)
     return model
 
 
@@ -78,18 +81,38 @@ def coverage(options: argparse.Namespace) -> None:
             print(f"{form}, H = {H}: H and nu covered {covers}, mean errors {errors}", flush=True)
 
 
+def gap(form: str, H: float, level: int) -> float:
+    """The mean square between two coupled levels' states, over that of the state."""
+    with pm.Model() as model:
+        options = {"sigma": 1.0, "level": level, "coupling": "mixture"}
+        sve.sve_state_space(np.arange(100), equation=equation_of(form, H, **TRUTH), **options)
+    fine, coarse = pm.draw([model["V_fine"], model["V_coarse"]], 50, 0, mode="FAST_COMPILE")
+    return np.mean((fine - coarse) ** 2) / np.mean(fine**2)
+
+
+def exact_moments(y: pd.Series, level: int) -> np.ndarray:
+    """Of H and nu, by quadrature. The linear equation's filter has no noise."""
+    filter_ = sve.ParticleFilter(model_of("linear", y, level), particles=1)
+    grid = np.array([*product(np.arange(0.0125, 0.5, 0.025), np.geomspace(0.2, 0.8, 21))])
+    logs = [filter_.run(TRUTH | {"H": H, "nu": nu}, 0).log_likelihood for H, nu in grid]
+    weights = special.softmax(logs + stats.norm.logpdf(np.log(grid[:, 1]), -0.5))
+    return np.array([mean := weights @ grid, np.sqrt(weights @ (grid - mean) ** 2)])
+
+
 def levels(options: argparse.Namespace) -> None:
-    for form in ("linear", "varying diffusion"):
-        for H in (0.1, 0.3):
-            build = partial(model_of, form, simulated(form, H, 100, seed=0))
-            result, _ = common.timed_multilevel(build, levels=7, base_level=1, random_seed=0)
-            print(f"{form}, H = {H}", result.levels.to_string(), sep="\n")
-            for base in (None, 7):
-                result, spent = common.timed_multilevel(
-                    build, levels=7, base_level=base, random_seed=0
-                )
-                used = sorted(set(result.levels.reset_index()["level"]))
-                print(f"Levels {used}: {spent:.0f} CPU s", result.summary(), sep="\n", flush=True)
+    for H in (0.1, 0.3):
+        table = pd.DataFrame({form: {x: gap(form, H, x) for x in range(2, 8)} for form in FORMS})
+        y = simulated("linear", H, 100, seed=0)
+        means, sds = np.swapaxes([exact_moments(y, level) for level in range(1, 8)], 0, 1)
+        table[["correction of H", "of nu"]] = np.diff(means, axis=0) / sds[-1]
+        print(f"H = {H}", table.to_string(float_format="%.2g"), sep="\n", flush=True)
+        for noise in (NOISE, 0.5):
+            build = partial(model_of, "linear", simulated("linear", H, 100, 0, noise), noise=noise)
+            for base in (None, 8):
+                call = {"levels": 8, "base_level": base, "random_seed": 0}
+                result, spent = common.timed_multilevel(build, **call)
+                variances = result.levels["variance"].round(2).to_dict()
+                print(f"Noise {noise}: {spent:.0f} CPU s; variances {variances}", flush=True)
 
 
 def linear_model(y: np.ndarray, sigma: float | None) -> pm.Model:
