@@ -133,8 +133,9 @@ def exact_log_likelihood(y: np.ndarray, p: dict[str, float]) -> float:
     kernel = (
         each * np.diff((np.arange(len(y) * each + 1) / each) ** order) / special.gamma(order + 1)
     )
-    squares = each * (len(y) ** (2 * p["H"]) / (2 * p["H"])) / special.gamma(order) ** 2
-    kernel[0] = np.sqrt(squares - kernel[1:] @ kernel[1:])  # The matched scheme's first weight.
+    # The matched scheme gives the first weight what the first 16 steps' means leave out.
+    squares = each * (16 / each) ** (2 * p["H"]) / (2 * p["H"] * special.gamma(order) ** 2)
+    kernel[0] = np.sqrt(squares - kernel[1:16] @ kernel[1:16])
     effects = signal.lfilter([p["nu"]], np.append(1, p["lam"] * kernel / each), kernel)
     if not np.abs(effects).max() < 1e3:
         return -np.inf
@@ -169,7 +170,8 @@ def exact_quantiles(
 
 def elnino(options: argparse.Namespace) -> None:
     months = sea_temperatures.load_pandas().data.drop(columns="YEAR").to_numpy()
-    for y, sigma, count in [(months.mean(axis=1), None, 60_000), (months.ravel(), 0.1, 5000)]:
+    unseasonal = (months - months.mean(axis=0) + months.mean()).ravel()
+    for y, sigma, count in [(months.mean(axis=1), None, 60_000), (unseasonal, 0.1, 5000)]:
         model, fits = linear_model(y, sigma), []
         names = [rv.name for rv in model.free_RVs if rv.name != "sve_increments"]
         common.fit(model, names, draws=2, tune=0, chains=1)  # Compiles.
@@ -242,7 +244,7 @@ if __name__ == "__main__":
     )
     parser.add_argument("study", choices=studies)
     parser.add_argument("file", type=Path, nargs="?", help="with a column of each count or level")
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--seeds", type=int, default=2)
     parser.add_argument("--series", type=int, default=50)
     options = parser.parse_args()
     if options.study in ("thalamus", "nile") and not options.file:
