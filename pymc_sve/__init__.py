@@ -5,14 +5,19 @@ import sys as _sys
 import typing as _typing
 
 if _typing.TYPE_CHECKING:
+    from ._analysis.plots.book import plot_contributions, plot_ledger
     from ._api import *  # noqa: F403
+    from ._book.book import Book
+    from ._data.prices.books import read_book
     from ._data.prices.ohlc import read_ohlc
     from ._data.prices.ranges import range_variance
     from ._data.prices.reader import log_returns, read_prices
+    from ._data.prices.weights import read_weights
 
-__version__ = "0.3.0"
+__version__ = "0.4.0.dev0"
 
 __all__ = [
+    "Book",
     "MultilevelPosterior",
     "ParticleFilter",
     "ParticleMetropolis",
@@ -34,15 +39,19 @@ __all__ = [
     "plot_backtest",
     "plot_chains",
     "plot_checks",
+    "plot_contributions",
     "plot_filter_health",
     "plot_forecast",
+    "plot_ledger",
     "plot_residuals",
     "plot_smile",
     "plot_volatility",
     "predictive_checks",
     "range_variance",
+    "read_book",
     "read_ohlc",
     "read_prices",
+    "read_weights",
     "sample_multilevel",
     "simulate",
     "sve_log_volatility",
@@ -53,6 +62,11 @@ __all__ = [
 ]
 
 _LIGHT = {
+    "Book": "._book.book",
+    "plot_contributions": "._analysis.plots.book",
+    "plot_ledger": "._analysis.plots.book",
+    "read_book": "._data.prices.books",
+    "read_weights": "._data.prices.weights",
     "log_returns": "._data.prices.reader",
     "range_variance": "._data.prices.ranges",
     "read_ohlc": "._data.prices.ohlc",

@@ -64,6 +64,7 @@ FLAGS = {
     "track": {text: x for text, x in SHARED.items() if not text.startswith(NOT_FOR_TRACK)}
     | RISK
     | {
+        "--probability 0.025": (0.025,),
         "--state kept": Path("kept"),
         "--weights AAPL=0.6,KO=0.4": "AAPL=0.6,KO=0.4",
         "--scheduler tcp://localhost:8786": "tcp://localhost:8786",
@@ -116,7 +117,12 @@ def test_the_commands_released_defaults_stay():
         assert (options.horizon, options.chains) == (10, 2)
     assert parse(["report", *FILES]).probability == 0.01
     options = parse(["track", *NEEDED["track"]])
-    assert (options.probability, options.window, options.seed, options.chains) == (0.01, 1000, 0, 2)
+    assert (options.probability, options.window, options.seed, options.chains) == (
+        (0.01,),
+        1000,
+        0,
+        2,
+    )
     options = parse(["fit", *FILES])
     assert (options.model, options.zeros) == ("log", "auto")
     assert parse(["fit", *FILES, "--priors", "paper"]).model == "square-root"

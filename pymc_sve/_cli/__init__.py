@@ -23,10 +23,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     end_forks_with_this_process()
     with Notes() as notes, _ending_cleanly():
         try:
-            if options.command == "track":
-                from .track import track
+            if options.command in ("track", "risk", "ledger"):
+                from . import track
 
-                return track(options)
+                return int(getattr(track, options.command)(options))
             if options.command == "fit":
                 _fit(options)
             else:

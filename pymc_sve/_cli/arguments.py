@@ -1,6 +1,7 @@
 """The command's flags, and their checks against each other."""
 
 import argparse
+import re
 import secrets
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -12,7 +13,8 @@ from .. import __version__
 
 READER_OPTIONS = ("column", "date_format", "decimal", "encoding", "sheet", "symbol", "repeated")
 _TWO_ATTEMPTS = "a short run, then if need be a long one"
-_LONGEST_WINDOW = 5000  # A tracker keeps no more.
+_LONGEST_WINDOW, _LONGEST_HORIZON = 5000, 250  # A book keeps no more.
+_LISTS = {"--probability": (0.01,), "--horizon": (1, 10)}  # of a book's commands, with defaults
 
 
 class _Parser(argparse.ArgumentParser):
@@ -56,6 +58,22 @@ def _tail(text: str) -> float:
     )
 
 
+def _horizon(text: str) -> int:
+    if _at_least(1)(text) > _LONGEST_HORIZON:
+        raise argparse.ArgumentTypeError(f"must be at most {_LONGEST_HORIZON}, not {text}")
+    return int(text)
+
+
+def _picture(text: str) -> Path:
+    if Path(text).suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise argparse.ArgumentTypeError(f"must end in .png, .svg or .pdf, not {text!r}")
+    return Path(text)
+
+
+def _several(convert: Callable[[str], Any]) -> Callable[[str], list[Any]]:
+    return lambda text: [convert(part) for part in text.split(",")]
+
+
 def parser() -> argparse.ArgumentParser:
     whole = _Parser(prog="pymc-sve", description="Bayesian volatility models with memory.")
     whole.add_argument("--version", action="version", version=f"pymc-sve {__version__}")
@@ -73,9 +91,18 @@ def parser() -> argparse.ArgumentParser:
     _add_data(report).add_argument(
         "--no-ranges", action="store_true", help="fit the closes alone, whatever else the file has"
     )
-    _add_risk(report, "the chance of a loss beyond the charted limit; the table gains it too")
+    risk = report.add_argument_group("risk")
+    risk.add_argument(
+        "--probability",
+        type=_tail,
+        default=0.01,
+        metavar="P",
+        help="the chance of a loss beyond the charted limit, and in the table (default: 0.01)",
+    )
+    _add_zero_mean(risk)
     _add_sampling(report, "", _TWO_ATTEMPTS)
     _add_track(commands)
+    _add_questions(commands)
 
     fit = commands.add_parser(
         "fit",
@@ -117,7 +144,10 @@ def _add_track(commands: Any) -> None:
     track.add_argument("--out", type=Path, required=True, metavar="FILE", help="the CSV table")
     track.add_argument(
         "--weights",
-        help="add a portfolio: shares such as AAPL=0.6,KO=0.4, or a file of names and shares",
+        help="the portfolio held from tonight: shares such as AAPL=0.6,KO=0.4, or a file of them",
+    )
+    track.add_argument(
+        "--market", metavar="NAME", help="the series that is the market (default: the mean of all)"
     )
     track.add_argument(
         "--accept",
@@ -127,7 +157,7 @@ def _add_track(commands: Any) -> None:
         help="take in this series' new prices although they look wrong, as after a real crash",
     )
     track.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
-    _add_risk(track, "the chance of a loss beyond the value at risk")
+    _add_zero_mean(_add_tails(track, "besides 1 and 10"))
     _add_reader(track).add_argument(
         "--window",
         type=_at_least(20),
@@ -138,11 +168,54 @@ def _add_track(commands: Any) -> None:
     _add_sampling(track, "", _TWO_ATTEMPTS, seed=0, at_once="series")
 
 
-def _add_risk(command: argparse.ArgumentParser, meaning: str) -> None:
+def _add_questions(commands: Any) -> None:
+    risk = commands.add_parser(
+        "risk",
+        help="give the risk of any weights in a tracked book, and each position's part in it",
+        description="Answer a what-if from the state that `track` keeps, without changing it.",
+        allow_abbrev=False,
+    )
+    ledger = commands.add_parser(
+        "ledger",
+        help="test how a tracked book's limits have held",
+        description="Count each series' breaches, test them, and give Basel's traffic light.",
+        allow_abbrev=False,
+    )
+    for command in (risk, ledger):
+        command.add_argument(
+            "--state", type=Path, required=True, metavar="DIR", help="the folder of `track`"
+        )
+        command.add_argument("--plot", type=_picture, metavar="FILE", help="also draw a chart")
+    risk.add_argument(
+        "--weights", required=True, help="shares such as AAPL=0.6,KO=0.4, or a file of them"
+    )
+    risk.add_argument("--out", type=Path, metavar="FILE", help="also write a CSV table")
+    _add_tails(risk, "default: 1 and 10")
+    ledger.add_argument(
+        "--series", default="portfolio", metavar="NAME", help="to chart (default: portfolio)"
+    )
+
+
+def _add_tails(command: argparse.ArgumentParser, horizons: str) -> Any:
     risk = command.add_argument_group("risk")
     risk.add_argument(
-        "--probability", type=_tail, default=0.01, metavar="P", help=f"{meaning} (default: 0.01)"
+        "--probability",
+        type=_several(_tail),
+        action="extend",
+        metavar="P[,P]",
+        help="the chances of a loss beyond the value at risk (default: 0.01)",
     )
+    risk.add_argument(
+        "--horizon",
+        type=_several(_horizon),
+        action="extend",
+        metavar="N[,N]",
+        help=f"periods ahead ({horizons})",
+    )
+    return risk
+
+
+def _add_zero_mean(risk: Any) -> None:
     risk.add_argument(
         "--zero-mean", action="store_true", help="fix the mean return at zero, and not estimate it"
     )
@@ -278,9 +351,12 @@ def _add_sampling(
 def parse(argv: Sequence[str]) -> argparse.Namespace:
     """`argv` of the result repeats the run."""
     whole = parser()
-    options = whole.parse_args(argv)
+    is_of_a_book = list(argv[:1]) in (["track"], ["risk"])
+    options = whole.parse_args(_with_lists_joined(argv) if is_of_a_book else argv)
     options.argv = list(argv)
-    if options.seed is None:
+    for flag, default in _LISTS.items() if is_of_a_book else ():
+        setattr(options, flag[2:], tuple(dict.fromkeys(getattr(options, flag[2:]) or default)))
+    if getattr(options, "seed", 0) is None:
         options.seed = secrets.randbelow(10**9)
         options.argv += ["--seed", str(options.seed)]
     if options.command == "fit":
@@ -290,6 +366,17 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     if options.command == "track" and options.scheduler and options.cores:
         whole.error("the cluster decides how many series run at once; leave --cores out")
     return options
+
+
+def _with_lists_joined(argv: Sequence[str]) -> list[str]:
+    """Spaces may part a list's numbers too. argparse would take the files after it for more."""
+    joined = list(argv[:2])
+    for text in argv[2:]:
+        if joined[-2] in _LISTS and re.fullmatch(r"[\d.,]+", text):
+            joined[-1] = f"{joined[-1].rstrip(',')},{text}"
+        else:
+            joined.append(text)
+    return joined
 
 
 def _settle_model(options: argparse.Namespace, whole: argparse.ArgumentParser) -> None:

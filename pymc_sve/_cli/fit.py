@@ -20,13 +20,14 @@ from .._data.calendar import UnknownClock
 from .._model.graph.build import VolterraVariables
 from .._model.graph.structure import Structure
 from .._model.parts.kernels import Kernel, PowerKernel, RoughKernel
-from .._multilevel.executors import local_pool
+from .._sampler.attempts import Sampled, sample
 from .._storage.netcdf import save_groups
 from .._storage.writing import write_whole
 from .._support.checks import warn
 from .._support.compat import groups
+from .._support.executors import local_pool
 from .data import Data
-from .sampling import check_sizes, cores_of, diagnostics, quieten_pymc, sample
+from .sampling import check_sizes, cores_of, quieten_pymc, sampling_of
 
 _BAND = 0.9
 
@@ -99,11 +100,12 @@ def fit_and_save(data: Data, options: Namespace, folder: Path) -> None:
         _save_panels(folder / "levels.png", result.plot_levels)
         summary = result.summary()
     else:
-        with model:
-            result = sample(sv.var_names, options, rng)
+        result = sample(model, sv.var_names, sampling_of(options, progressbar=True), rng)
         save_groups(groups(result), folder / "trace.nc")
         posterior = sve.combine_levels([result])
-        judged = diagnostics(result, model)
+        _, judged, warning = Sampled.of(result, model)
+        if warning:
+            warn(warning)
         summary = posterior.summary().drop(columns="bias").join(judged)
         _save_chains(folder / "trace.png", result, len(sv.parameter_names))
     if distorted := Structure(model).problem.measurement.distorted:

@@ -17,7 +17,8 @@ def one_line(problem: Any) -> str:
     text = text.replace("name the four with columns=...", "head them Open, High, Low and Close")
     text = text.replace(", or keep less of each with var_names=sv.var_names", "")
     text = text.replace("Fit sve_rough_heston or sve_log_volatility", "Use --model heston or log")
-    text = text.replace("pass accept=True", "run again with --accept and the series' name")
+    text = text.replace("name it in accept=", "run again with --accept and its name")
+    text = text.replace("zero_mean=True", "--zero-mean")
     options = rf"\b({'|'.join(READER_OPTIONS)}|realized|periods_per_year)=\.\.\."
     return " ".join(re.sub(options, lambda m: "--" + m[1].replace("_", "-"), text).split())
 

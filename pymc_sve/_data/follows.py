@@ -29,7 +29,7 @@ def check_follows(old: pd.DatetimeIndex, new: pd.DatetimeIndex, name: str) -> st
     late = f"{name} starts {span_in_words(gap.total_seconds())} after the fitted data end"
     if gap.total_seconds() > longest_holiday(period.total_seconds()):
         return f"{late}, but is taken to follow at once."
-    if _is_denser(old, new):
+    if is_denser(old, new):
         return (
             f"{name} has dates between those of the fitted data's periods, such as weekends or "
             "rows of a finer frequency."
@@ -47,7 +47,7 @@ def check_follows(old: pd.DatetimeIndex, new: pd.DatetimeIndex, name: str) -> st
 def next_rows(old: pd.DatetimeIndex, table: pd.DatetimeIndex, count: int) -> np.ndarray:
     """Of a table's later dates, the positions of those that continue `old`: all, or some."""
     old, table = on_one_clock(old, table)
-    if not len(table) or not _is_denser(old, table[: count + _JUDGED_BEYOND]):
+    if not len(table) or not is_denser(old, table[: count + _JUDGED_BEYOND]):
         return np.arange(min(len(table), count + _JUDGED_BEYOND))
     due = dates_after(old, min(len(table), count + _JUDGED_BEYOND))
     assert due is not None
@@ -88,7 +88,7 @@ def _repeats_a_recent_week(old: np.ndarray, new: np.ndarray) -> bool:
     return False
 
 
-def _is_denser(old: pd.DatetimeIndex, new: pd.DatetimeIndex) -> bool:
+def is_denser(old: pd.DatetimeIndex, new: pd.DatetimeIndex) -> bool:
     due = dates_after(old, math.ceil(len(new) / _MOST_EXTRA))
     # Over days, a clock may change.
     slack = max(usual_gap(old) / 2, HOUR if new[-1] - old[-1] > DAY else 0 * HOUR)

@@ -18,8 +18,8 @@ from .._storage.plan import Plan
 from .._storage.record import sample_stats
 from .._support.checks import Seed, warn
 from .._support.compat import group
+from .._support.executors import open_executor
 from .budget import Goal, paper_finest_level
-from .executors import open_executor
 from .planner import Planner
 from .posterior import MultilevelPosterior, combine_levels
 from .runner import Runner

@@ -10,9 +10,10 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-TRACKER_FORMAT = 2
-_LARGEST = 2**28  # bytes, unpacked; a tracker has about ten million
-_HEADER, _KIND = "header", "pymc_sve tracker"
+TRACKER, BOOK = "pymc_sve tracker", "pymc_sve book"
+_FORMATS = {TRACKER: 2, BOOK: 1}
+_LARGEST = 2**28  # bytes, unpacked, unless the file itself is larger; a tracker has ten million
+_HEADER = "header"
 # What reading raises, from bytes or entries that are not those that were written.
 DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, MemoryError),
@@ -31,20 +32,20 @@ class DamagedFile(ValueError):
 
 
 class Archive(NamedTuple):
-    """A tracker's. This is a stored format: see docs/formats.md."""
+    """A tracker's or a book's. This is a stored format: see docs/formats.md."""
 
     header: dict[str, Any]
     arrays: Mapping[str, np.ndarray]
 
-    def packed(self) -> bytes:
-        header = json.dumps({"kind": _KIND, "format": TRACKER_FORMAT} | self.header)
+    def packed(self, kind: str = TRACKER) -> bytes:
+        header = json.dumps({"kind": kind, "format": _FORMATS[kind]} | self.header)
         arrays: dict[str, Any] = {_HEADER: np.frombuffer(header.encode(), np.uint8)}
         arrays |= {name: np.ascontiguousarray(x) for name, x in self.arrays.items()}
         np.savez(buffer := io.BytesIO(), **arrays)
         return buffer.getvalue()
 
 
-def read_archive(source: Path | bytes, name: str) -> Archive:
+def read_archive(source: Path | bytes, name: str, wanted: str = TRACKER) -> Archive:
     """Messages call it `name`. Each array has a checksum, so damage cannot pass unseen."""
     with source.open("rb") if isinstance(source, Path) else io.BytesIO(source) as file:
         try:
@@ -52,23 +53,23 @@ def read_archive(source: Path | bytes, name: str) -> Archive:
             header = json.loads(arrays.pop(_HEADER).tobytes())
             kind, version = header.pop("kind"), int(header.pop("format"))
             archive = Archive(header, arrays)
-            archive = _from_format_1(archive) if version == 1 else archive
+            archive = _from_format_1(archive) if (kind, version) == (TRACKER, 1) else archive
         except (*DAMAGE, OSError):
             kind = None
-    if kind != _KIND:
+    if kind != wanted:
         raise DamagedFile(name)
-    if version > TRACKER_FORMAT:
+    if version > _FORMATS[wanted]:
         raise ValueError(
-            f"{name} has format {version}, and this pymc_sve reads trackers up to format "
-            f"{TRACKER_FORMAT}. Upgrade pymc_sve."
+            f"{name} has format {version}, and this pymc_sve reads such files up to format "
+            f"{_FORMATS[wanted]}. Upgrade pymc_sve."
         )
     return archive
 
 
 def _arrays_in(file: BinaryIO) -> dict[str, np.ndarray]:
-    arrays = {}
+    arrays, most = {}, max(_LARGEST, file.seek(0, io.SEEK_END))
     with zipfile.ZipFile(file) as members:
-        if sum(member.file_size for member in members.infolist()) > _LARGEST:
+        if sum(member.file_size for member in members.infolist()) > most:
             raise ValueError("It unpacks to more than any tracker holds.")
         for member in members.infolist():
             with members.open(member) as packed:

@@ -3,7 +3,7 @@
 import numbers
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeAlias
@@ -14,6 +14,7 @@ Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 
 # A warning can reach the user through these.
 _MIDDLEMEN = ("pymc_sve", "pymc", "pytensor", "multiprocessing", "functools", "contextlib")
+_MOST_NAMED = 12
 _DOUBTS: ContextVar[list[str] | None] = ContextVar("doubts", default=None)
 
 
@@ -56,6 +57,12 @@ def probabilities(name: str, values: Any) -> np.ndarray:
     if array.ndim > 1 or not array.size or not np.all((array > 0) & (array < 1)):
         raise ValueError(f"{name} must lie between 0 and 1 (0.05 for 5%), not {values!r}.")
     return array
+
+
+def some(names: Collection[str]) -> str:
+    """For a message."""
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return ", ".join(map(repr, list(names)[:_MOST_NAMED])) + more
 
 
 @contextmanager

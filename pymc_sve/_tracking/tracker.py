@@ -1,6 +1,6 @@
 """The tracker. It is SMC² without its moves (Chopin, Jacob and Papaspiliopoulos, 2013)."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -11,12 +11,16 @@ import pandas as pd
 import pymc as pm
 
 from .._analysis.fit import BAND, Carried, Fit
+from .._analysis.online import Follower
+from .._analysis.replicates import paths_ahead
 from .._analysis.scores import check_alive
-from .._numerics.cloud import Ensemble
+from .._model.problem import Problem
+from .._numerics.cloud import Ensemble, pick
 from .._numerics.filter.online import OnlineFilter
 from .._numerics.filter.run import Filter
 from .._numerics.simd.lanes import WIDTH
 from .._numerics.state import VARIANCE
+from .._numerics.state import Path as Ahead
 from .._storage.archive import Archive, read_archive
 from .._storage.writing import write_whole
 from .._support.checks import DoubtfulData, Seed, doubts, warn
@@ -198,12 +202,32 @@ class Tracker(Carried):
         state = self._state
         return TrackedDraws(state.recent, self._now, _weights(self._now), state.bands, rng)
 
+    def _paths_ahead(
+        self, horizon: int, draws: int, blocks: int, rng: np.random.Generator
+    ) -> Iterator[tuple[Ahead, Mapping[str, Any]]]:
+        """So many blocks of paths from each of some draws. Nothing may differ by period."""
+        recent, now, rows = self._state.recent, self._now, np.zeros(horizon, int)
+        chosen = np.unique(pick(_weights(now), draws, rng), return_counts=True)
+        for draw, count in zip(*chosen, strict=True):
+            p, states = recent.settings[draw], now.population(draw).draw(count * blocks, rng)
+            problem = recent.problem
+            yield paths_ahead(problem.scheme(p), p, problem.regressors, states, rows, rng)
+
+    def _replayed(self, row: int, draws: int, particles: int, rng: np.random.Generator) -> Follower:
+        """A small filter of its own data, which stands just before this row."""
+        recent = self._state.recent
+        settings = [recent.settings[draw] for draw in pick(_weights(self._now), draws, rng)]
+        return Follower(_on_longest_grid(recent), settings, particles, row, rng)
+
+
+def _on_longest_grid(recent: Recent) -> Problem:
+    """So that nothing in its filter depends on how many data there are."""
+    grid = recent.problem.grid
+    return replace(recent.problem, grid=replace(grid, periods=recent.kernel.steps >> grid.level))
+
 
 def _filter_of(recent: Recent) -> Filter:
-    """On the longest grid, so that nothing in it depends on how many data there are."""
-    grid = recent.problem.grid
-    longest = replace(grid, periods=recent.kernel.steps >> grid.level)
-    return replace(recent.problem, grid=longest).make_filter()
+    return _on_longest_grid(recent).make_filter()
 
 
 def _weights(now: Ensemble) -> np.ndarray:

@@ -24,7 +24,7 @@ from pymc.model.transform.optimization import freeze_dims_and_data
 
 from pymc_sve import RoughKernel, forecast, sample_multilevel, simulate
 from pymc_sve._multilevel.budget import paper_draws, paper_finest_level
-from pymc_sve._multilevel.executors import open_executor
+from pymc_sve._support.executors import open_executor
 
 FIXED = {"V0": 3.0, "lam": 0.8, "nu": 0.5, "rho": -0.5, "r": 0.0}
 CALL = {"levels": 2, "base_level": 0, "target_mcse": 0.03, "random_seed": 7, "progressbar": False}

@@ -17,12 +17,13 @@ from ..._analysis.backtest import in_sample
 from ..._analysis.evidence import Evidence
 from ..._analysis.fit import Fit
 from ..._data.calendar import Clock
-from ..._multilevel.executors import local_pool
+from ..._sampler.attempts import Sampling, sample
 from ..._support.checks import warn
 from ..._support.compat import Trace, group
+from ..._support.executors import local_pool
 from ..data import Data
 from ..messages import Notes
-from ..sampling import check_drift, check_sizes, converged, cores_of, quieten_pymc, sample
+from ..sampling import check_drift, check_sizes, cores_of, quieten_pymc, sampled
 from .pictures import Picture, picture_of_losses, pictures_of
 
 CHECKED_BAND = 0.99
@@ -68,7 +69,7 @@ def analyse(data: Data, clock: Clock, options: Namespace, notes: Notes) -> Resul
     compared = partial(_fit_kernel, data.without_ranges(), options)
     with _meanwhile(options) as start:
         classical = start(compared, 0.5, others[0])
-        trace, convergence, _ = converged(model, sv.var_names, options, notes, rng)
+        trace, convergence, _ = sampled(model, sv.var_names, options, notes, rng)
         # Only now is there a core to spare.
         rough = start(compared, None, others[1]) if data.has_ranges else None
 
@@ -131,8 +132,8 @@ def _fit_kernel(
             n: (getattr(options, n) or 1000) * usual // 1000 for n, usual in _SHORT_RUN.items()
         }
         sizes = {name: max(size, 100) for name, size in sizes.items()}
-        short = Namespace(**sizes, particles=options.particles, chains=1, cores=1)
-        trace = sample(sv.parameter_names, short, rng, progressbar=False)
+        short = Sampling(1, sizes["draws"], sizes["tune"], options.particles)
+        trace = sample(model, sv.parameter_names, short, rng)
     return _summed_up(trace, model, rng)
 
 

@@ -6,7 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from .headers import OTHER, bar_part, is_adjusted, rank, rules_out_close, shared_prefix
+from .headers import (
+    OTHER,
+    bar_part,
+    is_adjusted,
+    names_other_figure,
+    rank,
+    rules_out_close,
+    shared_prefix,
+)
 from .numerals import Unreadable, evident_decimal, parse_numbers
 from .table import Table
 
@@ -28,7 +36,11 @@ def _log_prices(table: Table, columns: Sequence[int]) -> dict[int, np.ndarray]:
         except Unreadable:
             continue
         # A constant is a code, which would pass for the high or the low.
-        if not np.any(values < 0) and np.mean(values == 0) < 0.2 and len(set(cells)) > 1:
+        if (
+            not np.any(values < 0)
+            and np.mean(values == 0) < 0.2
+            and (len(set(cells)) > 1 or len(cells) < 3)
+        ):
             series[column] = np.log(np.where(values > 0, values, np.nan))
     return series
 
@@ -72,20 +84,23 @@ def _follows(moves: np.ndarray, price_moves: np.ndarray) -> bool:
 
 
 def other_securities(table: Table, price: int, columns: list[int]) -> list[int]:
-    """Those of the columns that move as prices do, but not with this price."""
-    logs = _log_prices(table, [price, *columns])
-    if price not in logs:
-        return []
-    found = []
-    for column, values in logs.items():
-        both = np.isfinite(values + logs[price])
-        if both.sum() > 2:
-            moves, price_moves = np.diff(values[both]), np.diff(logs[price][both])
-            is_apart = (
-                np.median(np.abs(values - logs[price])[both]) > 3 * np.abs(price_moves).mean()
-            )
-            is_price = 0 < np.median(np.abs(moves)) < _LARGEST_USUAL_MOVE
-            found += [column] if is_apart and is_price and not _follows(moves, price_moves) else []
+    """Those of the columns that may be prices, and are not seen to go with this one."""
+    logs, found = _log_prices(table, [price, *columns]), []
+    for column in (x for x in logs if x != price and price in logs):
+        both = np.isfinite(logs[column] + logs[price])
+        own, theirs = logs[column][both], logs[price][both]
+        is_figure = any(map(names_other_figure, table.headings[column]))
+        if both.sum() < 3:
+            found.append(column)
+            continue
+        moves, price_moves = np.diff(own), np.diff(theirs)
+        # A mean or an opening price stays near the close, where another security wanders off.
+        gap = np.median(np.abs(own - theirs))
+        is_near = gap < 3 * np.abs(price_moves).mean()
+        is_near &= is_figure or gap < 1.5 * np.median(np.abs(moves - price_moves))
+        is_price = np.mean(np.abs(moves)) > 0 and np.median(np.abs(moves)) < _LARGEST_USUAL_MOVE
+        if is_price and not is_near and not _follows(moves, price_moves):
+            found.append(column)
     return found
 
 

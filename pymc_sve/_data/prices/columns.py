@@ -2,16 +2,15 @@
 
 import re
 from collections.abc import Callable
-from itertools import filterfalse, islice
 
+from .assets import asset_columns, has_a_range
 from .bars import SAMPLE_ROWS, bar_by_behaviour, other_securities
 from .dates import is_written_date
 from .headers import (
     OTHER,
     PRICE,
     fold,
-    may_be_a_name,
-    names_other_figure,
+    is_no_name,
     names_return,
     names_volume,
     rank,
@@ -48,16 +47,14 @@ def price_column(
     best = max(ranks.values(), default=OTHER)
     if best != OTHER:
         candidates = [i for i in ranks if ranks[i] == best]
-        if any(
-            may_be_a_name(h.removeprefix(ticker)) for h in table.headings[candidates[0]] if rank(h)
-        ):
-            unknown = [i for i in numeric if not any(map(names_other_figure, table.headings[i]))]
-            candidates = sorted({*candidates, *other_securities(table, candidates[0], unknown)})
-        if best == PRICE:
-            # A vague heading such as "Value" must not overrule what the numbers show.
-            closes = bar_by_behaviour(table, numeric, oldest_first)[3:]
-            if closes and not set(closes) & set(candidates):
-                candidates += closes
+        # A vague heading such as "Value" must not overrule what the numbers show.
+        closes = bar_by_behaviour(table, numeric, oldest_first)[3:] if best == PRICE else []
+        if closes and not set(closes) & set(candidates):
+            candidates += closes
+        headings = (h.removeprefix(ticker) for h in table.headings[candidates[0]])
+        if not (closes or has_a_range(table, ticker) or any(map(is_no_name, headings))):
+            others = other_securities(table, candidates[0], asset_columns(table, numeric))
+            candidates = sorted({*candidates, *others})
     else:
         candidates = (
             _only_numbers(table, columns, numeric)
@@ -73,20 +70,6 @@ def price_column(
         ):
             error = ValueError(f"{error} The numbers under {table.name(i)!r} {RETURNS}")
     raise UnclearColumn(str(error), candidates)
-
-
-def security_columns(table: Table, taken: list[int]) -> list[int]:
-    """Where no heading names a close: the columns that may each be a security's, if several."""
-    columns = [i for i in table.other_columns if i not in taken and table.headings[i]]
-    # LOW is a ticker, but Low beside High is none.
-    if sum(any(map(rules_out_close, table.headings[i])) for i in columns) > 1:
-        return []
-    found = []
-    for column in columns:
-        cells = list(islice(filterfalse(is_missing, table.cells(column)), SAMPLE_ROWS))
-        if fold(table.name(column)) != "volume" and (not cells or _may_hold_prices(cells)):
-            found.append(column)
-    return found if len(found) > 1 else []
 
 
 def named_column(table: Table, wanted: str | int) -> int:

@@ -26,6 +26,8 @@ _PLAIN_TIME = re.compile(
     r"(\d{8}|\d{1,4}[-./]\d\d?[-./]\d{1,4})[ T_-]+"
     r"(?:(\d\d?)[.:](\d\d)(?:[.:](\d\d)(?:[.,]\d+)?)?|(\d\d)(\d\d)(\d\d)?(?:\.?\d{3})?)Z?"
 )
+_MONTH_ALONE = re.compile(r"([^\W\d_]{3,9})\.?[ -]((?:1[7-9]|20)\d\d)")
+_MONTH_IN_FIGURES = re.compile(r"((?:1[7-9]|20)\d\d)[-/M](0[1-9]|1[0-2])")
 _COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)([0-2]\d)([0-5]\d)?([0-5]\d)?")
 _REST = r"\D{1,2}\d\d?\D{1,2}\d\d?\D?"
 _CALENDARS = {
@@ -58,7 +60,12 @@ def other_calendar(cell: str) -> str | None:
     return next((name for name, form in _CALENDARS.items() if re.fullmatch(form, date)), None)
 
 
-def _with_colons(cell: str) -> str:
+def _in_full(cell: str) -> str:
+    """A month alone gets its first day, and a time gets colons."""
+    if (match := _MONTH_ALONE.fullmatch(cell)) and (month := _month_of(match[1] or "")):
+        return f"{match[2]}-{month}-1"
+    if match := _MONTH_IN_FIGURES.fullmatch(cell):
+        return f"{match[1]}-{match[2]}-1"
     if not (match := _PLAIN_TIME.fullmatch(cell)):
         return cell
     date, *clock = (part for part in match.groups() if part)
@@ -67,7 +74,7 @@ def _with_colons(cell: str) -> str:
 
 def is_written_date(cell: str) -> bool:
     """Three fields that could be a date, as opposed to one bare number."""
-    cell = _with_colons(cell)
+    cell = _in_full(cell)
     fields, month, _ = _fields(cell)
     if re.fullmatch(r"\d{8}[ T].*:.*", cell):
         return len(fields) == 1
@@ -88,14 +95,17 @@ def _fields(cell: str) -> tuple[list[str], int | None, dt.timedelta]:
             hour = hour % 12 + 12 * (match[4] in "pP")
         clock = dt.timedelta(hours=hour, minutes=minute, seconds=second)
         cell = cell[: match.start()] + " " + cell[match.end() :]
-    words = [fold(word) for word in re.findall(r"[^\W\d_]{3,}", cell)]
     # The last such word, since a weekday before it may start like a month.
-    months = [month for word in words if (month := _MONTHS.get(word[:4], _MONTHS.get(word[:3])))]
+    months = [month for word in re.findall(r"[^\W\d_]{3,}", cell) if (month := _month_of(word))]
     return re.findall("[0-9]+", cell), months[-1] if months else None, clock
 
 
+def _month_of(word: str) -> int | None:
+    return _MONTHS.get(fold(word)[:4], _MONTHS.get(fold(word)[:3]))
+
+
 def _written(order: str, cell: str) -> dt.datetime:
-    cell = _with_colons(re.sub(r"^(\d{8})[.,]0+$", r"\1", cell))
+    cell = _in_full(re.sub(r"^(\d{8})[.,]0+$", r"\1", cell))
     fields, month, clock = _fields(cell)
     if re.fullmatch(r"\d{6}|\d{8}", re.split("[ T]", cell)[0]) and len(fields) == 1:
         digits, year_width = fields[0], len(fields[0]) - 4

@@ -77,11 +77,17 @@ def rank(heading: str) -> int:
     return OTHER
 
 
-def may_be_a_name(heading: str) -> bool:
-    """Whether it has a word that does not speak of prices, as "T. Rowe Price" has."""
+def is_plain(heading: str) -> bool:
+    """Whether all its words speak of prices, as those of "T. Rowe Price" do not."""
     words = fold(re.sub(r"\(.*\)", "", _FOOTNOTE.sub("", heading))).split()
-    known = (_CLOSE, _ADJUSTED, _PRICE, _QUALIFIER)
-    return any(len(x) > 3 and not any(stems.search(x) for stems in known) for x in words)
+    known = (_CLOSE, _ADJUSTED, _UNADJUSTED, _PRICE, _QUALIFIER)
+    return bool(words) and all(any(stems.search(word) for stems in known) for word in words)
+
+
+def is_no_name(heading: str) -> bool:
+    """Whether it can only head one asset's price. Value may be a fund, beside Growth."""
+    words = set(fold(heading).split())
+    return is_plain(heading) and ("value" not in words or bool(words & {"asset", "unit"}))
 
 
 def is_adjusted(heading: str) -> bool:

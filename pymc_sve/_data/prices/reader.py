@@ -91,10 +91,7 @@ def read_table(
     measure: str | None = None,
 ) -> tuple[pd.DataFrame, str]:
     """By date each `price`, its `row`, any `measure` and what is `beside` it; and its heading."""
-    if decimal not in (None, ".", ","):
-        raise ValueError(f'decimal must be "." or ",", not {decimal!r}.')
-    if repeated not in (None, "first", "last", "volume"):
-        raise ValueError(f'repeated must be "first", "last" or "volume", not {repeated!r}.')
+    check_choices(decimal, repeated)
     with reporting(Path(path).expanduser()) as remarks:
         sheet = read_cells(Path(path).expanduser(), hints)
         whole = find_table(sheet.rows, hints)
@@ -103,6 +100,13 @@ def read_table(
         )
         remarks += found
     return table, name
+
+
+def check_choices(decimal: str | None, repeated: str | None) -> None:
+    if decimal not in (None, ".", ","):
+        raise ValueError(f'decimal must be "." or ",", not {decimal!r}.')
+    if repeated not in (None, "first", "last", "volume"):
+        raise ValueError(f'repeated must be "first", "last" or "volume", not {repeated!r}.')
 
 
 @contextmanager

@@ -75,10 +75,11 @@ def check_one_symbol(table: Table, dates: list[str]) -> None:
     for column in [*named, *(column for column in ranks if column not in named)]:
         cells = table.cells(column)
         values = set(cells) - {""}
-        if len(values) < 2 or 2 * len(values) > len(cells):
+        shared = len(set(zip(dates, cells, strict=True))) - len(set(dates))
+        # An evening's file may have each symbol only once.
+        if len(values) < 2 or (2 * len(values) > len(cells) and not (shared and column in named)):
             continue
         runs = sum(1 for _ in groupby(filter(None, cells)))
-        shared = len(set(zip(dates, cells, strict=True))) - len(set(dates))
         is_text = all(re.search(r"[^\W\d]", value) for value in values) and all(cells)
         is_named = column in named and not one_code
         if (is_named and (shared or runs > len(values))) or (

@@ -41,7 +41,7 @@ class Table:
     def _date_columns(self) -> list[int]:
         starts: list[int] = []
         for i in range(len(self.headings)):
-            if i == self.date_column or self._holds_dates(i):
+            if i == self.date_column or self.holds_dates(i):
                 if not starts or any(map(self._holds_numbers, range(starts[-1] + 1, i))):
                     starts.append(i)
                 elif i == self.date_column:
@@ -65,7 +65,7 @@ class Table:
         records = [row for row in self.records if row.cell(own) or row.cell(column)]
         return replace(self, date_column=own, records=records)
 
-    def _holds_dates(self, column: int) -> bool:
+    def holds_dates(self, column: int) -> bool:
         cells = list(filter(None, self.cells(column, 100)))
         heading = self.headings[column][-1:]
         is_date = looks_like_date if any(map(names_date, heading)) else is_written_date
@@ -89,6 +89,10 @@ def find_table(rows: list[Row], hints: Hints) -> Table:
     notes: list[Row] = []
     for row in rows[first:]:
         (records if _is_record(row, column, hints.is_date) else notes).append(row)
+    # Below the data, a row with words for a date is a footnote, whatever numbers it has.
+    while re.fullmatch(r"\D+", records[-1].cell(column)) and len(records) > 2:
+        notes.append(records.pop())
+    notes.sort()
     width = Counter(len(row.cells) for row in records).most_common(1)[0][0]
     header = _header_rows(rows[:first], records, column)
     width = max([width, *(len(row.cells) for row in header[-1:])])
@@ -112,12 +116,19 @@ def _header_rows(above: list[Row], records: list[Row], date_column: int) -> list
         for row in above
         if sum(bool(cell) for i, cell in enumerate(row.cells) if i != date_column) >= filled // 2
     ][-_MOST_HEADER_ROWS:]
+    # A row of remarks below the headings may stop short of the last columns.
+    if len(header) > 1 and _reach(header[-1]) < _reach(records[0]) <= _reach(header[-2]):
+        header.pop()
     if header and len(header[-1].cells) == filled - 1:
         # R writes no heading above its row names, which puts a price's heading above the dates.
         above_dates = header[-1].cell(date_column)
         if rank(above_dates) or "open" in above_dates.casefold():
             header[-1] = Row(header[-1].number, ["", *header[-1].cells])
     return header
+
+
+def _reach(row: Row) -> int:
+    return max(column for column, cell in enumerate(row.cells) if cell)
 
 
 def _date_column(rows: list[Row], date_format: str | None) -> int:
@@ -165,8 +176,8 @@ def _date_column(rows: list[Row], date_format: str | None) -> int:
         if numbers and (named or steady):
             return index
     for index, cells in enumerate(columns):
-        if _is_mostly(is_written_date, cells):
-            return index  # One day's intraday prices.
+        if _is_mostly(is_written_date, cells) or is_written_date(cells[-1]):
+            return index  # One day's prices.
     raise ValueError(
         "no column of dates was found. It needs dates and prices, one pair a row; describe unusual "
         "dates with date_format=..."
@@ -194,6 +205,7 @@ def _first_record(rows: list[Row], column: int, is_date: Callable[[str], bool]) 
     first = next((i for i, r in enumerate(rows) if is_date(r.cell(column)) and numbers(r)), None)
     if first is None:
         raise ValueError("it has no rows with both a date and a number. It needs dates and prices.")
+    width = len(rows[first].cells)
     # Earlier rows may be records too: a holiday, or one whose date is damaged.
     while first:
         row = rows[first - 1]
@@ -202,7 +214,8 @@ def _first_record(rows: list[Row], column: int, is_date: Callable[[str], bool]) 
         # Headings can be numbers, as some tickers are, but not decimals and not beside a date.
         decimals = any(looks_like_number(cell) and re.search(r"\d[.,]\d", cell) for cell in others)
         damaged = numbers(row) and (decimals or re.search(r"\d.*\d.*\d.*\d", date))
-        if not (holiday or (damaged and len(row.cells) == len(rows[first].cells))):
+        is_alike = (damaged or (is_date(date) and all(others))) and len(row.cells) == width
+        if not (holiday or is_alike):
             break
         first -= 1
     return first

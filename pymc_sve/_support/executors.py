@@ -9,10 +9,20 @@ from typing import Any
 
 import loky
 
-from .._support.checks import warn
-from .._support.processes import end_with
+from .. import __version__
+from .checks import warn
+from .processes import end_with
 
 _SECONDS_BETWEEN_CHECKS = 3
+
+
+class OtherVersion(RuntimeError):
+    """Its arguments are the worker's version, and the caller's."""
+
+    def __str__(self) -> str:
+        return "A worker has pymc_sve {}, and the caller has {}. Install the same on all.".format(
+            *self.args
+        )
 
 
 @contextmanager
@@ -26,18 +36,45 @@ def local_pool(workers: int) -> Iterator[Executor]:
 
 
 @contextmanager
-def open_executor(given: Any, chains: int) -> Iterator[Executor]:
+def open_executor(given: Any, most: int) -> Iterator[Executor]:
+    """By default, local processes up to so many. Further ones would only compile and wait."""
     if given is None:
-        # A pilot has one task for each chain; further workers would take turns, and each compile.
-        with local_pool(min(chains, loky.cpu_count())) as pool:
+        with local_pool(min(most, loky.cpu_count())) as pool:
             yield pool
     elif hasattr(given, "get_executor"):
+        # An earlier release could not even read a task, so its workers are asked first.
+        for version in given.run(lambda: __import__("pymc_sve").__version__).values():
+            if version != __version__:
+                raise OtherVersion(version, __version__)
         with _OnDask(given) as pool:
-            yield pool
+            yield _OfThisVersion(pool)
     elif hasattr(given, "submit"):
-        yield given
+        yield _OfThisVersion(given)
     else:
         raise TypeError(f"executor must be a concurrent.futures.Executor, not {given!r}.")
+
+
+def workers_of(given: Any, otherwise: int) -> int:
+    """At present."""
+    if hasattr(given, "nthreads"):
+        return max(len(given.nthreads()), 1)
+    return getattr(given, "_max_workers", otherwise)
+
+
+class _OfThisVersion(Executor):
+    """Each task checks its worker, since one may join at any time."""
+
+    def __init__(self, executor: Executor) -> None:
+        self._executor = executor
+
+    def submit(self, function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Future:
+        return self._executor.submit(_run_as, __version__, function, *arguments, **options)
+
+
+def _run_as(version: str, function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
+    if version != __version__:
+        raise OtherVersion(__version__, version)
+    return function(*arguments, **options)
 
 
 class _OnDask(Executor):
