@@ -12,6 +12,8 @@ import sys
 import tarfile
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -63,10 +65,22 @@ WORKS = {
 }
 
 
+@contextmanager
+def package_at(commit: str) -> Iterator[Path]:
+    archive = subprocess.check_output(["git", "archive", commit, "pymc_sve"], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(folder, filter="data")
+        yield Path(folder)
+
+
+def environment_of(package_folder: Path) -> dict[str, str]:
+    return os.environ | {"PYTHONPATH": f"{package_folder}{os.pathsep}{ROOT}"}
+
+
 def measured(package_folder: Path, work: str, seed: int) -> float:
     """With the package from that folder, and this file from here."""
     program = f"from benchmarks import release; print(release.WORKS[{work!r}]({seed}))"
-    environment = os.environ | {"PYTHONPATH": f"{package_folder}{os.pathsep}{ROOT}"}
+    environment = environment_of(package_folder)
     command = [sys.executable, "-P", "-W", "ignore", "-c", program]
     return float(subprocess.check_output(command, env=environment, text=True).split()[-1])
 
@@ -77,13 +91,11 @@ if __name__ == "__main__":
     parser.add_argument("works", nargs="+", choices=WORKS)
     parser.add_argument("--rounds", type=int, default=4, help="each has its own seed and year")
     options = parser.parse_args()
-    archive = subprocess.check_output(["git", "archive", options.commit, "pymc_sve"], cwd=ROOT)
-    with tempfile.TemporaryDirectory() as earlier, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
-        tar.extractall(earlier, filter="data")
+    with package_at(options.commit) as earlier:
         for work in options.works:
             rows = []
             for seed in range(options.rounds):
-                rows.append([measured(folder, work, seed) for folder in (Path(earlier), ROOT)])
+                rows.append([measured(folder, work, seed) for folder in (earlier, ROOT)])
                 print(work, seed, np.round(rows[-1], 2), flush=True)
             table = pd.DataFrame(rows, columns=[options.commit, "now"]).rename_axis(work)
             table["ratio"] = table["now"] / table[options.commit]

@@ -39,6 +39,9 @@ def small(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     closes = np.exp(simulated_returns(40).cumsum() / 100).rename("Close")
     closes.set_axis(pd.bdate_range("2020-01-01", periods=40)).to_csv("prices.csv")
+    stocks = {"AAPL": closes, "KO": closes * closes[::-1].to_numpy()}
+    pd.DataFrame(stocks).set_axis(pd.bdate_range("2020-01-01", periods=40)).to_csv("stocks.csv")
+    monkeypatch.setattr(pymc_sve.Book, "fit", partial(pymc_sve.Book.fit, draws=60, executor=1))
     yield
     pyplot.close("all")
 

@@ -95,7 +95,7 @@ def test_a_released_call_means_what_it_did(line):
         today, default = now.pop(argument).default, CHANGED.get((argument, default), default)
         default = "None" if (name, argument) == ("sve_state_space", "level") else default
         assert default is None or repr(today) == default, argument
-    assert all(added.default is not added.empty for added in now.values())
+    assert all(x.default is not x.empty or x.kind is x.VAR_POSITIONAL for x in now.values())
 
 
 def test_every_public_name_is_held():
