@@ -85,9 +85,10 @@ class Book:
         closes = _closes_in(prices)
         if isinstance(market, pd.Series):
             name = "market" if market.name is None else str(market.name)
-            if name in closes and not market.dropna().equals(prices[market.name].dropna()):
+            own = _closes_in(market.to_frame(name))
+            if name in closes and not pd.Series(closes[name]).equals(own.get(name)):
                 raise ValueError(f"Another series is called {name!r} too. Rename the market.")
-            closes, market = closes | _closes_in(market.to_frame(name)), name
+            closes, market = closes | own, name
         state = State(
             market_name=None if market is None else str(market),
             recipe=recipe,
@@ -118,7 +119,7 @@ class Book:
 
         The result has the `status` of each series, and a `note`.
         """
-        accepted = list(map(str, accept if isinstance(accept, list | tuple | set) else [accept]))
+        accepted = list(map(str, [accept] if np.isscalar(accept) else accept))
         return self._warned_of(self._update(_closes_in(prices), weights, accepted, executor))
 
     def risk(

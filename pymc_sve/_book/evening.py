@@ -12,7 +12,7 @@ import pandas as pd
 from .._data.series import moment
 from .._storage.archive import DamagedFile, read_archive
 from .._support.executors import OtherVersion
-from .intake import doubt_about, joined
+from .intake import by_day, doubt_about, joined
 from .ledger import Entry, Ledger, entries_of
 from .market import Calendar, market_closes
 from .member import DOUBTED, FAILED, FEWEST_RETURNS, MARKET, PORTFOLIO, Member
@@ -83,6 +83,7 @@ class Evening:
             try:
                 if isinstance(new, Exception):
                     raise new
+                new = by_day(new, member)
                 if member and new.index[-1] < member.end:
                     self.remarks[name] = (
                         f"The prices given end on {moment(new.index[-1])}, before those in the "
@@ -99,10 +100,10 @@ class Evening:
     ) -> dict[str, pd.Series]:
         before = self._before
         everyone = {name: x.closes for name, x in before.members.items()} | closes
-        if before.market_name in everyone:
-            everyone = {before.market_name: everyone[before.market_name]}
-        for name in closes.keys() - set(accepted):
-            others = (x for other, x in everyone.items() if other != name)
+        for name in (name for name in closes if name not in accepted):
+            has_market = before.market_name in everyone and before.market_name != name
+            witnesses = [before.market_name or ""] if has_market else everyone
+            others = (everyone[other] for other in witnesses if other != name)
             if doubt := doubt_about(closes[name], before.members.get(name), others):
                 self._waiting[name] = Waiting(DOUBTED, doubt, closes[name])
         return {name: x for name, x in closes.items() if name not in self._waiting}
@@ -156,15 +157,14 @@ class Evening:
 def with_new_rows(
     ledger: Ledger, before: State, after: State, weights: dict[str, float] | None
 ) -> Ledger:
-    """`weights` count for the new dates only if none were held before them."""
+    """A book's first `weights` also count for tonight's dates. Later ones count from tomorrow."""
     latest = ledger.rows.groupby("series")["date"].max().to_dict()
     entries = list(ledger.corrections(after.members, after.scenarios))
     for name, member in after.members.items():
         if member.outlook is not None:
             old = before.members.get(name)
-            start = (
-                old.end if old and old.recipe and old.end < member.end else member.history.index[-2]
-            )
+            is_later = old is not None and old.recipe is not None and old.end < member.end
+            start = old.end if old and is_later else member.history.index[-2]
             entries += entries_of(name, old, member, latest.get(name, start), after.probabilities)
     return ledger.adding([*entries, *_portfolio_entries(before, after, weights, latest)])
 
@@ -177,7 +177,7 @@ def _portfolio_entries(
     if held is None or scenarios is None or held.keys() - after.members.keys():
         return
     dates = scenarios.dates
-    since = before.calendar.dates[-1] if before.calendar else dates[-2]
+    since = min(before.calendar.dates[-1], dates[-2]) if before.calendar else dates[-2]
     since = pd.Timestamp(stood.date) if stood and stood.date else since
     for at in np.flatnonzero(dates > max(since, latest.get(PORTFOLIO, since))).tolist():
         given = {p: x for p, x in stood.limits} if stood and dates[at - 1] == since else {}

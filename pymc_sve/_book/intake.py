@@ -15,8 +15,16 @@ MOST_RETURNS = 5000  # A tracker keeps no more.
 # A return is doubted beyond the first multiple of its usual size, or beyond the second if it is
 # also as large as a five-for-four split can look.
 _VAST, _LARGE, _SPLIT = 15, 6, 0.18
+_HIGHEST_BETA = 3
 _WORST_CRASH = 0.3  # If the others fell further, the fault is in them all.
 _UNKNOWN_SIZE, _MONTH, _YEAR = 0.03, 20, 250
+
+
+def by_day(new: pd.Series, member: Member | None) -> pd.Series:
+    """A daily close stands for its day, at whatever hour its exchange stamps it."""
+    days = new.index.normalize()
+    is_daily = days.is_unique and (member is None or member.history.index.is_normalized)
+    return new.set_axis(days) if is_daily else new
 
 
 def joined(
@@ -89,7 +97,7 @@ def doubt_about(closes: pd.Series, member: Member | None, others: Iterable[pd.Se
             continue
         others = list(others)
         market = _median_move(others, dates[at], dates[at + 1]) * np.sign(returns[at])
-        if not (0 < market < _WORST_CRASH and abs(returns[at]) <= limit + 2 * market):
+        if not (0 < market < _WORST_CRASH and abs(returns[at]) <= limit + _HIGHEST_BETA * market):
             return (
                 f"Its price changed by {np.expm1(returns[at]):+.0%} on {moment(dates[at + 1])}, "
                 f"which is {abs(returns[at]) / size:.0f} times its usual move, and the market does "

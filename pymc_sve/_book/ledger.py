@@ -111,7 +111,11 @@ def _portfolio_losses(rows: pd.DataFrame, scenarios: Scenarios) -> np.ndarray:
         text: pd.Series(json.loads(text), dtype=float).reindex(scenarios.names, fill_value=0.0)
         for text in rows["weights"].unique()
     }
-    places = scenarios.dates.get_indexer(rows["date"])
+    days = pd.Index(rows["date"].unique())
+    found = scenarios.dates.get_indexer(days)
+    # If the book's calendar has changed, a row may no longer be one of its periods.
+    found[1:][np.diff(found) != 1] = -1
+    places = found[days.get_indexer(rows["date"])]
     return np.array(
         [
             100 * scenarios.losses(held[text].to_numpy(), at) if at > 0 else np.nan

@@ -89,6 +89,8 @@ class Member:
     def reason_to_refit(self, closes: pd.Series, recipe: Recipe) -> str:
         if (date := self.restated_from(closes, recipe.window)) is not None:
             return f"The history was restated from {moment(date)}."
+        if self.recipe is None:
+            return "Its tracker's file was changed."
         return "" if recipe == self.recipe else "The settings of the fit changed."
 
 

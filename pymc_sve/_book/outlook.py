@@ -30,7 +30,7 @@ class Outlook(NamedTuple):
     def scaled(self, factor: float) -> "Outlook":
         return self._replace(quantiles=factor * self.quantiles)
 
-    def returns(self, horizon: int, chances: np.ndarray) -> np.ndarray:
+    def returns(self, horizon: float, chances: np.ndarray) -> np.ndarray:
         """Those that have these chances of a lower one."""
         # Over the horizon's root, a quantile's drift is linear in that root and its noise is flat.
         roots = np.sqrt(HORIZONS)
@@ -42,22 +42,22 @@ class Outlook(NamedTuple):
         by_root = np.interp(periods, HORIZONS, self.spreads / np.sqrt(HORIZONS))
         return float(periods**0.5 * by_root / self.spreads[0])
 
-    def risk(self, horizon: int, probability: float, is_short: bool = False) -> np.ndarray:
+    def risk(self, horizon: float, probability: float, is_short: bool = False) -> np.ndarray:
         """The value at risk and the expected shortfall of a holding, as shares of its value."""
         # Squared depths put more points far out in the tail.
         losses = self._losses(horizon, probability * np.append(1, _DEPTHS**2), is_short)
         return np.array([losses[0], np.average(losses[1:], weights=_DEPTHS)])
 
-    def errors(self, horizon: int, probability: float, is_short: bool = False) -> np.ndarray:
+    def errors(self, horizon: float, probability: float, is_short: bool = False) -> np.ndarray:
         """Their Monte Carlo standard errors."""
-        count = probability * self.paths[HORIZONS.searchsorted(horizon)]
+        count = probability * self.paths[HORIZONS[:-1].searchsorted(horizon)]
         chances = probability * np.exp(np.array([-1, 1]) * ((1 - probability) / count) ** 0.5)
         losses = self._losses(horizon, probability * np.append(1, _DEPTHS**2), is_short)
         first, second = (np.average((losses[1:] - losses[0]) ** k, weights=_DEPTHS) for k in (1, 2))
         around = self._losses(horizon, chances.clip(max=1), is_short)
         return np.array([np.ptp(around) / 2, ((second - probability * first**2) / count) ** 0.5])
 
-    def _losses(self, horizon: int, chances: np.ndarray, is_short: bool) -> np.ndarray:
+    def _losses(self, horizon: float, chances: np.ndarray, is_short: bool) -> np.ndarray:
         changes = np.expm1(self.returns(horizon, 1 - chances if is_short else chances))
         return changes if is_short else -changes
 

@@ -20,9 +20,16 @@ _PRIOR_PERIODS, _PRIOR_CORRELATION = 5, 0.5  # with the market, of a member that
 _CLIP = 4  # standard deviations; a larger move counts as this in a beta or a size
 _LONGEST_SPAN = 25  # periods, over which one remainder may stand for each
 _BLOCK = 5  # periods in a row, which keep the lags between markets that close at other hours
-_PAIRING_NOISE, _SIZE_NOISE = 0.3, 0.15
+_PAIRING_NOISE = 0.3  # It spreads the market's 1% tail over some forty rows, and not ten.
+_SIZE_NOISE = 0.15  # in a remainder's log size. It adds about 3% to a normal's 1% quantile.
 _BATCHES, _IN_A_TAIL = 10, 40  # the latter in each batch
-_LARGE_SHARE = 0.1
+_DF = 5  # of the remainders that stand in for unknown ones
+_LARGE_SHARE = 0.1  # of the holdings' summed volatility
+
+# The weights of a batch's worst scenarios in order, for the value at risk and for the shortfall.
+_RANKS = np.arange(2 * _IN_A_TAIL) + 0.5
+_AROUND, _BEYOND = np.abs(_RANKS - _IN_A_TAIL) < _IN_A_TAIL / 4, _RANKS < _IN_A_TAIL
+_TAIL_WEIGHTS = np.array([_AROUND / _AROUND.sum(), _BEYOND / _BEYOND.sum()])
 
 
 class Risk(NamedTuple):
@@ -47,7 +54,7 @@ class Scenarios:
         self._market_logs, self._market_size = own.logs, _volatilities([market], own)
         # Its own periods in one of the book's: a fifth for a weekly fund.
         paces = [x.periods_per_year / market.periods_per_year for x in self._members]
-        self._paces = np.nan_to_num(paces, nan=1.0)
+        self._paces = np.where(np.abs(np.log(paces)) > 0.1, paces, 1.0)
         self._sizes = self._with_stand_ins(_volatilities(self._members, marks))
 
         before, spans = marks.last[:-1].clip(min=0), marks.spans
@@ -80,7 +87,7 @@ class Scenarios:
     def volatility(self, weights: np.ndarray, seed: int) -> float:
         """Of the next period's return, from the covariance that the scenarios have."""
         at, held = len(self.dates) - 1, np.flatnonzero(weights)
-        sizes = self._remainder_sizes(held, 1, at)
+        sizes = self._remainder_sizes(held, 1, at)[0]
         remainder = np.std(self._rows(at, seed)[:, held] @ (sizes * weights[held]))
         return float(np.hypot(remainder, self._betas[at] @ weights * self._market_size[at, 0]))
 
@@ -128,7 +135,8 @@ class Scenarios:
             _summed(rows, min(length, len(rows) // 20 + 1)) * (length / sum(lengths)) ** 0.5
             for length in lengths
         ]
-        sizes = self._remainder_sizes(held, horizon, at).astype(np.float32)
+        sizes, hidden = self._remainder_sizes(held, horizon, at).astype(np.float32)
+        stale = np.flatnonzero(hidden)
         betas = self._betas[at, held].astype(np.float32)
         unseen = (self._market_logs[at, 0] - self._market_logs[last, 0]) * (last >= 0)
         for _ in range(_BATCHES):
@@ -136,14 +144,14 @@ class Scenarios:
             # The market's draws come from its tracker, and meet rows in which it did about as well.
             order = np.argsort(scores[:, -1] + _PAIRING_NOISE * rng.normal(size=count))
             moves = np.empty((count, 1), np.float32)
-            moves[order, 0] = market.returns(
-                horizon, (np.arange(count) + rng.random(count)) / count
-            )
+            chances = (np.arange(count) + rng.random(count)) / count
+            moves[order, 0] = market.returns(horizon, chances)
             # The rows have no tail beyond their worst, and this gives them one.
-            noise = np.exp(
-                _SIZE_NOISE * (rng.standard_normal((count, 1), np.float32) - _SIZE_NOISE)
-            )
+            normals = rng.standard_normal((count, 1), np.float32)
+            noise = np.exp(_SIZE_NOISE * normals - _SIZE_NOISE**2)
             logs = scores[:, :-1] * sizes * noise + (moves + unseen.astype(np.float32)) * betas
+            # What a stale price hides has already happened, on other days than these.
+            logs[:, stale] += rows[:, stale][rng.integers(len(rows), size=count)] * hidden[stale]
             yield np.exp(logs, out=logs) - 1
 
     def _rows(self, at: int, seed: int) -> np.ndarray:
@@ -154,29 +162,30 @@ class Scenarios:
             # Where a member had no price, nothing is known of its ties to the others.
             is_known = (self._marks.last[past] >= 0) & ~np.isnan(rows)
             rows = np.where(is_known, rows, 0.0)
-            rows[~is_known] = (
-                np.random.default_rng(seed).standard_t(5, (~is_known).sum()) * 0.6**0.5
-            )
+            noise = np.random.default_rng(seed).standard_t(_DF, np.sum(~is_known))
+            rows[~is_known] = noise * (1 - 2 / _DF) ** 0.5
             rows = np.hstack([rows, self._market_scores[past]])
             self._pool = (at, seed), (rows - rows.mean(axis=0)).astype(np.float32)
         return self._pool[1]
 
-    def _remainder_sizes(self, held: np.ndarray, horizon: int, at: int) -> np.ndarray:
-        """From each one's last price to the horizon."""
-        paces = self._paces[held]
-        ahead = horizon * paces
+    def _periods_ahead(self, horizon: int, at: int) -> np.ndarray:
+        """Each member's own."""
+        ahead = horizon * self._paces
         if self._rhythm.gap == 0:  # A coin trades on while the others are shut.
             today = np.datetime64(self.dates[at].date())
             end = np.busday_offset(today, horizon, "backward", self._rhythm.weekmask)
-            ahead = np.where((paces > 1.2) & (paces < 1.6), (end - today).astype(int), ahead)
-        outlooks = (self._members[column].outlook for column in held)
-        growths = [
-            periods**0.5 if outlook is None else outlook.growth(periods)
-            for outlook, periods in zip(
-                outlooks, ahead + self.unpriced(at)[held] * paces, strict=True
-            )
-        ]
-        return (self._sizes[at] * self._shares[at] * ~self._is_market)[held] * growths
+            ahead[(self._paces > 1.2) & (self._paces < 1.6)] = (end - today).astype(int)
+        return ahead
+
+    def _remainder_sizes(self, held: np.ndarray, horizon: int, at: int) -> np.ndarray:
+        """Those of the periods ahead, and those that have passed since each one's last price."""
+        ahead = self._periods_ahead(horizon, at)[held]
+        outlooks, growths = [self._members[column].outlook for column in held], []
+        for periods in (ahead, ahead + (self.unpriced(at) * self._paces)[held]):
+            pairs = zip(outlooks, periods, strict=True)
+            growths.append([count**0.5 if x is None else x.growth(count) for x, count in pairs])
+        parts = np.sqrt(np.diff(np.square(growths), axis=0, prepend=0).clip(min=0))
+        return (self._sizes[at] * self._shares[at] * ~self._is_market)[held] * parts
 
     def _own_risks(
         self, held: np.ndarray, w: np.ndarray, horizon: int, probability: float, at: int
@@ -185,14 +194,15 @@ class Scenarios:
 
         One holding alone gets just that. The pull falls as the square of its share.
         """
-        sizes, found = np.abs(w) * self._sizes[at, held], {}
+        sizes, found = np.abs(w) * (self._sizes[at] * self._paces**0.5)[held], {}
+        ahead, is_fresh = self._periods_ahead(horizon, at), self.unpriced(at) == 0
         for place in np.flatnonzero((shares := sizes / sizes.sum()) > _LARGE_SHARE):
             member, column = self._members[held[place]], held[place]
-            is_in_step = abs(self._paces[column] - 1) < 0.1 and not self.unpriced(at)[column]
-            if member.outlook is not None and (is_in_step or self._is_market[column]):
+            if member.outlook is not None and (is_fresh[column] or self._is_market[column]):
                 pull = (shares[place] ** 2 - _LARGE_SHARE**2) / (1 - _LARGE_SHARE**2)
-                outlook = member.outlook_at(self._sizes[at, column])
-                asked = horizon, probability, bool(w[place] < 0)
+                is_past = at < len(self.dates) - 1
+                outlook = member.outlook_at(self._sizes[at, column]) if is_past else member.outlook
+                asked = ahead[column], probability, bool(w[place] < 0)
                 found[int(place)] = pull, outlook.risk(*asked), outlook.errors(*asked)
         return found
 
@@ -253,12 +263,6 @@ def _components(
         passed_on = (components[:, place] / alone).clip(-size, size)
         components[:, place] += pull * (wanted - alone) * passed_on
     return components
-
-
-# Of a batch's worst scenarios in order, for the value at risk and for the expected shortfall.
-_RANKS = np.arange(2 * _IN_A_TAIL) + 0.5
-_AROUND, _BEYOND = np.abs(_RANKS - _IN_A_TAIL) < _IN_A_TAIL / 4, _RANKS < _IN_A_TAIL
-_TAIL_WEIGHTS = np.array([_AROUND / _AROUND.sum(), _BEYOND / _BEYOND.sum()])
 
 
 def _worst(losses: np.ndarray) -> np.ndarray:

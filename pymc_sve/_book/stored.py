@@ -51,7 +51,8 @@ class Folder:
         for file in files:
             with suppress(DamagedFile, FileNotFoundError):
                 name, member = member_in(read_archive(file, file.name))
-                members |= {name: member} if file == self.tracker(name) else {}
+                if name is not None and file == self.tracker(name):
+                    members[name] = member
         return members
 
     @contextmanager
@@ -115,25 +116,23 @@ def members_in(archive: Archive, key: str) -> dict[str, Member]:
     return members
 
 
-def member_in(archive: Archive) -> tuple[str, Member]:
-    """That of a tracker's file."""
-    try:
-        if "job" in archive.header:
-            return _from_version_3(archive.header["job"], archive.arrays)
+def member_in(archive: Archive) -> tuple[str | None, Member]:
+    """That of a tracker's file. Failing that its returns give the closes, up to a factor."""
+    with suppress(*DAMAGE):
         ((name, member),) = members_in(archive, "member").items()
+        return name, member
+    try:
+        returns, times, is_stale = (archive.arrays[x] for x in ("data", "times", "stale"))
+        closes = pd.Series(np.exp(np.nancumsum(returns[:, 0])), pd.DatetimeIndex(times))
+        member = replace(Member.unfitted(closes[~is_stale]), has_true_scale=False)
     except DAMAGE:
-        raise DamagedFile("A series' state") from None
-    return name, member
-
-
-def _from_version_3(job: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> tuple[str, Member]:
-    """It kept returns, which give the closes up to a factor."""
-    closes = pd.Series(np.exp(np.nancumsum(arrays["data"][:, 0])), arrays["times"])
-    flags = {name: value for name, value in job["fit"].items() if name != "seed"}
-    return str(job["row"]["series"]), replace(
-        Member.unfitted(closes[~arrays["stale"]]),
-        recipe=Recipe(**flags),
-        doubts=list(job["doubts"]),
-        is_converged=bool(job["converged"]),
-        has_true_scale=False,
-    )
+        raise DamagedFile("A series' tracker") from None
+    with suppress(*DAMAGE):  # Version 0.3 kept its flags and warnings in a `job`.
+        job = archive.header["job"]
+        recipe = Recipe(**{flag: value for flag, value in job["fit"].items() if flag != "seed"})
+        found: dict[str, Any] = {
+            "doubts": list(job["doubts"]),
+            "is_converged": bool(job["converged"]),
+        }
+        return str(job["row"]["series"]), replace(member, recipe=recipe, **found)
+    return None, member

@@ -1,7 +1,9 @@
 """A book from evening to evening: what it takes in, what it holds back, and its ledger."""
 
 import json
+import shutil
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -15,6 +17,7 @@ from pymc_sve._book.stored import Folder
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 HELD, OTHER = {"A": 0.5, "B": 0.5}, {"C": 1.0, "D": -0.5}
+STORED = Path(__file__).parent.parent / "stored"
 OLD = PRICES[:1100]
 
 
@@ -170,8 +173,9 @@ def test_a_real_fall_is_accepted_and_a_bad_tick_may_be_left_out(book):
     assert rows(book, "C")["breach"][DATES[1101]] and DATES[1101] not in rows(book, "B").index
 
 
-def test_a_crash_of_the_whole_market_goes_straight_in_and_other_units_do_not(book):
-    prices = PRICES[:1101].copy()
+@pytest.mark.parametrize("market", [None, "A"])
+def test_a_crash_of_the_whole_market_goes_straight_in_and_other_units_do_not(market):
+    book, prices = book_of(OLD, market=market), PRICES[:1101].copy()
     prices.iloc[-1] = prices.iloc[-2] * np.exp(-0.22 * BETAS)
     assert set(book.update(prices)["status"]) == {"updated"}
     with pytest.warns(UserWarning, match="a split or a bad tick"):
@@ -258,3 +262,20 @@ def test_what_is_no_book_is_refused_before_any_fit(prices, options, message, fit
     with pytest.raises((TypeError, ValueError), match=message):
         book_of(prices, **options)
     assert not fits
+
+
+def test_a_book_of_format_1_opens_and_goes_on(tmp_path):
+    """It has the first 130 days of A and B, with the weights HELD. B's last price waits."""
+    book = sve.Book.load(shutil.copytree(STORED / "book/format1", tmp_path / "book"))
+    assert book.series == ["A", "B"] and book.end == DATES[129]
+    table = book.table().set_index("series")
+    assert list(table["status"]) == ["updated", "check data", "check data"]
+    book.update(PRICES[["A", "B"]][127:131])
+    assert rows(book)["limit"][DATES[130]] == pytest.approx(
+        table["value_at_risk_1"]["portfolio"], rel=0.03
+    )
+    assert set(book.table()["status"]) == {"updated"}
+
+
+def test_a_new_book_of_a_few_days_is_not_marked_as_well():
+    assert set(book_of(PRICES[:14], weights=HELD).table()["status"]) == {"short history"}

@@ -16,6 +16,7 @@ from market import (
     DATES,
     NAMES,
     PRICES,
+    STEPS,
     Z,
     book_of,
     limit,
@@ -57,12 +58,13 @@ def test_the_risk_and_its_parts_are_those_of_the_true_law(weights):
         np.testing.assert_allclose(found[f"component_{measure}"].sum("series"), found[measure])
 
 
-def test_over_many_dates_the_limit_has_no_bias():
-    ratios = [
-        [limit(book, x) / truth for x, truth in zip(PORTFOLIOS.values(), truths, strict=True)]
-        for truths in [[true_limit(x) for x in PORTFOLIOS.values()]]
-        for book in (book_of(PRICES[:end]) for end in range(400, 1201, 100))
-    ]
+def test_over_many_dates_the_limit_has_no_bias_but_its_allowance_for_heavy_tails(monkeypatch):
+    monkeypatch.setattr("pymc_sve._book.scenarios._SIZE_NOISE", 0.0)
+    # The law that these days happen to show is some 3% from the true one.
+    seen = np.cov(STEPS[300:].T)
+    truths = [np.quantile(true_losses(x, 1, seen).sum(axis=1), 0.99) for x in PORTFOLIOS.values()]
+    books = [book_of(PRICES[:end]) for end in range(400, 1201, 100)]
+    ratios = np.divide([[limit(book, x) for x in PORTFOLIOS.values()] for book in books], truths)
     np.testing.assert_allclose(np.mean(ratios, axis=0), 1, atol=ERROR / 9**0.5)
 
 
@@ -134,7 +136,7 @@ def test_losses_run_from_the_last_price_and_hold_the_markets_move_since():
     priced = book_of(weekly(PRICES)[:-2])
     assert priced.end.day_of_week == 2
     with pytest.warns(UserWarning, match="come less often"):
-        assert limit(priced, {"C": 1}) == pytest.approx(true_limit({"C": 1}), rel=2 * ERROR)
+        assert limit(priced, {"C": 1}) == pytest.approx(true_limit({"C": 1}), rel=ERROR)
 
 
 def test_a_coins_weekend_counts_before_a_monday():
@@ -151,6 +153,13 @@ def test_markets_that_close_at_other_hours_move_together_over_longer_horizons():
     book, pair = book_of(np.exp(prices)), {"east": 1, "west": -1}
     # The pair's true risk is that of one day at any horizon. Independent days would give 3.2 times.
     assert limit(book, pair, horizon=10) < 2 * limit(book, pair)
+
+
+def test_closes_that_are_stamped_at_other_hours_belong_to_one_day():
+    stamped = pd.concat(
+        [PRICES[x].shift(9 + n, "h") for n, x in enumerate(NAMES)], axis=1, sort=True
+    )
+    assert limit(book_of(stamped.tz_localize("UTC")), SPREAD) == limit(book_of(), SPREAD)
 
 
 def test_a_named_market_needs_no_fit_of_its_own(fits):

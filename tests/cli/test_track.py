@@ -19,7 +19,9 @@ from distributed import Client, LocalCluster
 import pymc_sve as sve
 from pymc_sve._book.stored import Folder
 from pymc_sve._cli import main
+from pymc_sve._storage.archive import read_archive
 
+OF_VERSION_3 = Path(__file__).parent.parent / "stored/track"
 STATE = Folder(Path("state"))
 DATES = pd.bdate_range("2022-01-03", periods=70, name="date")
 STEPS = np.random.default_rng(0).normal(0, [0.01, 0.02], (70, 2))
@@ -127,7 +129,7 @@ def test_a_state_is_never_rewound(yesterday, capsys):
 def test_a_state_of_version_3_goes_on_with_no_fit_of_its_members(tmp_path, monkeypatch, capsys):
     """It was made by the first evening's command with --draws 10, and had a portfolio's tracker."""
     monkeypatch.chdir(tmp_path)
-    shutil.copytree(Path(__file__).parent.parent / "stored/track", "state")
+    shutil.copytree(OF_VERSION_3, "state")
     assert main(["risk", "--state", "state", *HELD]) == 1
     assert "Update it once" in capsys.readouterr().err
     flags = [*HELD, "--draws", "10"]
@@ -141,6 +143,18 @@ def test_a_state_of_version_3_goes_on_with_no_fit_of_its_members(tmp_path, monke
     assert list(sve.Book.load("state").ledger.query("series == 'KO'")["date"])[-2:] == [
         *DATES[60:62]
     ]
+
+
+@pytest.mark.lengthy
+def test_an_edited_state_is_refitted_from_its_own_history(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(OF_VERSION_3, "state")
+    archive = read_archive(STATE.tracker("KO"), "KO")
+    del archive.header["job"]["fit"]
+    STATE.write("KO", archive.packed())
+    today = evening(PRICES[48:61], "--draws", "10")
+    assert "59 returns are too few to trust" in today["note"]["KO"]
+    assert "was changed" in today["note"]["KO"] and "was changed" not in today["note"]["'=../x"]
 
 
 @pytest.mark.lengthy
@@ -189,6 +203,9 @@ def test_a_frozen_price_widens_the_limit_and_a_filled_weekend_needs_no_work(yest
     np.testing.assert_allclose(
         today["value_at_risk_1"] / yesterday["value_at_risk_1"][:2], 5**0.5, 0.15
     )
+    with pytest.warns(UserWarning, match="has not converged|too short to trust"):
+        alone = 100 * float(sve.Book.load("state").risk({"KO": 1})["value_at_risk"])
+    assert alone == pytest.approx(today["value_at_risk_1"]["KO"], rel=1e-3)
     # The same days are missing from the file in the end, and that restates nothing.
     later = evening(PRICES[:66].drop(DATES[60:64]))
     assert set(later["date"]) == {"2022-04-04"} and "restated" not in later["note"]["KO"]

@@ -25,7 +25,7 @@ CALM = {"V0": 1.5, "kappa": 0.4, "lam": 0.3, "nu": 0.15}
 LOG = {"V0": 1.5, "theta": 0.7, "lam": 0.3, "nu": 0.15}
 EULER = LOG | {"scheme": "euler"}
 KERNELS = [(PowerKernel(H), oracle.power(H)) for H in (0, 0.1, 0.4, 0.499)]
-KERNELS += [(RoughKernel(H), oracle.rough(H)) for H in (0.001, 0.1, 0.3, 0.5)]
+KERNELS += [(RoughKernel(H), oracle.rough(H)) for H in (0.001, 0.1, 0.3, 0.5, 0.7, 0.99)]
 
 
 def scheme_for(kernel, periods, level, values=CALM):
