@@ -154,8 +154,8 @@ def _names_of(whole: Table, columns: list[int]) -> dict[int, str]:
     headings, names = headings_of(whole, [i for i in columns if whole.headings[i]]), {}
     for i in columns:
         parts = dict.fromkeys(whole.headings[i])
-        own = [x for x in parts if x not in shared and x != headings[i].figure]
-        names[i] = " / ".join(own or parts) or whole.name(i)
+        own = [x for x in parts if x not in shared]
+        names[i] = " / ".join([x for x in own if x != headings[i].figure] or own or parts)
     return names
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from .cells import Hints, Row
 from .containers import read_cells
 from .headers import fold, symbol_rank
-from .numerals import Unreadable, evident_decimal, looks_like_number, parse_numbers
+from .numerals import Unreadable, evident_decimal, is_missing, looks_like_number, parse_numbers
 from .reader import reporting
 
 MOST_LEVERAGE = 10  # Weights whose sizes sum to more are amounts.
@@ -50,10 +50,14 @@ def _weights(rows: list[Row], known: Collection[str]) -> pd.Series:
         pairs = [pair for pair in zip(rows[0].cells, rows[1].cells, strict=False) if pair[0]]
         if len(pairs) > 1 and all(_is_number(weight) for _, weight in pairs):  # It runs across.
             rows = [Row(rows[1].number, list(pair)) for pair in pairs]
-    # pandas heads an unnamed Series with a lone 0.
     first = next((i for i, x in enumerate(rows) if _is_holding(x)), None)
     if first is None:
         raise ValueError("it has no row with a name and a weight. Give one for each holding.")
+    # A first holding whose weight cannot be read must not pass for a heading.
+    headings = [i for i in range(first) if _is_heading(rows[i])]
+    first = headings[-1] + 1 if headings else first
+    while first and not headings and _lacks_its_weight(rows[first - 1], len(rows[first].cells)):
+        first -= 1
     heading, rows = rows[first - 1] if first else Row(0, []), rows[first:]
     rows = [row for row in rows if sum(map(bool, row.cells)) > 1 or len(row.cells) > 1]
     columns = [i for i in range(max(len(x.cells) for x in rows)) if any(x.cell(i) for x in rows)]
@@ -79,8 +83,18 @@ def _is_number(cell: str) -> bool:
 
 
 def _is_holding(row: Row) -> bool:
-    filled = [cell for cell in row.cells if cell]
-    return len(filled) > 1 and any(map(_is_number, filled[1:]))
+    """pandas heads an unnamed Series with a lone 0."""
+    return sum(map(bool, row.cells)) > 1 and any(map(_is_number, row.cells))
+
+
+def _is_heading(row: Row) -> bool:
+    words = [fold(cell) for cell in row.cells if cell]
+    return len(row.cells) > 1 and any(_WEIGHT.search(x) or _AMOUNT.search(x) for x in words)
+
+
+def _lacks_its_weight(row: Row, width: int) -> bool:
+    is_blank = is_missing(last := row.cells[-1]) or last.startswith("#")
+    return len(row.cells) == width and bool(row.cells[0]) and is_blank
 
 
 def _shares(

@@ -145,6 +145,7 @@ def test_a_month_needs_no_day(form, file):
     [
         "KO,0.045\n0700,-0.2\nA B,0.5",
         "KO,0.045,\n0700,-0.2,\nA B,0.5,",
+        "Weight,Ticker\n0.045,KO\n-0.2,0700\n0.5,A B",
         ",0\nKO,0.045\n0700,-0.2\nA B,0.5",
         "My book\n\nname;share\nKO;0,045\n0700;-0,2\nA B;0,5",
         "Ticker,Weight (%)\nKO,4.5\n0700,-20\nA B,50",
@@ -169,6 +170,8 @@ def test_weights_are_shares_of_value(text, file):
         ("KO,0.5\nKO,0.5", "named twice"),
         ("KO,0.5\nPEP,\nJPM,0.2", "'PEP ' is not a name and a share"),
         ("Ticker,Old,New\nKO,0.5,0.4\nPEP,0.5,0.6", "which column holds the weights"),
+        ("Ticker,Weight\nKO,soon\nPEP,0.5\nJPM,0.2", "'KO soon' is not a name and a share"),
+        ("KO,#N/A\nPEP,0.5\nJPM,0.2", "'KO #N/A' is not a name and a share"),
         ("nothing here", "no row with a name and a weight"),
     ],
 )
