@@ -74,9 +74,6 @@ def evenings(earlier: Path, prices: pd.Series, size: int, scratch: Path) -> None
         errors = pd.read_csv(scratch / "risk.csv")["relative_mcse"]
         print(f"{size} series: {seconds[-1]:.1f} s; errors up to {errors.max():.1%}", flush=True)
     print(f"An evening takes {seconds[1] / seconds[0]:.2f} times as long.")
-    weights = ",".join(f"{name}={1 / size}" for name in names)
-    spent = timed(release.ROOT, scratch, "risk", "--state", "state", "--weights", weights)
-    print(f"pymc-sve risk: {spent:.1f} s")
 
 
 class Instant(Executor):
@@ -105,6 +102,8 @@ def sizes(prices: pd.Series, scratch: Path) -> pd.DataFrame:
             )
         }
         book.save(folder := scratch / str(size))
+        listed = ",".join(f"{name}={share}" for name, share in weights.items())
+        row["pymc-sve risk"] = timed(release.ROOT, folder, "risk", "--state=.", "--weights", listed)
         row["loading"] = common.seconds(partial(sve.Book.load, folder))
         book = sve.Book.load(folder)
         row["the first what-if"] = common.seconds(partial(book.risk, weights))
@@ -121,7 +120,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=["updates", "evening", "sizes"])
     parser.add_argument("--commit", default="4f0d238")
-    parser.add_argument("--series", type=int, default=100)
+    parser.add_argument("--series", type=int, default=50)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     closes = nasdaq.load()["Adj Close"][:"2017-12-29"]

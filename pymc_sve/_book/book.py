@@ -228,6 +228,7 @@ class Book:
         book = cls(State.read(folder), _ledger_in(folder), _InMemory(folder))
         if not book.series:
             raise ValueError(f"{directory} holds no book. Give a folder that one was saved in.")
+        _ = book._state.scenarios  # So that the first what-if is as quick as any.
         return book
 
     def __repr__(self) -> str:
