@@ -104,12 +104,10 @@ class Followed:
         for horizon, draws, share in simulations:
             blocks = max(round(share * self._task.paths / draws / WIDTH), 1)
             wanted = np.array([h for h in HORIZONS if h <= horizon and h not in sums])
-            found = [
-                np.cumsum([self._problem.measurement.draw(path, p, rng), path.variance], axis=-1)[
-                    ..., wanted - 1
-                ]
-                for path, p in self.tracker._paths_ahead(horizon, draws, blocks, rng)
-            ]
+            found = []
+            for path, p in self.tracker._paths_ahead(horizon, draws, blocks, rng):
+                returns = self._problem.measurement.draw(path, p, rng)
+                found.append(np.cumsum([returns, path.variance], axis=-1)[..., wanted - 1])
             for h, pair in zip(wanted, np.moveaxis(np.hstack(found), -1, 0), strict=True):
                 sums[h] = pair[:, np.isfinite(pair).all(axis=0)]
         return Outlook.of(*map(list, zip(*sums.values(), strict=True)))

@@ -47,12 +47,9 @@ def joined(
     # An adjustment for a split or a dividend moves all earlier closes alike. A correction does not.
     following = ratios[ratios.index.isin(taken)].iloc[1:2]
     is_lone = len(new) == 1 or bool((abs(following - 1) < 1e-6).any())
-    if (
-        len(ratios)
-        and (member is None or member.has_true_scale)
-        and ratios.index[0] == new.index[0]
-    ):
-        ratios.iloc[0] = 1.0 if is_lone or ratios.index[0] not in taken else ratios.iloc[0]
+    is_comparable = new.index[0] in ratios.index and (member is None or member.has_true_scale)
+    if is_comparable and (is_lone or new.index[0] not in taken):
+        ratios.iloc[0] = 1.0
     factors = ratios.reindex(old.index).bfill().ffill().fillna(1.0)
     closes = _of_open_days(new.combine_first(old * factors), taken, recipe)
     later = closes.index[closes.index > taken[-1]] if len(taken) else taken

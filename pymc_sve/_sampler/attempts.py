@@ -15,6 +15,7 @@ from .checks.convergence import check_convergence, convergence_table
 from .method import ParticleMetropolis
 
 DRAWS = 1000
+_SHORT, _LONG = (600, 400), (2000, 1000)  # draws, and warm-up draws
 
 
 class Sampling(NamedTuple):
@@ -68,9 +69,9 @@ def converged(
 ) -> Sampled:
     """A short run, and a long one if that has not converged. A length that is given is kept."""
     if how.draws is None and how.tune is None:
-        short = sample(model, var_names, how._replace(draws=600, tune=400), rng)
+        short = sample(model, var_names, how._replace(draws=_SHORT[0], tune=_SHORT[1]), rng)
         if not (fit := Sampled.of(short, model)).warning:
             return fit
         before_longer()
-        how = how._replace(draws=2000)
+        how = how._replace(draws=_LONG[0], tune=_LONG[1])
     return Sampled.of(sample(model, var_names, how, rng), model)

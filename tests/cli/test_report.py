@@ -18,7 +18,7 @@ from scipy import stats
 
 from pymc_sve import sve_log_volatility
 from pymc_sve._analysis.verdicts import Verdict
-from pymc_sve._cli import arguments, main, sampling
+from pymc_sve._cli import arguments, main
 from pymc_sve._cli.data import read, read_with_any_ranges
 from pymc_sve._cli.messages import Notes
 from pymc_sve._cli.report import findings
@@ -36,7 +36,8 @@ def report(tmp_path_factory):
     BARS.rename(columns={"close": HEADING}).to_csv(folder / NAME)
     command = ["report", str(folder / NAME), "--out", str(folder / "new" / "report.html")]
     with redirect_stdout(io.StringIO()) as printed, pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sampling, "_ATTEMPTS", ({"draws": 10, "tune": 0}, {"draws": 100, "tune": 60}))
+        patch.setattr("pymc_sve._sampler.attempts._SHORT", (10, 0))
+        patch.setattr("pymc_sve._sampler.attempts._LONG", (100, 60))
         assert main([*command, "--seed", "0", "--probability", "0.1", "--zero-mean"]) == 0
     return SimpleNamespace(file=folder / "new/report.html", printed=printed.getvalue())
 
