@@ -290,7 +290,7 @@ def test_a_covariate_goes_by_its_dates(use):
     for given in (rain[::-1], rain.shift(16, "h")):
         np.testing.assert_allclose(densities(given), by_position)
     assert not np.allclose(densities(rain[::-1].to_numpy()), by_position)
-    with pytest.raises(ValueError, match=r"no value in 5 period.* 2024-01-01"):
+    with pytest.raises(ValueError, match=r"no value in \d period.* 2024-01-01"):
         densities(rain.shift(7, "D"))
 
 

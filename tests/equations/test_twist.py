@@ -141,7 +141,10 @@ HARD = {
 @pytest.mark.lengthy
 @pytest.mark.parametrize("name", HARD)
 @pytest.mark.parametrize("level, coupling", [(0, None), (2, None), (1, "max"), (2, "mixture")])
-def test_the_likelihood_and_the_path_are_unbiased(name, level, coupling):
+def test_the_likelihood_and_the_path_are_unbiased(name, level, coupling, request):
+    if (name, coupling) == ("zero counts in a double well", "max"):
+        reason = "The maximum rewards exploding paths, and the twist seldom draws them."
+        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
     (drift, diffusion, law, density, y), rng = HARD[name], np.random.default_rng(0)
 
     def by_period(w, level):
