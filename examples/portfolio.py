@@ -33,9 +33,10 @@ def main() -> None:
             drift=lambda x: lam[:, None] * (mean[:, None] - x),
             diffusion=pm.LogNormal("nu", -1, 0.5, dims="asset")[:, None],
             kernel=sve.RoughKernel(pm.Uniform("H", 0, 0.5)),
+            scheme="euler",  # With level 0, a model in whole days, which is quick under NUTS.
         )
         x = log_variance.prior(
-            "x", dims=("asset", "day"), level=1, guess=np.log(recent_variance).T, guess_sd=1
+            "x", dims=("asset", "day"), level=0, guess=np.log(recent_variance).T, guess_sd=1
         )
 
         # The correlations are constant, and each day's volatilities scale them.

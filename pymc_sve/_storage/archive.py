@@ -12,7 +12,7 @@ import numpy as np
 
 TRACKER, BOOK = "pymc_sve tracker", "pymc_sve book"
 _FORMATS = {TRACKER: 2, BOOK: 1}
-_LARGEST = 2**28  # bytes, unpacked, unless the file itself is larger; a tracker has ten million
+_LARGEST = 2**28  # bytes, unpacked, unless a book's file is larger; a tracker has ten million
 _HEADER = "header"
 # What reading raises, from bytes or entries that are not those that were written.
 DAMAGE = (
@@ -49,7 +49,7 @@ def read_archive(source: Path | bytes, name: str, wanted: str = TRACKER) -> Arch
     """Messages call it `name`. Each array has a checksum, so damage cannot pass unseen."""
     with source.open("rb") if isinstance(source, Path) else io.BytesIO(source) as file:
         try:
-            arrays = _arrays_in(file)
+            arrays = _arrays_in(file, wanted)
             header = json.loads(arrays.pop(_HEADER).tobytes())
             kind, version = header.pop("kind"), int(header.pop("format"))
             archive = Archive(header, arrays)
@@ -66,8 +66,8 @@ def read_archive(source: Path | bytes, name: str, wanted: str = TRACKER) -> Arch
     return archive
 
 
-def _arrays_in(file: BinaryIO) -> dict[str, np.ndarray]:
-    arrays, most = {}, max(_LARGEST, file.seek(0, io.SEEK_END))
+def _arrays_in(file: BinaryIO, kind: str) -> dict[str, np.ndarray]:
+    arrays, most = {}, max(_LARGEST, file.seek(0, io.SEEK_END) if kind == BOOK else 0)
     with zipfile.ZipFile(file) as members:
         if sum(member.file_size for member in members.infolist()) > most:
             raise ValueError("It unpacks to more than any tracker holds.")
