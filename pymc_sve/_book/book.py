@@ -15,13 +15,13 @@ from .._data.series import as_series, moment, without_zone
 from .._data.stale import Zeros, checked_zeros
 from .._storage.writing import write_whole
 from .._support.checks import Seed, probabilities, some, warn, whole_number, whole_numbers
-from .evening import Evening, Trackers, with_new_rows
+from .evening import Evening, with_new_rows
 from .intake import MOST_RETURNS
 from .ledger import Ledger, coverage_of
 from .member import DOUBTED, FAILED, MARKET, PORTFOLIO, UNCONVERGED, Recipe
 from .outlook import HORIZONS
 from .state import State
-from .stored import Folder
+from .stored import Folder, Trackers
 from .table import MEASURES, portfolio_status, status_of, table_of, why_no_risk
 
 SMALLEST_TAIL = 0.001
@@ -95,12 +95,12 @@ class Book:
             seed=int(np.random.default_rng(random_seed).integers(2**63)),
             probabilities=tuple(_tails(probability)),
         )
-        book = cls(state, Ledger(), _InMemory(None))
-        names = book._update(closes, weights, (), executor)
+        book = cls(state, Ledger(), Trackers(None))
+        book._update(closes, weights, (), executor)
         if not any(member.outlook for member in book._state.members.values()):
-            cause = status_of(book._state, names[0])[1] if names else "There are no prices."
+            cause = status_of(book._state, book.series[0])[1] if closes else "There are no prices."
             raise ValueError(f"No series could be fitted. {cause}")
-        book._warned_of(names)
+        book._statuses()
         return book
 
     def update(
@@ -120,7 +120,8 @@ class Book:
         The result has the `status` of each series, and a `note`.
         """
         accepted = list(map(str, [accept] if np.isscalar(accept) else accept))
-        return self._warned_of(self._update(_closes_in(prices), weights, accepted, executor))
+        self._update(_closes_in(prices), weights, accepted, executor)
+        return self._statuses()
 
     def risk(
         self,
@@ -140,21 +141,18 @@ class Book:
         Several horizons or probabilities give dimensions. The book does not change.
         """
         state, shares = self._state, self._checked_weights(weights, ())
-        horizons = whole_numbers("horizon", horizon, HORIZONS[-1], f"{HORIZONS[-1]} periods")
-        tails, held = _tails(probability), [name for name, share in shares.items() if share]
+        horizons, tails = _horizons(horizon), _tails(probability)
+        held = [name for name, share in shares.items() if share]
         if cause := why_no_risk(state, held):
             raise ValueError(cause)
         status, notes = portfolio_status(state, held)
         for note in notes:
             warn(note)
         assert state.scenarios is not None
-        vector, named = (
-            state.vector(shares)[None],
-            pd.Index(state.members).get_indexer(list(shares)),
-        )
+        vector = state.vector(shares)[None]
+        named = pd.Index(state.members).get_indexer(list(shares))
         risks = [
-            [state.scenarios.risks(vector, int(h), p, state.seed)[0] for h in horizons]
-            for p in tails
+            [state.scenarios.risks(vector, h, p, state.seed)[0] for h in horizons] for p in tails
         ]
         parts, errors, total_errors = (
             np.array([[risk[field] for risk in row] for row in risks]) for field in range(3)
@@ -173,9 +171,8 @@ class Book:
 
     def table(self, horizon: int | Sequence[int] = (1, 10)) -> pd.DataFrame:
         """The table of `pymc-sve track`, in percent: each series' own risk, and the portfolio's."""
-        horizons = whole_numbers("horizon", horizon, HORIZONS[-1], f"{HORIZONS[-1]} periods")
         names = [*self.series, *[PORTFOLIO] * bool(self._state.holding)]
-        return table_of(self._state, self._ledger, names, horizons.tolist(), self._remarks, None)
+        return table_of(self._state, self._ledger, names, _horizons(horizon), self._remarks, None)
 
     @property
     def series(self) -> list[str]:
@@ -206,26 +203,25 @@ class Book:
         """Write the folder that `pymc-sve track --state` keeps. It never replaces a later book."""
         folder = Folder(Path(directory).expanduser())
         with folder.locked():
-            source = getattr(self._trackers, "folder", None)
-            is_own = source is not None and source.path.resolve() == folder.path.resolve()
-            is_other = not self._ledger.content.startswith(_ledger_in(folder).content)
+            source = self._trackers.folder
+            is_own = source is not None and source.path == folder.path.resolve()
+            is_other = not self._ledger.content.startswith(folder.read_ledger().content)
             if is_other or (folder.trackers and not folder.ledger.exists() and not is_own):
                 raise ValueError(
                     f"{directory} holds another book, or a later state of this one. Give another "
                     "folder, or load that book and update it."
                 )
-            changed = getattr(self._trackers, "changed", {})
-            for name in changed if is_own else [*self._state.members, MARKET]:
+            for name in self._trackers.changed if is_own else [*self._state.members, MARKET]:
                 if (state := self._trackers.read(name)) is not None:
                     folder.write(name, state)
             self._commit(folder)
-        self._trackers = _InMemory(folder) if is_own else self._trackers
+        self._trackers = Trackers(folder) if is_own else self._trackers
 
     @classmethod
     def load(cls, directory: str | PathLike[str]) -> Self:
         """Open what `save` or `pymc-sve track` wrote. Trackers are read only for an update."""
         folder = Folder(Path(directory).expanduser())
-        book = cls(State.read(folder), _ledger_in(folder), _InMemory(folder))
+        book = cls(State.read(folder), folder.read_ledger(), Trackers(folder))
         if not book.series:
             raise ValueError(f"{directory} holds no book. Give a folder that one was saved in.")
         _ = book._state.scenarios  # So that the first what-if is as quick as any.
@@ -237,7 +233,8 @@ class Book:
     @classmethod
     def _in_place(cls, folder: Folder, **settings: Any) -> Self:
         """For a caller that holds the lock. Each tracker is written as soon as it is ready."""
-        return cls(replace(State.read(folder), **settings), _ledger_in(folder), folder)
+        state = replace(State.read(folder), **settings)
+        return cls(state, folder.read_ledger(), Trackers(folder, writes_at_once=True))
 
     def _commit(self, folder: Folder) -> None:
         """A run that is killed between the two finds its rows in the ledger, and adds none."""
@@ -251,7 +248,7 @@ class Book:
         accepted: Collection[str],
         executor: Any,
         tell: Callable[[str], None] = lambda text: None,
-    ) -> list[str]:
+    ) -> None:
         before, known = self._state, {*self.series, *closes}
         shares = None if weights is None else self._checked_weights(weights, closes)
         held = None if shares is None else {name: x for name, x in shares.items() if x}
@@ -272,11 +269,11 @@ class Book:
         if held is not None or before.holding:
             after = after.holding_on(held)
         self._state, self._ledger, self._remarks = after, ledger, evening.remarks
-        return self.series
 
-    def _warned_of(self, names: list[str]) -> pd.DataFrame:
-        rows = [status_of(self._state, name) for name in names]
-        table = pd.DataFrame(rows, pd.Index(names, name="series"), ["status", "note"])
+    def _statuses(self) -> pd.DataFrame:
+        """It warns of those that need attention."""
+        rows = [status_of(self._state, name) for name in self.series]
+        table = pd.DataFrame(rows, pd.Index(self.series, name="series"), ["status", "note"])
         for name, (status, note) in table.iterrows():
             if status in (DOUBTED, FAILED, UNCONVERGED) or name in self._remarks:
                 warn(f"{name}: {self._remarks.get(name, note)}")
@@ -297,22 +294,8 @@ class Book:
         return checked_leverage(shares.astype(float)).to_dict()
 
 
-class _InMemory:
-    """The trackers that have changed, in front of those in any folder."""
-
-    def __init__(self, folder: Folder | None) -> None:
-        self.folder = folder and Folder(folder.path.resolve())
-        self.changed: dict[str, bytes] = {}
-
-    def read(self, name: str) -> bytes | None:
-        return self.changed.get(name) or (self.folder.read(name) if self.folder else None)
-
-    def write(self, name: str, state: bytes) -> None:
-        self.changed[name] = state
-
-
-def _ledger_in(folder: Folder) -> Ledger:
-    return Ledger(folder.ledger.read_bytes() if folder.ledger.is_file() else b"")
+def _horizons(horizon: Any) -> list[int]:
+    return whole_numbers("horizon", horizon, HORIZONS[-1], f"{HORIZONS[-1]} periods").tolist()
 
 
 def _tails(probability: Any) -> list[float]:

@@ -4,7 +4,7 @@ import json
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,16 +17,11 @@ from .ledger import Entry, Ledger, entries_of
 from .market import Calendar, market_closes
 from .member import DOUBTED, FAILED, FEWEST_RETURNS, MARKET, PORTFOLIO, Member
 from .state import State, Waiting
-from .stored import member_in
+from .stored import Trackers, member_in
 from .workers import Task, finished
 
 _PATHS_IN_THE_TAIL, _FEWEST_PATHS, _MOST_PATHS = 1300, 2**17, 2**20
 _FOR_THE_MARKET = 4  # times as many paths, since every portfolio shares its error
-
-
-class Trackers(Protocol):
-    def read(self, name: str) -> bytes | None: ...
-    def write(self, name: str, state: bytes) -> None: ...
 
 
 class Evening:

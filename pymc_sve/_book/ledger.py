@@ -81,9 +81,8 @@ class Ledger:
             else:
                 continue
             is_off = np.abs(losses - rows["loss"]) > RESTATED * rows["loss"].abs().mean()
-            is_off |= ((losses > rows["limit"]) != (rows["loss"] > rows["limit"])) & (
-                losses == losses
-            )
+            has_crossed = (losses > rows["limit"]) != (rows["loss"] > rows["limit"])
+            is_off |= has_crossed & ~np.isnan(losses)
             for row, loss in zip(rows[is_off].itertuples(), losses[is_off], strict=True):
                 yield Entry(
                     row.date, name, row.probability, row.limit, loss, row.weights, CORRECTION
@@ -140,11 +139,8 @@ def entries_of(
 
 
 def coverage_of(rows: pd.DataFrame) -> pd.DataFrame:
-    from .._analysis.breaches import (
-        TESTS,
-        breach_tests,
-        traffic_light,
-    )  # SciPy's tests load slowly.
+    # SciPy's tests load slowly.
+    from .._analysis.breaches import TESTS, breach_tests, traffic_light
 
     found = {}
     for (name, p), own in current_rows(rows).groupby(["series", "probability"], sort=False):

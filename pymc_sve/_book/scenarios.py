@@ -54,11 +54,11 @@ class Scenarios:
         self._market_logs, self._market_size = own.logs, _volatilities([market], own)
         # Its own periods in one of the book's: a fifth for a weekly fund.
         paces = [x.periods_per_year / market.periods_per_year for x in self._members]
-        self._paces = np.where(np.abs(np.log(paces)) > 0.1, paces, 1.0)
+        self.paces = np.where(np.abs(np.log(paces)) > 0.1, paces, 1.0)
         self._sizes = self._with_stand_ins(_volatilities(self._members, marks))
 
         before, spans = marks.last[:-1].clip(min=0), marks.spans
-        periods = np.maximum(spans * self._paces.clip(max=1), np.diff(marks.rows, axis=0))
+        periods = np.maximum(spans * self.paces.clip(max=1), np.diff(marks.rows, axis=0))
         sizes = self._sizes[:-1] * np.sqrt(periods)
         market_sizes = self._market_size[before, 0] * np.sqrt(spans)
         returns, moves = np.diff(marks.logs, axis=0), own.logs[1:] - own.logs[before, 0]
@@ -73,7 +73,7 @@ class Scenarios:
 
     def _with_stand_ins(self, sizes: np.ndarray) -> np.ndarray:
         """A member that is too new for a fit is taken to be as volatile as the wildest."""
-        wildest = np.fmax.reduce(sizes * np.sqrt(self._paces), axis=1, initial=0.0)
+        wildest = np.fmax.reduce(sizes * np.sqrt(self.paces), axis=1, initial=0.0)
         for column, member in enumerate(self._members):
             if member.outlook is None:
                 moves = np.diff(np.log(member.closes))
@@ -170,18 +170,18 @@ class Scenarios:
 
     def _periods_ahead(self, horizon: int, at: int) -> np.ndarray:
         """Each member's own."""
-        ahead = horizon * self._paces
+        ahead = horizon * self.paces
         if self._rhythm.gap == 0:  # A coin trades on while the others are shut.
             today = np.datetime64(self.dates[at].date())
             end = np.busday_offset(today, horizon, "backward", self._rhythm.weekmask)
-            ahead[(self._paces > 1.2) & (self._paces < 1.6)] = (end - today).astype(int)
+            ahead[(self.paces > 1.2) & (self.paces < 1.6)] = (end - today).astype(int)
         return ahead
 
     def _remainder_sizes(self, held: np.ndarray, horizon: int, at: int) -> np.ndarray:
         """Those of the periods ahead, and those that have passed since each one's last price."""
         ahead = self._periods_ahead(horizon, at)[held]
         outlooks, growths = [self._members[column].outlook for column in held], []
-        for periods in (ahead, ahead + (self.unpriced(at) * self._paces)[held]):
+        for periods in (ahead, ahead + (self.unpriced(at) * self.paces)[held]):
             pairs = zip(outlooks, periods, strict=True)
             growths.append([count**0.5 if x is None else x.growth(count) for x, count in pairs])
         parts = np.sqrt(np.diff(np.square(growths), axis=0, prepend=0).clip(min=0))
@@ -194,7 +194,7 @@ class Scenarios:
 
         One holding alone gets just that. The pull falls as the square of its share.
         """
-        sizes, found = np.abs(w) * (self._sizes[at] * self._paces**0.5)[held], {}
+        sizes, found = np.abs(w) * (self._sizes[at] * self.paces**0.5)[held], {}
         ahead, is_fresh = self._periods_ahead(horizon, at), self.unpriced(at) == 0
         for place in np.flatnonzero((shares := sizes / sizes.sum()) > _LARGE_SHARE):
             member, column = self._members[held[place]], held[place]

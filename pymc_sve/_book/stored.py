@@ -14,6 +14,7 @@ import pandas as pd
 
 from .._storage.archive import DAMAGE, Archive, DamagedFile, read_archive
 from .._storage.writing import PARTIAL, write_whole
+from .ledger import Ledger
 from .member import MARKET, PORTFOLIO, Member, Recipe
 from .outlook import HORIZONS, SCORES, Outlook
 
@@ -39,6 +40,9 @@ class Folder:
 
     def write(self, name: str, state: bytes) -> None:
         write_whole(self.tracker(name), state)
+
+    def read_ledger(self) -> Ledger:
+        return Ledger(self.ledger.read_bytes() if self.ledger.is_file() else b"")
 
     @property
     def trackers(self) -> list[Path]:
@@ -74,6 +78,24 @@ class Folder:
             yield
         finally:
             lock.release()
+
+
+class Trackers:
+    """Their files by name. Those that have `changed` stand in front of those in any folder."""
+
+    def __init__(self, folder: Folder | None, writes_at_once: bool = False) -> None:
+        self.folder = folder and Folder(folder.path.resolve())
+        self.changed: dict[str, bytes] = {}
+        self._writes_at_once = writes_at_once
+
+    def read(self, name: str) -> bytes | None:
+        return self.changed.get(name) or (self.folder.read(name) if self.folder else None)
+
+    def write(self, name: str, state: bytes) -> None:
+        if self.folder and self._writes_at_once:
+            self.folder.write(name, state)
+        else:
+            self.changed[name] = state
 
 
 def with_members(archive: Archive, key: str, members: Mapping[str, Member]) -> Archive:

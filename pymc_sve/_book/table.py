@@ -79,7 +79,7 @@ def portfolio_status(state: State, held: Sequence[str]) -> tuple[str, list[str]]
     assert scenarios is not None and market is not None
     members = {name: state.members[name] for name in held}
     waits = dict(zip(scenarios.names, scenarios.unpriced(), strict=True))
-    paces = {n: x.periods_per_year / market.periods_per_year for n, x in members.items()}
+    paces = dict(zip(scenarios.names, scenarios.paces, strict=True))
     seldom = [
         n for n, x in members.items() if paces[n] < 0.6 or is_fresh(x.closes)[-50:].mean() < 0.6
     ]

@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from .._book.book import Book
-from .._book.member import DOUBTED, FAILED, PORTFOLIO, Recipe
+from .._book.member import DOUBTED, FAILED, MARKET, PORTFOLIO, Recipe
 from .._book.stored import Folder
 from .._book.table import MEASURES, table_of
 from .._data.prices.books import Listed, name_of, namesakes, series_in
@@ -53,15 +53,11 @@ def track(options: Namespace) -> int:
         book._commit(folder)
         remarks = {x.name: " ".join([*x.remarks, book._remarks.get(x.name, "")]) for x in listed}
         # Prices that wait are not forgotten when their series is missing from the files.
-        names = [*{**closes, **book._state.waiting}, *[PORTFOLIO] * (weights is not None)]
+        names = [name for name in {**closes, **book._state.waiting} if name != MARKET]
+        names += [PORTFOLIO] * (weights is not None)
         horizons = sorted({1, 10, *options.horizon})
         table = table_of(
-            book._state,
-            book._ledger,
-            [*filter(None, names)],
-            horizons,
-            remarks,
-            options.periods_per_year,
+            book._state, book._ledger, names, horizons, remarks, options.periods_per_year
         )
         table["note"] = [note and one_line(note) for note in table["note"]]
         write_whole(options.out, as_csv(table, _DIGITS))
@@ -122,10 +118,8 @@ def ledger(options: Namespace) -> int:
 
 
 def _listed(options: Namespace) -> list[Listed]:
-    hints, listed = (
-        Hints(options.encoding, options.sheet, options.date_format, None),
-        list[Listed](),
-    )
+    hints = Hints(options.encoding, options.sheet, options.date_format, None)
+    listed: list[Listed] = []
     for path in options.prices:
         try:
             listed += series_in(path, hints, options.column, options.decimal, options.repeated)

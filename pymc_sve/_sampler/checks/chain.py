@@ -14,10 +14,8 @@ from ..importance import AdaptiveImportanceSampler
 from . import Finding, easier_model
 
 _NOISY = 2.0  # a standard deviation of the log likelihood
-_NOTABLE_SHARE, _NOISY_RUNS = (
-    0.02,
-    3,
-)  # of the posterior; and the heaviest runs, which set the advice
+_NOTABLE_SHARE = 0.02  # of the posterior
+_NOISY_RUNS = 3  # the heaviest, which set the advice
 _STUCK_DRAWS, _STUCK_UPDATES = 50, 150
 _TO_BLAME = 0.15  # one period's share of the noise
 _LONG_SECONDS = 300.0
