@@ -42,11 +42,13 @@ class _PowerLaw(Kernel):
 
     def within_step(self, p: Parameters, steps_per_period: int) -> tuple[float, float]:
         amplitude, exponent = self.near_zero(p)
-        size, raised = amplitude / steps_per_period**exponent, np.array([[1], [2]]) * exponent + 2
-        # The twice-averaged K and K^2, by second differences.
-        with np.errstate(all="ignore"):  # At H = 0 the squares have no mean.
-            means, squares = (_LAGS**raised @ _SECOND_DIFFERENCES) / (raised * (raised - 1))
-        return size * means[0], size**2 * (squares.sum() - means @ means) / steps_per_period
+        size, once, twice = amplitude / steps_per_period**exponent, exponent + 2, 2 * exponent + 2
+        # The twice-averaged K and K^2 are second differences, and those of K^2 sum to a first one.
+        means = (_LAGS**once).dot(_SECOND_DIFFERENCES)
+        scale, last = 1 / (once * (once - 1)), LAGS_WITHIN**twice - (LAGS_WITHIN - 1) ** twice
+        squares = last / (twice * (twice - 1)) if twice > 1 else math.inf
+        left_out = squares - scale**2 * float(means.dot(means))
+        return size * scale * float(means[0]), size**2 * left_out / steps_per_period
 
     def first_excess(self, p: Parameters, steps_per_period: int) -> float:
         amplitude, exponent = self.near_zero(p)

@@ -1,6 +1,8 @@
 """How the numerics are compiled."""
 
+import ast
 import hashlib
+import inspect
 import logging
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, suppress
@@ -24,13 +26,25 @@ _LONGEST_WAIT = 180  # seconds
 LOG = logging.getLogger("pymc.sve")
 
 
-def _digest(folder: Path) -> str:
-    sources = b"".join(file.read_bytes() for file in sorted(folder.rglob("*.py")))
-    return hashlib.sha256(sources).hexdigest()[:12]
+# They are read now, so that a file that is edited later cannot name code that is older.
+_SOURCES = {file: file.read_bytes() for file in Path(__file__).parents[1].rglob("*.py")}
 
 
-_SOURCES = _digest(Path(__file__).parents[1])
-_PACKAGE = __name__.rsplit(".", 2)[0]
+@cache
+def _imported_by(file: Path) -> set[Path]:
+    modules = []
+    for node in ast.parse(_SOURCES[file]).body:
+        if isinstance(node, ast.ImportFrom) and node.level:
+            module = file.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+            modules += [module, *(module / alias.name for alias in node.names)]
+    return {x for m in modules for x in (m.with_suffix(".py"), m / "__init__.py")} & {*_SOURCES}
+
+
+def _digest(files: set[Path]) -> str:
+    """Of these files, and of all in the numerics that they import."""
+    while more := set().union(*map(_imported_by, files)) - files:
+        files = files | more
+    return hashlib.sha256(b"".join(_SOURCES[file] for file in sorted(files))).hexdigest()[:12]
 
 
 def inlined(function: Callable[..., Any]) -> Any:
@@ -99,14 +113,16 @@ def compiled(function: Any, *parts: Any, is_slow: bool = False) -> Any:
     """Compile an entry point for these parts, and cache it on disk if any folder is writable.
 
     Numba names its cache files after the function, and watches only that function's own source.
-    So the name carries a digest of all the numerics. It carries the parts too, since processes
-    that compile different parts into one index at once could swap their machine code.
+    So the name carries a digest of the sources behind it and its parts. It names the parts too,
+    since processes that compile different parts into one index at once could swap their code.
     """
+    files = {Path(inspect.getfile(x)) for x in (function, *parts)}
     named = FunctionType(function.__code__, function.__globals__)
-    named.__qualname__ = "_".join([function.__name__, *(p.__name__ for p in parts), _SOURCES])
+    names = [x.__name__ for x in (function, *parts)]
+    named.__qualname__ = "_".join([*names, _digest(files & {*_SOURCES})])
     dispatcher = numba.njit(nogil=True, **_OPTIONS)(named)
     # The digest does not cover a part from elsewhere, as a test's is.
-    if all(part.__module__.startswith(_PACKAGE) for part in parts):
+    if files <= {*_SOURCES}:
         with suppress(RuntimeError):  # No folder is writable.
             dispatcher._cache = _ForgivingCache(named, is_slow)
             lock = Path(dispatcher._cache.cache_path, f"{named.__qualname__}.lock")

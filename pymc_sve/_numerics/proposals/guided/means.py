@@ -19,7 +19,7 @@ from ...schemes.euler import Step
 from ...schemes.means import Means, make_means_advance
 from ...simd.elementary import clip, exp, log, maximum
 from ...simd.jit import inlined, specialised
-from ...simd.lanes import Lanes, broadcast, fma, sqrt, where
+from ...simd.lanes import Lanes, broadcast, fma, in_any, sqrt, where
 from ..twists.quadratic import QuadraticTwist
 from .guide import LARGEST_SHIFT, Guide, Prediction, StepLaw, is_guiding, predict_period
 from .increments import Context, advance_stepwise, draw_from, step_prior
@@ -146,11 +146,14 @@ def _odds_of_outlier(df: float, square: Lanes, signal: Lanes, reach: Lanes) -> L
     The `signal` is the square of their slope. Their `reach` is less, since a wider spread shrinks a
     residual, but never to nothing as its tangent does.
     """
+    # Near the t's centre the two are one.
+    is_far = square > 4.0 * (df + signal)
+    if not in_any(is_far):
+        return broadcast(-1.0)
     pull = (df + 1) / (df - 2 + square)
     outlier = (df + 1) * log(fma(square, 1 / (df - 2), 1.0)) - signal * square * pull * pull
     explained = square / (1.0 + reach) + log(1.0 + reach)
-    # Near the t's centre the two are one.
-    return where(square > 4.0 * (df + signal), explained - outlier, -1.0)
+    return where(is_far, explained - outlier, -1.0)
 
 
 @inlined
