@@ -30,6 +30,8 @@ _INTEGER_IN_MANTISSA = bits_of(2.0**52)
 _ROUNDER = 1.5 * 2.0**52 + 1023
 _ATANH = interpolant(lambda s: 2 * np.arctanh(s**0.5) / s**0.5, 0, (3 - 8**0.5) ** 2, 6)
 _EXP = interpolant(np.exp, -_LOG_2 / 2, _LOG_2 / 2, 10)
+# A number's bits are roughly its logarithm. Taken from these, they give its inverse to within 5%.
+_INVERSE, _INVERSE_ROOT = bits_of(1.0) + bits_of(0.9495), np.uint64(0x5FE6EB50C7B537A9)
 
 
 @inlined
@@ -43,6 +45,22 @@ def clip(x: Lanes, low: float, high: float) -> Lanes:
     """x within the bounds; `low` where x is NaN."""
     raised = maximum(x, low)
     return where(raised < high, raised, high)
+
+
+@inlined
+def rough_inverse(x: Lanes) -> Lanes:
+    """Of a positive x, and up to 0.3% too low. A proposal needs no more, and a division is slow."""
+    guess = as_reals(_INVERSE - as_bits(x))
+    return guess * fma(-1.0 * x, guess, 2.0)
+
+
+@inlined
+def inverse_root(x: Lanes) -> Lanes:
+    """Of a positive x, to about 1e-5, by two of Newton's steps."""
+    guess, half = as_reals(_INVERSE_ROOT - (as_bits(x) >> 1)), -0.5 * x
+    for _ in range(2):
+        guess = guess * fma(half * guess, guess, 1.5)
+    return guess
 
 
 @inlined

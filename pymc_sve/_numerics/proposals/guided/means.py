@@ -17,7 +17,7 @@ from ...measurements.returns import LARGEST_DF, NormalReturns, StudentReturns
 from ...parameters import Parameters
 from ...schemes.euler import Step
 from ...schemes.means import Means, make_means_advance
-from ...simd.elementary import clip, exp, log, maximum
+from ...simd.elementary import clip, exp, inverse_root, log, maximum, rough_inverse
 from ...simd.jit import inlined, specialised
 from ...simd.lanes import Lanes, broadcast, fma, in_any, sqrt, where
 from ..twists.quadratic import QuadraticTwist
@@ -178,8 +178,8 @@ def _given_return(returns: Any, pair: Pair, now: Step, context: Context) -> Step
             at = _moved(pair, a, b, now, context)
         size, later_size = at.root * at.root, count * at.later_root * at.later_root
         own_noise, later_noise = unshared * size, (1 - later_rho**2) * later_size
-        precision = 1.0 / (earlier + own_noise + later_noise)
-        scale = sqrt(precision)
+        scale = inverse_root(earlier + own_noise + later_noise)
+        precision = scale * scale
         own_noise, later_noise = own_noise * precision, later_noise * precision
         # In the return's standard deviations: the two parts of its mean, and what is left of it.
         shared = context.dynamics.isometry * scale
@@ -211,7 +211,7 @@ def _given_return(returns: Any, pair: Pair, now: Step, context: Context) -> Step
         b = clip(fma(in_b, gain, -1.0 * log_b), -LARGEST_SHIFT, LARGEST_SHIFT)
 
     # As a rises, the likeliest b follows along a ridge. The error bends along it, and across it.
-    weight = 1.0 / fma(in_b, in_b, noise)
+    weight = rough_inverse(fma(in_b, in_b, noise))
     ridge = -1.0 * in_a * in_b * weight
     log_along, mean_along = fma(ridge, log_b, log_a), fma(ridge, mean_b, mean_a)
     later_along, total_along = fma(ridge, by_b, by_a), fma(ridge, pair.rest, pair.slope)
@@ -227,12 +227,10 @@ def _given_return(returns: Any, pair: Pair, now: Step, context: Context) -> Step
     across = across - fma(mean_along, log_b, in_b * log_along)
 
     linear = fma(in_a * in_a, weight, 1.0)
-    variance = 1.0 / maximum(linear - gain * bend, _LEAST_PRECISION * linear)
-    explained = 1.0 - 1.0 / linear
+    deviation = inverse_root(maximum(linear - gain * bend, _LEAST_PRECISION * linear))
+    variance, explained = deviation * deviation, 1.0 - rough_inverse(linear)
     spread = sqrt(fma(explained, widening, variance))
-    skew = clip(
-        -0.5 * variance * sqrt(variance) * in_a * weight * bend, -_LARGEST_SKEW, _LARGEST_SKEW
-    )
+    skew = clip(-0.5 * variance * deviation * in_a * weight * bend, -_LARGEST_SKEW, _LARGEST_SKEW)
     centre = fma(2.0 * skew, spread, a) - variance * in_b * across * weight
     tails = (guide.calibration.student_tails / df) * explained * explained
     return StepLaw(

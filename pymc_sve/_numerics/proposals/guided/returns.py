@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...measurements.returns import LARGEST_DF, NormalReturns, StudentReturns
-from ...simd.elementary import clip, log
+from ...simd.elementary import clip, inverse_root, log, rough_inverse
 from ...simd.jit import inlined, specialised
 from ...simd.lanes import Lanes, broadcast, fabs, fma, load, sqrt, where
 from ...state import EXPLODED, UNSEEN_MEAN, UNSEEN_VARIANCE
@@ -85,10 +85,10 @@ def as_normal(
     """
     estimate, weight = noise, 1 / (df + 1)
     for _ in range(2):
-        share = estimate / (signal + estimate)
+        share = estimate * rough_inverse(signal + estimate)
         expected_square = share * fma(share, square, signal)
         estimate = fma((df - 1.5) * weight, noise, fitted.em_gain * weight * expected_square)
-    precision = 1.0 / (signal + estimate)
+    precision = rough_inverse(signal + estimate)
     share = estimate * precision
     widening = fitted.scale_uncertainty * weight * share * share * square * precision
     return estimate, clip(widening, 0.0, 2.0)
@@ -142,8 +142,8 @@ def _step(
 def _standardised(returns: Any, period: int, state: np.ndarray, size: Lanes) -> tuple[Lanes, Lanes]:
     """What is left of the return, and its correlation with the period's total increment."""
     residual, others = rest_of_span(returns, period, state, size)
-    precision = 1.0 / (size + others)
-    return residual * sqrt(precision), returns.rho * sqrt(size * precision)
+    scale = inverse_root(size + others)
+    return residual * scale, returns.rho * scale * size * inverse_root(size)
 
 
 @total_given_data.register(NormalReturns)

@@ -5,6 +5,7 @@ from typing import Any
 from ...dynamics.heston import Heston
 from ...dynamics.square_root import SquareRoot
 from ...schemes.euler import Step
+from ...simd.elementary import inverse_root
 from ...simd.jit import inlined
 from ...simd.lanes import Lanes, fabs, fma, sqrt
 from ..twists.regression import features
@@ -40,7 +41,7 @@ def _square_root_features(dynamics: Any, guide: Any, near: Lanes, far: Lanes) ->
     """On the square-root scale, on which V's noise has constant size."""
     near, far = near * (1 / guide.unit), far * (1 / guide.unit)
     floor = _floor(guide) / guide.unit
-    near_root, far_root = sqrt(fabs(near) + floor), sqrt(fabs(far) + floor)
-    reciprocal = 1.0 / (near_root * far_root)  # One division serves both.
-    x, y = near * reciprocal * far_root, far * reciprocal * near_root
-    return x, y, x * x, x * y, y * y, near_root, reciprocal * far_root, far_root
+    near_size, far_size = fabs(near) + floor, fabs(far) + floor
+    by_near, by_far = inverse_root(near_size), inverse_root(far_size)
+    x, y = near * by_near, far * by_far
+    return x, y, x * x, x * y, y * y, near_size * by_near, by_near, far_size * by_far
