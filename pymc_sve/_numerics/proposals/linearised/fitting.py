@@ -12,7 +12,7 @@ from ...simd.jit import compiled
 from ...simd.lanes import WIDTH, aligned_zeros
 from ...state import MODES
 from .. import Proposal
-from ..twists import Training
+from ..twists import NoTwist, Training
 from .passes import kalman_filter, riccati_pass, smooth
 from .stand_in import CAVITY, StandIn, stand_in
 from .walk import Linearised
@@ -22,16 +22,12 @@ _SETTLED = 0.003  # the cavities' mean squared move in a round, in their own var
 _SAMPLED_BLOCKS = 4  # of an origin's particles, for their moments
 
 
-class CavityTwist:
+class CavityTwist(NoTwist):
     """Its coefficients are the cavities, which serve any level, and need no particles to train."""
 
     @staticmethod
     def training() -> Training:
         return Training([], particles=0, passes=1, adapted=False, portable=True)
-
-    @staticmethod
-    def carried(coefficients: np.ndarray, trained_at: Parameters, now: Parameters) -> np.ndarray:
-        return coefficients
 
 
 class LinearisedProposal(Proposal):

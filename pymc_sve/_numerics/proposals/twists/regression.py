@@ -18,10 +18,12 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from ...cloud import LOG_WEIGHT, STATE
+from ...dynamics.square_root import SquareRoot
+from ...noise import uniform_beside
 from ...parameters import Parameters
-from ...simd.elementary import clip
+from ...simd.elementary import clip, exp
 from ...simd.jit import inlined, specialised
-from ...simd.lanes import Lanes, broadcast, fma, load, store
+from ...simd.lanes import Lanes, broadcast, fma, in_any, load, store, where
 from ..rows import FEATURE_COUNT, FEATURES, FORECAST, STATISTICS
 from . import GaussianFactor, Training, TrainingRuns, no_factor, normalise
 
@@ -30,13 +32,14 @@ LOOKAHEAD_PART, TOTAL_PART, TREND_PART = range(3)
 OFFSET, BOUND, SPREAD = range(FEATURE_COUNT, FEATURE_COUNT + 3)
 
 _FAR_PERIODS = 12
+_MIRRORED, _SMALL_SHIFT = 0.15, 0.3
 _FEWEST_EFFECTIVE = 30.0  # also the prior's weight, in particles, for changing nothing
 _RIDGE = 0.03 * np.eye(FEATURE_COUNT)
 _SPREAD_RANGE = (0.75, 2.0)
 # Each part is clipped at a multiple of its root mean square in the sample, and at a fixed size.
 # Unclipped, a particle far from the sample is pushed further out and takes the cloud with it.
 _BOUND_MULTIPLES = np.array([4.0, 2.0, 2.0])
-_LARGEST_BOUNDS = np.array([5.0, 3.0, 3.0])
+_LARGEST_BOUNDS = np.array([10.0, 6.0, 6.0])
 # A twist for one parameter value is never used far from its sample, and must reach a shock's tail.
 _SHOCK_BOUNDS = np.array([40.0, 6.0, 6.0])
 _HALF_STRENGTH_AT = 0.9  # in log lam or log nu
@@ -60,12 +63,13 @@ def _evaluate(part: np.ndarray, block: np.ndarray) -> Lanes:
 
 class RegressionTwist(NamedTuple):
     table: np.ndarray
+    mirrored: float  # the share of the particles that a large shift sends the opposite way
 
     @classmethod
     def of(
         cls, coefficients: np.ndarray, pseudo_observations: np.ndarray, scheme: Any
     ) -> "RegressionTwist":
-        return cls(coefficients)
+        return cls(coefficients, _MIRRORED if isinstance(scheme.dynamics, SquareRoot) else 0.0)
 
     @staticmethod
     def profiles(near: np.ndarray, steps: int, periods: int) -> list[np.ndarray]:
@@ -117,19 +121,32 @@ class RegressionTwist(NamedTuple):
         return no_factor()
 
     def shifted_normals(self, period: int, block: np.ndarray, total: Lanes, trend: Lanes) -> Any:
+        """Where the variance is |V|, a V far below zero explains a large return as well as one far
+        above. One shift would bet on one of them, and leave the other to rare, huge weights.
+        """
+        slope = broadcast(1.0)
+        if len(self.table):
+            by_total, by_trend = self.table[period, TOTAL_PART], self.table[period, TREND_PART]
+            # The shifts, in the units of the normals.
+            a = _evaluate(by_total, block) * (1 / by_total[SPREAD])
+            b = _evaluate(by_trend, block) * (1 / by_trend[SPREAD])
+            size = fma(a, a, b * b)
+            share = self.mirrored * clip(size - _SMALL_SHIFT, 0.0, 1.0)
+            if in_any(share > 0.0):
+                turn = where(uniform_beside(total, 0) < share, -2.0, broadcast(0.0))
+                total, trend = fma(turn, a, total), fma(turn, b, trend)
+                odds = -2.0 * fma(a, total, fma(b, trend, size))
+                drawn = where(turn < 0.0, odds, 0.0)
+                slope = 1.0 / fma(share, exp(odds - drawn), (1.0 - share) * exp(-1.0 * drawn))
+        store(block, STATISTICS, total)
+        store(block, STATISTICS + 1, trend)
         if len(self.table) == 0:
-            return total, trend, 1.0, 1.0
-        by_total, by_trend = self.table[period, TOTAL_PART], self.table[period, TREND_PART]
-        return (
-            fma(by_total[SPREAD], total, _evaluate(by_total, block)),
-            fma(by_trend[SPREAD], trend, _evaluate(by_trend, block)),
-            by_total[SPREAD],
-            by_trend[SPREAD],
-        )
+            return total, trend, slope, 1.0
+        spread, trend_spread = by_total[SPREAD], by_trend[SPREAD]
+        return spread * (total + a), trend_spread * (trend + b), spread * slope, trend_spread
 
     def store_statistics(self, block: np.ndarray, drawn: Any, proposed: Any) -> None:
-        store(block, STATISTICS, drawn[0])
-        store(block, STATISTICS + 1, drawn[1])
+        pass
 
 
 def _go_backwards(table: np.ndarray, recorded: TrainingRuns, bounds: np.ndarray) -> None:
