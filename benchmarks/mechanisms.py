@@ -18,7 +18,7 @@ import pymc_sve as sve
 from benchmarks import common
 from pymc_sve._numerics.filter import run
 from pymc_sve._numerics.proposals.guided.proposal import GuidedProposal
-from pymc_sve._sampler import filter_tuning, surrogate, warmup
+from pymc_sve._sampler import chain, filter_tuning, mixture, particles, surrogate, warmup
 
 CASES = {
     "log, easy": (sve.sve_log_volatility, "sp500", "2005"),
@@ -44,7 +44,9 @@ SWITCHES: dict[str, list[tuple[Any, str, Any]]] = {
     "the twist": [(filter_tuning, "train_twist", lambda filter_, settings, twist, *_, **__: twist)],
     "stratification": [(run, "lattice_strides", lambda particles: run.INDEPENDENT)],
     "the surrogate": [(surrogate.Surrogate, "fitted", lambda *given: None)],
-    "the mixture components": [(surrogate, "_MOST_COMPONENTS", 0)],
+    "the envelope's components": [(mixture, "_MOST_COMPONENTS", 1)],
+    "walks by weight": [(chain, "_MOST_WALKS", 0)],
+    "particles by period": [(particles, "_MOST_DOUBLINGS", 0)],
     "resampling onwards": [(warmup, "log_mean", lambda log_weights: np.nan)],
 }
 
@@ -76,14 +78,15 @@ def main() -> None:
     parser.add_argument("--chains", type=int, default=3)
     parser.add_argument("--cores", type=int, default=2)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     options = parser.parse_args()
     with ProcessPoolExecutor(options.cores, mp_context=get_context("spawn")) as pool:
         futures = {
             key: pool.submit(measure, *key, options.chains, options.seed)
-            for key in product(CASES, SWITCHES)
+            for key in product(options.cases, SWITCHES)
         }
         table = pd.DataFrame({key: future.result() for key, future in futures.items()}).T
-    speeds = (table["ESS"] / table["seconds"]).unstack(0).loc[list(SWITCHES), list(CASES)]
+    speeds = (table["ESS"] / table["seconds"]).unstack(0).loc[list(SWITCHES), options.cases]
     whole = np.sqrt(speeds.loc[DEFAULT] * speeds.loc[REPEAT])
     print("ESS per CPU second, with everything:", whole.round(1).to_dict())
     print((speeds / whole).round(1).to_string())

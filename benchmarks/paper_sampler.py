@@ -8,7 +8,7 @@ import numpy as np
 from pymc_sve._numerics.dynamics.square_root import SquareRoot
 from pymc_sve._numerics.grid import Grid
 from pymc_sve._numerics.kernels.power import Power
-from pymc_sve._numerics.noise import INDEPENDENT, draw_key, fill_normals
+from pymc_sve._numerics.noise import INDEPENDENT, draw_keys, fill_normals
 from pymc_sve._numerics.parameters import Parameters
 from pymc_sve._numerics.schemes import Scheme, advance, discretise
 from pymc_sve._numerics.simd.lanes import WIDTH, aligned_zeros
@@ -70,7 +70,7 @@ def compiled_filter(
     cloud[:, X:MODES] = p["V0"]
     noise = aligned_zeros(scheme.steps)
     return _compiled_filter(
-        y, scheme, p["rho"], p["r"], cloud, noise, draw_key(rng), rng, multinomial
+        y, scheme, p["rho"], p["r"], cloud, noise, draw_keys(1, rng)[0], rng, multinomial
     )
 
 

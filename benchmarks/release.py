@@ -5,6 +5,7 @@ each CPU second of the whole call, with two chains and every default. Compiling 
 """
 
 import argparse
+import inspect
 import io
 import os
 import subprocess
@@ -16,6 +17,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,13 +31,31 @@ ROOT = Path(__file__).parent.parent
 
 def fit(function: str, years: list[slice], seed: int, **options: object) -> float:
     returns = 100 * common.sp500_returns()[years[seed % len(years)]]
+    _, ess, spent = timed_fit(getattr(sve, function), returns, seed, options)
+    return ess / spent
+
+
+def timed_fit(
+    function: Any, returns: pd.Series, seed: int, options: dict[str, Any], **step: Any
+) -> tuple[Any, float, float]:
+    """The trace, its smallest ESS, and the CPU seconds."""
     with pm.Model() as model:
-        sv = getattr(sve, function)(returns, **options)
+        sv = function(returns, **options)
     common.fit(model, sv.var_names, draws=2, tune=0, chains=1)
     start = time.process_time()
-    trace = common.fit(model, sv.var_names, random_seed=seed)
+    method = sve.ParticleMetropolis(model=model, **step)
+    trace = common.fit(model, sv.var_names, method, random_seed=seed)
     spent = time.process_time() - start
-    return common.smallest_ess(trace["posterior"], sv.parameter_names) / spent
+    return trace, common.smallest_ess(trace["posterior"], sv.parameter_names), spent
+
+
+def refit(seed: int) -> float:
+    """Of 1,000 days, 60 days on. A version that cannot start from the last fit fits afresh."""
+    returns, step = 100 * common.sp500_returns()[1500 * (seed % 3) :], {}
+    if "start" in inspect.signature(sve.ParticleMetropolis.__init__).parameters:
+        step["start"] = timed_fit(sve.sve_log_volatility, returns[:1000], seed, {})[0]
+    _, ess, spent = timed_fit(sve.sve_log_volatility, returns[60:1060], seed, {}, **step)
+    return ess / spent
 
 
 def bootstrap_runs(seed: int) -> float:
@@ -61,6 +81,8 @@ WORKS = {
     "log-year-level-3": partial(fit, "sve_log_volatility", YEARS, level=3),
     "log-decade": partial(fit, "sve_log_volatility", DECADES),
     "paper-year": partial(fit, "sve_stochastic_volatility", YEARS, priors="paper"),
+    "wide-year": partial(fit, "sve_stochastic_volatility", YEARS, priors="wide"),
+    "refit": refit,
     "bootstrap": bootstrap_runs,
 }
 

@@ -20,10 +20,10 @@ from pymc_sve._analysis.fit import Fit
 from pymc_sve._numerics.proposals.guided.calibration import Calibration
 from pymc_sve._sampler import surrogate
 from pymc_sve._sampler.chain import Chain
-from pymc_sve._sampler.filter_tuning import AUTOMATIC
 from pymc_sve._sampler.fitted import positions_of, tuned_chain
 from pymc_sve._sampler.importance import evaluate
-from pymc_sve._sampler.warmup import Warmup, initial_tuning
+from pymc_sve._sampler.particles import AUTOMATIC
+from pymc_sve._sampler.warmup import Warmup, about, initial_tuning
 
 # The logarithm of what is to be made small, for one posterior and these constants.
 Loss = Callable[[dict[str, float]], float]
@@ -36,7 +36,7 @@ GROUPS = {
     "student": FIELDS[4:7],
     "heston": FIELDS[7:],
 }
-SURROGATE = ("_WIDENING", "_PRIOR_VARIANCE", "_NUGGET", "_DEEPEST", "_POWER")
+SURROGATE = ("_DEFENSIVE", "_PRIOR_VARIANCE", "_NUGGET", "_DEEPEST", "_POWER")
 
 
 def refit(shipped: dict[str, float], losses: Sequence[Loss], trials: int) -> pd.DataFrame:
@@ -83,7 +83,9 @@ def surrogate_misfit(tuned: Chain, positions: np.ndarray) -> Loss:
     """The mean importance weight of posterior draws that a new warm-up's surrogate has not seen."""
     held_out = evaluate(tuned, positions).log_posteriors
     target, start = tuned.target, positions[0]
-    chain = Chain(target, start, initial_tuning(target, start, AUTOMATIC), True, tuned.rng)
+    chain = Chain(
+        target, start, initial_tuning(target, about(target, start), AUTOMATIC), True, tuned.rng
+    )
     warmup = Warmup(chain, AUTOMATIC, warm=False)
     for _ in range(700):
         warmup.draw()
@@ -91,8 +93,9 @@ def surrogate_misfit(tuned: Chain, positions: np.ndarray) -> Loss:
     def loss(constants: dict[str, float]) -> float:
         rng = np.random.default_rng(0)
         with patch.multiple(surrogate, **constants):
-            sampler = warmup.sampler
-            fitted = surrogate.Surrogate.fitted(sampler.approximation, sampler.evaluations, rng)
+            last, sampler = chain.tuning.surrogate, warmup.sampler
+            parts = sampler.approximation, last.envelope, sampler.evaluations
+            fitted = surrogate.Surrogate.fitted(*parts, rng, last)
             return float(logsumexp(held_out - fitted.log_density(positions)))
 
     return loss

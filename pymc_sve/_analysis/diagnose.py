@@ -7,7 +7,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from .._model.graph.target import Target
+from .._model.graph.target import Target, target_at
 from .._multilevel.posterior import MultilevelPosterior
 from .._sampler.chain import Chain
 from .._sampler.checks import Finding, easier_model
@@ -16,10 +16,10 @@ from .._sampler.checks.convergence import check_convergence, convergence_table
 from .._sampler.checks.grid import check_grid
 from .._sampler.checks.posterior import CHECKS, check_posterior
 from .._sampler.checks.tails import check_tails
-from .._sampler.fitted import explored, has_enough_draws, positions_of, tuned_chain
+from .._sampler.fitted import has_enough_draws, positions_of, tuned_chain
 from .._storage.record import sample_stats
 from .._support.threads import one_thread
-from .fit import Fit, posterior_terms, target_at
+from .fit import Fit, posterior_terms
 
 _ROUNDS = 8  # of exploring, which weigh a tail to about 2% of the posterior
 _CHAIN_STATS = {"sve_acceptance", "sve_log_likelihood", "sve_particles", "sve_updates"}
@@ -83,8 +83,9 @@ def _of_chains(fit: Fit | None, stats: xr.Dataset, checks_grid: bool) -> dict[st
             why = ("The trace has too few draws for this, or lacks V.", "Sample for longer.")
             found = check_posterior(fit.target, fit.draws, stats)
             if has_enough_draws(positions := positions_of(fit.target, fit.draws)):
-                chain, noise = tuned_chain(fit.target, positions, fit.rng, particles)
-                found["noise"] = check_noise(sampler := explored(chain, _ROUNDS), noise)
+                tuned = tuned_chain(fit.target, positions, fit.rng, particles)
+                chain, sampler = tuned.chain, tuned.explored(_ROUNDS)
+                found["noise"] = check_noise(sampler, tuned.noise)
                 found["tails"] = check_tails(sampler, positions)
                 if checks_grid:
                     found["grid"] = check_grid(chain, _next_level(fit), positions)

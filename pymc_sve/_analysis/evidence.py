@@ -9,7 +9,7 @@ import pymc as pm
 from .._model.graph.structure import Structure, present_value
 from .._multilevel.posterior import Estimate
 from .._sampler.checks.posterior import check_edge
-from .._sampler.fitted import explored, has_enough_draws, positions_of, tuned_chain
+from .._sampler.fitted import has_enough_draws, positions_of, tuned_chain
 from .._sampler.importance import log_mean, log_weights_of
 from .._storage.identity import data_digest, same_data
 from .._support.checks import Seed, warn, whole_number
@@ -67,8 +67,8 @@ def log_evidence(
         )
     if fault := check_edge(target, positions).warning:
         raise ValueError(f"This fit has no evidence worth comparing. {fault}")
-    chain = explored(tuned_chain(target, positions, fit.rng).chain, rounds=2).chain
-    log_weights = log_weights_of(chain, chain.tuning.approximation, draws)
+    chain = tuned_chain(target, positions, fit.rng).explored(rounds=2).chain
+    log_weights = log_weights_of(chain, chain.tuning.approximation.student, draws)
     weights = np.exp(log_weights - log_weights.max())
     effective = weights.sum() ** 2 / (weights @ weights)
     # Nearly equal weights have no tail to fit.

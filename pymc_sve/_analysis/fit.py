@@ -2,8 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from functools import lru_cache
-from threading import get_ident
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,7 +11,7 @@ import xarray as xr
 from .._data.regressor_rows import Times
 from .._model.graph.old_defaults import advice_on_old_defaults
 from .._model.graph.structure import Structure
-from .._model.graph.target import Target
+from .._model.graph.target import target_at
 from .._model.problem import Problem
 from .._multilevel.posterior import MultilevelPosterior
 from .._multilevel.terms import Term
@@ -136,19 +134,6 @@ class Fit(Draws):
         if name not in self.draws:
             return None
         return self.draws[name].isel(time=periods).quantile(BAND, ("chain", "draw")).to_numpy()
-
-
-def target_at(model: pm.Model, level: int) -> Target:
-    """That of the model at this level, with no coupling."""
-    return _target(model, level, (len(model.named_vars), get_ident()))
-
-
-@lru_cache(maxsize=4)
-def _target(model: pm.Model, level: int, key: tuple[int, int]) -> Target:
-    """Compiling it takes longer than many an analysis. The key tells a grown model or a thread."""
-    structure = Structure(model)
-    structure.problem = structure.problem.uncoupled_at(level)
-    return Target(structure)
 
 
 def _posterior_draws(trace: Trace) -> xr.Dataset:

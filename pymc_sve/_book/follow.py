@@ -76,7 +76,7 @@ class Followed:
         for row in np.flatnonzero(returns.index > self.tracker.end):
             self.tracker.update(returns.iloc[row : row + 1], accept=True)
             if self.tracker.refit_due:
-                self._fit(closes.iloc[: row + 2], "A refit was due.")
+                self._fit(closes.iloc[: row + 2], "A refit was due.", self.tracker)
             ahead = self.tracker._paths_ahead(1, _DAILY_DRAWS, _BLOCKS, self._rng())
             self._volatility[returns.index[row]] = _volatility_of(ahead)
 
@@ -116,9 +116,9 @@ class Followed:
     def _problem(self) -> Problem:
         return self.tracker._state.recent.problem
 
-    def _fit(self, closes: pd.Series, reason: str) -> None:
+    def _fit(self, closes: pd.Series, reason: str, last: Tracker | None = None) -> None:
         recipe, rng = self._task.recipe, self._rng(closes.index[-1])
-        sampling = Sampling(recipe.chains, recipe.draws, recipe.tune, recipe.particles)
+        sampling = Sampling(recipe.chains, recipe.draws, recipe.tune, recipe.particles, start=last)
         with doubts() as of_data, pm.Model() as model:
             sv = sve_log_volatility(
                 log_returns(closes).iloc[-recipe.window :],

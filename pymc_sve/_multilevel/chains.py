@@ -9,7 +9,7 @@ import xarray as xr
 from .._model.graph.structure import Structure
 from .._model.graph.target import Point, Target
 from .._sampler.chain import State
-from .._sampler.filter_tuning import AUTOMATIC
+from .._sampler.particles import AUTOMATIC
 from .._sampler.run import ChainRun
 from .._support.checks import warn
 from .recording import compile_reader, groups_of, sampled_names
@@ -53,7 +53,7 @@ def tuned_afresh(target: Target, tune: int, rng: np.random.Generator) -> State:
 def _warmed_up(
     target: Target, start: State | None, tune: int, rng: np.random.Generator
 ) -> tuple[ChainRun, Point]:
-    run = ChainRun(target, AUTOMATIC, True, rng, inherited=start, advice=_fit_alone)
+    run = ChainRun(target, AUTOMATIC, True, rng, start=start, advice=_fit_alone)
     point = {} if start else target.structure.model.initial_point(int(rng.integers(2**30)))
     for _ in range(tune):
         point, _ = _draw(run, point, is_tuning=True)

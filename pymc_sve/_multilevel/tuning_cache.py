@@ -12,7 +12,7 @@ import xarray as xr
 
 from .._sampler.chain import State, Tuning
 
-_LAYOUT = 4  # Formats 1 and 2 have the first, without saying so.
+_LAYOUT = 5  # Formats 1 and 2 have the first, without saying so.
 
 
 def as_arrays(state: State) -> xr.Dataset:
@@ -43,7 +43,7 @@ def _rebuilt(name: str, kind: Any, arrays: xr.Dataset) -> Any:
     if kind in (np.ndarray, int, float):
         return arrays[name].values if kind is np.ndarray else kind(arrays[name])
     if type(None) in get_args(kind):
-        is_there = any(str(key).startswith(f"{name}.") for key in arrays)
+        is_there = any(f"{key}.".startswith(f"{name}.") for key in arrays)
         return _rebuilt(name, get_args(kind)[0], arrays) if is_there else None
     fields = get_type_hints(kind).items()
     return kind(*(_rebuilt(f"{name}.{field}", hint, arrays) for field, hint in fields))

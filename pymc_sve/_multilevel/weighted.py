@@ -25,7 +25,8 @@ from .._numerics.filter.run import FilterRun
 from .._numerics.parameters import Parameters
 from .._numerics.state import Path
 from .._sampler.chain import Chain, State, Trial
-from .._sampler.filter_tuning import AUTOMATIC, retune_filter
+from .._sampler.filter_tuning import retune_filter
+from .._sampler.particles import AUTOMATIC
 from .._storage.record import LOG_WEIGHT, MEMORY, PATHS_PER_RUN, SIDES, UNSEEN, encode_priors
 from .recording import compile_reader, groups_of, sampled_names
 
@@ -112,7 +113,7 @@ def with_unit_weights(draws: xr.Dataset, proposals: np.ndarray) -> xr.Dataset:
 def _runs(chain: Chain) -> Iterator[tuple[Trial, float]]:
     """Runs, with their log weights up to a constant, where the weight is not zero."""
     surrogate = chain.tuning.surrogate
-    proposal = surrogate.tempered(_TEMPERING) if surrogate else chain.tuning.approximation
+    proposal = surrogate.tempered(_TEMPERING) if surrogate else chain.tuning.proposal
     rows, failures = rows_to_record(chain.target.filter.grid), 0
     while failures < _MOST_FAILURES:
         positions = proposal.draws(_BATCH, chain.rng)

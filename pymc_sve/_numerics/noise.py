@@ -57,8 +57,8 @@ _SINE = interpolant(lambda s: np.sin(np.pi / 2 * s**0.5) / s**0.5, 0, 0.25, 5)
 _COSINE = interpolant(lambda s: np.cos(np.pi / 2 * s**0.5), 0, 0.25, 5)
 
 
-def draw_key(rng: np.random.Generator) -> np.uint64:
-    return rng.integers(2**64, dtype=np.uint64)
+def draw_keys(count: int, rng: np.random.Generator) -> np.ndarray:
+    return rng.integers(2**64, size=count, dtype=np.uint64)
 
 
 @lru_cache(maxsize=512)
@@ -127,9 +127,18 @@ def _store_pair(rows: np.ndarray, row: int, streams: Lanes, deviation: float) ->
 
 @inlined
 def fill_normals(
-    rows: np.ndarray, steps: int, key: np.uint64, period: int, first: int, strides: np.ndarray
+    rows: np.ndarray,
+    steps: int,
+    key: np.uint64,
+    period: int,
+    first: int,
+    strides: np.ndarray,
+    spacing: int = 1,
 ) -> None:
-    """The Brownian increments of a period of so many steps, for the particles from `first` on."""
+    """The Brownian increments of a period of so many steps, for the particles from `first` on.
+
+    With a `spacing`, the `strides` are those of so many times more particles.
+    """
     deviation, particles = 1 / math.sqrt(steps), count_from(first)
     if not len(strides) and len(rows) % 2 == 0:
         for row in range(0, len(rows), 2):
@@ -141,7 +150,7 @@ def fill_normals(
         if len(strides):
             # The spare bits, read as a fraction, choose one of the strides.
             choice = (shift & _SPARE_MASK) * np.uint64(len(strides)) >> np.uint64(_SPARE_BITS)
-            bits = particles * strides[choice] + shift
+            bits = particles * (strides[choice] * np.uint64(spacing)) + shift
         else:
             bits = _scramble(particles * _STRIDE + shift)
         store(rows, row, deviation * normal_quantile(bits))

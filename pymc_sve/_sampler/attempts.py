@@ -1,7 +1,7 @@
 """Sampling for callers that have no `pm.sample` of their own: briefly, then longer if need be."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,7 @@ class Sampling(NamedTuple):
     particles: int | None
     cores: int = 1
     progressbar: bool = False
+    start: Any = None  # an earlier fit
 
 
 class Sampled(NamedTuple):
@@ -44,7 +45,7 @@ def sample(model: pm.Model, var_names: list[str], how: Sampling, rng: np.random.
         trace = pm.sample(
             draws,
             tune=DRAWS if how.tune is None else how.tune,
-            step=ParticleMetropolis(particles=how.particles or "auto"),
+            step=ParticleMetropolis(particles=how.particles or "auto", start=how.start),
             chains=how.chains,
             cores=how.cores,
             mp_ctx="spawn" if forking_may_crash() else None,
@@ -67,11 +68,11 @@ def converged(
     rng: np.random.Generator,
     before_longer: Callable[[], None],
 ) -> Sampled:
-    """A short run, and a long one if that has not converged. A length that is given is kept."""
+    """A short run, and a long one afresh if that has not converged. A given length is kept."""
     if how.draws is None and how.tune is None:
         short = sample(model, var_names, how._replace(draws=_SHORT[0], tune=_SHORT[1]), rng)
         if not (fit := Sampled.of(short, model)).warning:
             return fit
         before_longer()
-        how = how._replace(draws=_LONG[0], tune=_LONG[1])
+        how = how._replace(draws=_LONG[0], tune=_LONG[1], start=None)
     return Sampled.of(sample(model, var_names, how, rng), model)

@@ -10,14 +10,17 @@ import numpy as np
 from .._model.graph.target import Target
 from .._numerics.filter.run import FilterRun
 from .._numerics.parameters import Parameters
-from .._numerics.simd.lanes import WIDTH
 from .approximation import Approximation
-from .noisy_regions import ParticleRule
+from .mixture import Mixture
+from .particles import ParticleRule
 from .surrogate import Surrogate
 
 _MOST_PASSED = 200  # in one update
 # The longest is best for a normal posterior and an exact likelihood. It is divided by root size.
 _WALK_SIZES = np.geomspace(0.6, 2.4, 5)
+_LONG_STAY = 5  # draws. A state that would stay so long tries a step in every update.
+_MOST_WALKS = 10  # in an update, on average
+_SAME_NOISE = 0.8  # the share of the walks that keep the present run's random numbers
 
 
 @dataclass(frozen=True)
@@ -25,21 +28,21 @@ class Tuning:
     """Everything that warm-up learns."""
 
     approximation: Approximation
-    independent_share: float  # of the updates; the others are random walks
-    particles: int
+    walk_rate: float  # the least, in steps for each update
+    particles: int  # in the bulk
     twist: np.ndarray  # its coefficients
     updates: int  # for each recorded draw
     surrogate: Surrogate | None = None
     log_mean_weight: float = math.nan  # of the independent proposals, if that is known
-    rule: ParticleRule | None = None  # for more particles, in places
+    rule: ParticleRule | None = None
+    multiples: np.ndarray | None = None  # of the particles, by period
 
     @property
-    def proposal(self) -> Surrogate | Approximation:
-        return self.surrogate or self.approximation
+    def proposal(self) -> Surrogate | Mixture:
+        return self.surrogate or self.approximation.student
 
     def particles_at(self, positions: np.ndarray) -> np.ndarray:
-        wanted = WIDTH * (self.rule(positions) // WIDTH) if self.rule else np.zeros(len(positions))
-        return np.maximum(wanted, self.particles).astype(int)
+        return self.rule(positions) if self.rule else np.full(len(positions), self.particles)
 
 
 State: TypeAlias = tuple[np.ndarray, Tuning]  # a position and a tuning, for another chain
@@ -102,6 +105,7 @@ class Chain:
         self, settings: Sequence[Parameters], particles: np.ndarray, **options: Any
     ) -> Iterator[FilterRun]:
         options |= dict(guided=self.guided, coefficients=self.tuning.twist, trained_at=self._centre)
+        options |= dict(multiples=self.tuning.multiples)
         return self.target.filter.runs(settings, particles.tolist(), self.rng, **options)
 
     def trials(
@@ -138,29 +142,51 @@ class Chain:
         self.present, self._waiting = self.present._replace(log_prior=log_prior), []
 
     def update(self) -> bool:
-        """It says whether the chain moved."""
-        if self.rng.random() >= self.tuning.independent_share:
-            return self._walk()
-        if not math.isnan(self.tuning.log_mean_weight):
-            return self._resample_onwards()
+        """It says whether the chain took a fresh run."""
+        key = self.present.run.key
+        if math.isnan(self.tuning.log_mean_weight):
+            self._metropolis_hastings()
+        else:
+            self._resample_onwards()
+        time = 0.0
+        while self.target.size:
+            rate = self._walk_rate(self.present, self._log_density)
+            if (time := time + self.rng.standard_exponential() / rate) > 1:
+                break
+            self._walk(rate)
+        return self.present.run.key != key
+
+    def _metropolis_hastings(self) -> None:
         trial, log_density = self._next_proposal()
         if trial and self._accepts(trial, self._log_density - log_density):
             self._move(trial, log_density)
-        return trial is self.present
 
-    def _walk(self) -> bool:
-        size = _WALK_SIZES[self.rng.integers(len(_WALK_SIZES))] / max(self.target.size, 1) ** 0.5
-        position = self.present.position + size * self.tuning.approximation.normal_step(self.rng)
-        if (trial := next(self.trials(position[None]))) and self._accepts(trial):
-            self._move(trial, self._log_density_at(position))
-        return trial is self.present
+    def _walk_rate(self, trial: Trial, log_density: float) -> float:
+        """The steps that a state tries in an update: more, the longer its weight would hold it."""
+        stay = self._weight(trial, log_density) / (_LONG_STAY * self.tuning.updates)
+        return max(self.tuning.walk_rate, min(stay, _MOST_WALKS**0.5) ** 2)  # It ignores a NaN.
 
-    def _accepts(self, trial: Trial, log_proposal_ratio: float = 0.0) -> bool:
+    def _walk(self, rate: float) -> None:
+        """A step of a random walk. The test makes up for the two states' rates.
+
+        A lucky run would refuse any fresh one. Its random numbers are lucky nearby too, so a step
+        that keeps them can move the parameters (Deligiannidis, Doucet and Pitt, 2018).
+        """
+        rng = self.rng
+        size = _WALK_SIZES[rng.integers(len(_WALK_SIZES))] / self.target.size**0.5
+        position = self.present.position + size * self.tuning.approximation.normal_step(rng)
+        key = self.present.run.key if rng.random() < _SAME_NOISE else None
+        if trial := next(self.trials(position[None], key=key)):
+            back = self._walk_rate(trial, log_density := self._log_density_at(position))
+            if self._accepts(trial, math.log(back / rate)):
+                self._move(trial, log_density)
+
+    def _accepts(self, trial: Trial, log_proposal_ratio: float) -> bool:
         """The Metropolis-Hastings test. Minus an exponential is the log of a uniform."""
         gain = trial.log_posterior - self.present.log_posterior
         return gain + log_proposal_ratio > -self.rng.standard_exponential()
 
-    def _resample_onwards(self) -> bool:
+    def _resample_onwards(self) -> None:
         """Systematic resampling of an endless importance sample. See docs/methods.md.
 
         The proposals lie end to end on a line, each as long as its weight, and the chain moves
@@ -170,17 +196,16 @@ class Chain:
         distance = 1 - self._ahead * weight
         if distance < 0:
             self._ahead -= 1 / weight
-            return False
+            return
         for _ in range(_MOST_PASSED):
             trial, log_density = self._next_proposal()
             weight = self._weight(trial, log_density) if trial else 0.0
             if trial and weight > distance:
                 self._move(trial, log_density)
                 self._ahead = 1 - distance / weight
-                return True
+                return
             distance -= weight
         self._ahead = 1 - self._ahead  # Giving up is exact only if the chain also turns round.
-        return False
 
     def _weight(self, trial: Trial, log_density: float) -> float:
         """Its importance weight over the mean one."""

@@ -16,9 +16,9 @@ from scipy.special import expit
 from .._model.graph.target import Target
 from .._numerics.proposals.twists import UNTRAINED
 from .chain import Chain
-from .filter_tuning import AUTOMATIC
 from .fitted import tuned_chain
-from .importance import FEWEST_ROUNDS, AdaptiveImportanceSampler, log_mean, log_weights_of
+from .importance import AdaptiveImportanceSampler, log_mean, log_weights_of
+from .particles import AUTOMATIC
 from .warmup import prior_widths, search_particles
 
 # Values of the scheme's overshoot, which is one at the edge itself.
@@ -28,7 +28,7 @@ _FEWEST_PERIODS = 60  # fewer leave no valley, and the edge is only the posterio
 _REACH = 8.0  # in the prior's standard deviations
 _RULED_OUT = 15.0  # A log prior this much lower rules it out. Crisis years make up for about 10.
 _JUDGED_DRAWS = 300
-_WEIGHING_RUNS = 100
+_WEIGHING_RUNS, _FEWEST_ROUNDS = 100, 12
 _NEGLIGIBLE = 10.0  # in log mass, at a first look
 _HOPELESS = 0.2  # a gap in log posterior, for each period
 _CLOSER_LOOK = 4
@@ -46,7 +46,7 @@ def share_at_edge(target: Target, positions: np.ndarray, rng: np.random.Generato
         return 0.0
     chain = tuned_chain(target, positions, rng).chain
     chain.allows = lambda setting: target.structure.problem.overshoot(setting) < _VALLEY
-    ordinary = log_mean(log_weights_of(chain, chain.tuning.approximation, _WEIGHING_RUNS))
+    ordinary = log_mean(log_weights_of(chain, chain.tuning.proposal, _WEIGHING_RUNS))
     peak = _peak(copy(chain), *start, ordinary)
     is_separate = overshoot(peak.approximation.mean) > _SEPARATE
     return float(expit(peak.log_mass - ordinary)) if is_separate else 0.0
@@ -85,7 +85,7 @@ def _peak(
     chain.allows = lambda setting: overshoot(setting) > _SEPARATE
     search = AdaptiveImportanceSampler.around(chain, start, widths)
     floor = ordinary_log_mass - _HOPELESS * chain.target.filter.grid.rows
-    while len(search.heights) < FEWEST_ROUNDS or not (
+    while len(search.heights) < _FEWEST_ROUNDS or not (
         search.has_arrived(0.5) or search.heights[-1] < floor
     ):
         search.search()
@@ -94,6 +94,6 @@ def _peak(
         chain.allows = lambda setting: overshoot(setting) >= _VALLEY
         chain.retune(particles=_CLOSER_LOOK * particles)
         search = AdaptiveImportanceSampler(chain, search.approximation)
-        while not search.has_converged:
+        while len(search.heights) < _FEWEST_ROUNDS or not search.has_converged:
             search.search()
     return search

@@ -1,7 +1,7 @@
 """A chain whose filter is tuned to a finished fit, for analyses that estimate the likelihood."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -9,22 +9,38 @@ import xarray as xr
 from pytensor.graph.replace import clone_replace
 
 from .._model.graph.target import Target
+from .._support.compat import group
 from .._support.graph_function import GraphFunction
-from .._support.results import require, spread
+from .._support.results import TRACE, expect, require, spread
 from .approximation import Approximation
 from .chain import Chain
-from .filter_tuning import AUTOMATIC, explore, retune_filter
-from .importance import AdaptiveImportanceSampler, evaluate
+from .filter_tuning import Difficulty, explore, retune_filter
+from .importance import AdaptiveImportanceSampler
+from .particles import AUTOMATIC
 from .warmup import initial_tuning
 
 _FITTED_DRAWS = 1000
 _TUNING_PASSES = 6
-_NEAR_RUNS, _FAR_RUNS = 96, 48  # in a round of exploring
+_NEAR_RUNS = 96  # in a round of exploring
 
 
 class TunedChain(NamedTuple):
     chain: Chain
-    noise: float  # the standard deviation of its log likelihood
+    difficulty: Difficulty
+
+    @property
+    def noise(self) -> float:
+        """The standard deviation of its log likelihood."""
+        return (self.difficulty.measured / self.chain.tuning.particles) ** 0.5
+
+    def explored(self, rounds: int) -> AdaptiveImportanceSampler:
+        """A new sample that reaches beyond the approximation. It tunes the particles there."""
+        sampler = AdaptiveImportanceSampler(self.chain, self.chain.tuning.approximation)
+        for _ in range(rounds if self.chain.target.size else 0):
+            sampler.draw_round(sampler.approximation.student, _NEAR_RUNS)
+            if sampler.effective_size:
+                explore(sampler, AUTOMATIC, self.difficulty)
+        return sampler
 
 
 def tuned_chain(
@@ -32,29 +48,26 @@ def tuned_chain(
 ) -> TunedChain:
     """Its approximation has the moments of the `positions`."""
     limits = replace(AUTOMATIC, particles=particles)
-    tuning = replace(
-        initial_tuning(target, positions[-1], limits), approximation=moments_of(positions)
-    )
+    tuning = initial_tuning(target, Approximation.of(positions), limits)
     chain = Chain(target, positions[-1], tuning, True, rng)
     for _ in range(_TUNING_PASSES):
-        difficulty = retune_filter(chain, limits, positions, runs=36)
-    return TunedChain(chain, (difficulty / chain.tuning.particles) ** 0.5)
+        difficulty = retune_filter(chain, limits, positions)
+    return TunedChain(chain, difficulty)
 
 
-def explored(chain: Chain, rounds: int) -> AdaptiveImportanceSampler:
-    """A new sample that reaches beyond the chain's approximation. It tunes the particles there."""
-    sampler = AdaptiveImportanceSampler(chain, chain.tuning.approximation)
-    for _ in range(rounds if chain.target.size else 0):
-        near = sampler.approximation
-        sampler.add_round(near, evaluate(chain, near.draws(_NEAR_RUNS, chain.rng)))
-        if sampler.effective_size:
-            explore(sampler, AUTOMATIC, _FAR_RUNS)
-    return sampler
-
-
-def moments_of(positions: np.ndarray) -> Approximation:
-    centred = positions - positions.mean(axis=0)
-    return Approximation(positions.mean(axis=0), centred.T @ centred / len(positions))
+def moments_of(earlier: Any, target: Target) -> Approximation | None:
+    """Of a trace's or a tracker's posterior, unless it has too few draws that the priors allow."""
+    if hasattr(earlier, "_covering_draws"):
+        draws = earlier._covering_draws()
+    else:
+        expect(TRACE, earlier)
+        draws = group(earlier, "posterior")
+    if missing := [rv.name for rv in target.moved if rv.name not in draws]:
+        raise ValueError(
+            f"start has no draws of {missing}. Give a fit of the same model, or leave start out."
+        )
+    positions = positions_of(target, draws)
+    return Approximation.of(positions) if has_enough_draws(positions) else None
 
 
 def has_enough_draws(positions: np.ndarray) -> bool:
@@ -83,5 +96,8 @@ def positions_of(target: Target, draws: xr.Dataset) -> np.ndarray:
     ]
     joined = pt.concatenate([value.ravel() for value in transformed])
     forward = GraphFunction([*inputs.values()], clone_replace(joined, inputs), trust_input=False)
-    positions = np.array([forward(*row.values()) for row in spread(draws, _FITTED_DRAWS, names)])
+    with np.errstate(invalid="ignore"):
+        positions = np.array(
+            [forward(*row.values()) for row in spread(draws, _FITTED_DRAWS, names)]
+        )
     return positions[np.isfinite(positions).all(axis=1)]

@@ -1,26 +1,29 @@
 """Adaptive importance sampling of the parameters, with the filter's estimates as the likelihood."""
 
-import math
 from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from .approximation import Approximation, squares
+from .approximation import Approximation
 from .chain import Chain
-from .mixture import Mixture
-from .noisy_regions import wanted_particles
-from .surrogate import Evaluations, Surrogate
+from .envelope import Envelope
+from .evaluations import Evaluations
+from .mixture import Mixture, squares
+from .particles import Needs
+from .surrogate import Surrogate
 
-_FIRST_SPREAD = 2.5  # in the prior's standard deviations
+_FIRST_SPREAD = 1.5  # in the prior's standard deviations
 _FIRST_ROUND_MULTIPLE = 4
 _WIDENING = 1.7  # of the covariance, so that the search does not close in too early
 _DRAWS_PER_DIMENSION, _EFFECTIVE_PER_DIMENSION = 5, 2.0
-_EXPLORED_POWER = 0.5
-_VISITS, _RUNS_PER_VISIT, _VISIT_SPREAD = 4, 4, 1.5
+# The power of the posterior, and the visits' spread: wide ones find a peak, narrow ones an arm.
+_EXPLORATIONS = 3 * [(0.5, 1.1)] + 2 * [(0.7, 0.5)]
+_VISITS, _RUNS_PER_VISIT = 6, 4
 _EDGE, _EDGE_SPREAD = 3.0, 0.4  # a fall in the log posterior; and in standard deviations
 _MORE_PARTICLES = 4
-FEWEST_ROUNDS, _MOST_ROUNDS, _ROUNDS_COMPARED = 12, 60, 3
+_MOST_ROUNDS, _ROUNDS_COMPARED = 60, 3
+_COVERED_POWER, _FITTED_DRAWS = 0.8, 800
 
 
 def evaluate(
@@ -33,7 +36,7 @@ def evaluate(
     return Evaluations(positions, logs, variances, counts)
 
 
-def log_weights_of(chain: Chain, proposal: Approximation, count: int) -> np.ndarray:
+def log_weights_of(chain: Chain, proposal: Mixture | Surrogate, count: int) -> np.ndarray:
     """Of a plain importance sample. Their mean is the unnormalised posterior's mass."""
     positions = proposal.draws(count, chain.rng)
     return evaluate(chain, positions).log_posteriors - proposal.log_density(positions)
@@ -48,7 +51,7 @@ def effective_size(log_weights: np.ndarray) -> float:
 
 
 class _Round(NamedTuple):
-    proposal: Approximation | Surrogate | Mixture
+    proposal: Surrogate | Mixture
     size: int
 
 
@@ -73,7 +76,7 @@ class AdaptiveImportanceSampler:
         covariance = np.diag((_FIRST_SPREAD * prior_widths) ** 2)
         return cls(chain, Approximation(centre, covariance))
 
-    def search(self) -> None:
+    def search(self, widening: float = _WIDENING) -> None:
         """A small round from a Student t, to find the posterior from far away.
 
         A random walk is poor at that. The models have a broad plateau, where fast reversion makes
@@ -81,28 +84,36 @@ class AdaptiveImportanceSampler:
         """
         count = _DRAWS_PER_DIMENSION * self._dimensions
         count *= 1 if self._rounds else _FIRST_ROUND_MULTIPLE
-        proposal = self.approximation.widened(_WIDENING)
-        self.add_round(proposal, evaluate(self.chain, proposal.draws(count, self.chain.rng)))
+        moments = self.approximation
+        self.draw_round(moments.student.widened(moments.widening(widening)), count)
 
-    def explore(self, runs: int, most_particles: int) -> None:
-        """Draw near the points that have had the fewest draws for the root of their posterior.
+    def draw_round(self, proposal: Surrogate | Mixture, count: int) -> np.ndarray:
+        """It gives the log weights under this proposal alone, which was not fitted to them."""
+        new = evaluate(self.chain, proposal.draws(count, self.chain.rng))
+        self._add_round(proposal, new)
+        return new.log_posteriors - proposal.log_density(new.positions)
 
-        The root is wider than the posterior, and its valleys are shallower. The first draws lie
-        beyond the edges.
-        """
+    def explore(self, needs: Needs) -> None:
+        """Draw beyond the edges, and then follow up whatever has had too few draws."""
         edges = self._beyond_edges()
-        self._add_quiet_round(edges, 2 * len(edges.centres), most_particles)
-        for _ in range(math.ceil(runs / (_VISITS * _RUNS_PER_VISIT))):
-            shape = self.approximation.steps(_VISIT_SPREAD)
-            visits = Mixture.covering(
-                shape,
-                self.evaluations.positions,
-                _EXPLORED_POWER * self.evaluations.corrected,
-                self._log_intensities,
-                _RUNS_PER_VISIT,
-                _VISITS,
-            )
-            self._add_quiet_round(visits, _VISITS * _RUNS_PER_VISIT, most_particles)
+        self._draw_quiet_round(edges, len(edges.centres), needs)
+        for power, spread in _EXPLORATIONS:
+            self._draw_quiet_round(self._neglected(power, spread), _VISITS * _RUNS_PER_VISIT, needs)
+
+    def _neglected(self, power: float, spread: float) -> Mixture:
+        """Near the points that have had the fewest draws for a `power` of their posterior.
+
+        That is wider than the posterior, and its valleys are shallower. So these draws follow
+        an arm outwards, and climb a second peak from its foot (Raftery and Bao, 2010).
+        """
+        positions, covered = self.evaluations.positions, self._log_intensities
+        wanted, chosen = power * self.evaluations.corrected, []
+        for _ in range(_VISITS):
+            chosen.append(place := np.argmax(wanted - covered))
+            visit = self.approximation.around(positions[[place]], spread)
+            covered = np.logaddexp(covered, np.log(_RUNS_PER_VISIT) + visit.log_density(positions))
+            wanted[place] = -np.inf
+        return self.approximation.around(positions[chosen], spread)
 
     def _beyond_edges(self) -> Mixture:
         """A standard deviation on from each parameter's furthest plausible draws.
@@ -112,22 +123,23 @@ class AdaptiveImportanceSampler:
         logs, covariance = self.evaluations.corrected, self.approximation.covariance
         plausible = self.evaluations.positions[logs >= min(self.heights[-1] - _EDGE, logs.max())]
         lowest, highest = plausible[plausible.argmin(axis=0)], plausible[plausible.argmax(axis=0)]
-        deviations = np.sqrt(covariance.diagonal())
+        deviations = self.approximation.deviations
         ways = [np.diag(deviations), covariance / deviations[:, None]]
         centres = np.vstack([x for way in ways for x in (lowest - way, highest + way)])
-        return Mixture(self.approximation.steps(_EDGE_SPREAD), centres)
+        return self.approximation.around(centres, _EDGE_SPREAD)
 
-    def _add_quiet_round(self, proposal: Mixture, count: int, most_particles: int) -> None:
+    def _draw_quiet_round(self, proposal: Mixture, count: int, needs: Needs) -> None:
         """A run that is too noisy to show its place's worth is made again with more particles."""
         runs, done = evaluate(self.chain, proposal.draws(count, self.chain.rng)), []
         while True:
-            wanted = wanted_particles(runs, self.heights[-1]).clip(max=most_particles)
-            again = wanted >= 2 * runs.particles
+            counts = np.minimum(wanted := needs.of(runs), _MORE_PARTICLES * runs.particles).astype(
+                int
+            )
+            again = wanted >= 3 * runs.particles
             done.append(runs.chosen(~again))
             if not again.any():
-                return self.add_round(proposal, Evaluations.joined(done))
-            counts = np.minimum(_MORE_PARTICLES * runs.particles[again], most_particles)
-            runs = evaluate(self.chain, runs.positions[again], counts)
+                return self._add_round(proposal, Evaluations.joined(done))
+            runs = evaluate(self.chain, runs.positions[again], counts[again])
 
     def has_arrived(self, tolerance: float) -> bool:
         """Whether the log posterior has stopped rising by more than this."""
@@ -138,10 +150,9 @@ class AdaptiveImportanceSampler:
     @property
     def has_converged(self) -> bool:
         """Whether the weights are far from needing tempering, or the search has had its time."""
-        is_even, rounds = self.effective_size >= 2 * self._wanted_size, len(self.heights)
-        return (is_even and rounds >= FEWEST_ROUNDS) or rounds >= _MOST_ROUNDS
+        return self.effective_size >= 2 * self._wanted_size or len(self.heights) >= _MOST_ROUNDS
 
-    def add_round(self, proposal: Approximation | Surrogate | Mixture, new: Evaluations) -> None:
+    def _add_round(self, proposal: Surrogate | Mixture, new: Evaluations) -> None:
         latest = _Round(proposal, len(new.positions))
         known = np.logaddexp(self._log_intensities, _log_intensity([latest], self.evaluations))
         self._rounds.append(latest)
@@ -152,7 +163,7 @@ class AdaptiveImportanceSampler:
             self.approximation = Approximation(old.mean, old.covariance / 4)
             self.heights.append(-np.inf)
             return
-        weights = self._tempered_weights()
+        weights = self._tempered(self.log_weights)
         # Taken about the old mean, the covariance stays wide in the direction of travel.
         steps, effective = positions - old.mean, 1 / (weights @ weights)
         scatter = effective * (steps.T * weights) @ steps + self._dimensions * old.covariance
@@ -167,6 +178,10 @@ class AdaptiveImportanceSampler:
         return self.evaluations.chosen(rows), self._log_intensities[rows]
 
     @property
+    def size(self) -> int:
+        return len(self._log_intensities)
+
+    @property
     def log_weights(self) -> np.ndarray:
         return self.evaluations.log_posteriors - self._log_intensities
 
@@ -179,9 +194,21 @@ class AdaptiveImportanceSampler:
     def effective_size(self) -> float:
         return effective_size(self.log_weights)
 
-    def _tempered_weights(self) -> np.ndarray:
+    def envelope(self) -> Envelope:
+        """Fitted to a low power of the posterior, so that it covers the tails too."""
+        logs = _COVERED_POWER * self.evaluations.log_posteriors
+        weights = self._tempered(logs - self._log_intensities)
+        # One lucky run must not draw a component to itself (Ionides, 2008).
+        weights = weights.clip(max=0.5 / len(weights) ** 0.5)
+        # The lightest draws are thinned out, and those that are left stand for them.
+        chances = (_FITTED_DRAWS * weights).clip(max=1)
+        kept = self.chain.rng.random(len(weights)) < chances
+        weights = weights[kept] / chances[kept]
+        sample = self.evaluations.positions[kept], weights / weights.sum(), logs[kept]
+        return Envelope.fitted(self.approximation, *sample)
+
+    def _tempered(self, log_weights: np.ndarray) -> np.ndarray:
         """Raised to a power small enough to leave the effective draws that moments need."""
-        log_weights = self.log_weights
         for power in 0.8 ** np.arange(80):
             weights = softmax(power * log_weights)
             if weights @ weights <= 1 / self._wanted_size:
@@ -192,7 +219,7 @@ class AdaptiveImportanceSampler:
         """Positions like the posterior's; from the approximation, while there are no weights."""
         rng, moments = self.chain.rng, self.approximation
         if self.effective_size:
-            return rng.choice(self.evaluations.positions, count, p=self._tempered_weights())
+            return rng.choice(self.evaluations.positions, count, p=self._tempered(self.log_weights))
         return moments.mean + np.array([moments.normal_step(rng) for _ in range(count)])
 
 

@@ -14,14 +14,15 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from .._model.graph.structure import Structure
-from .._model.graph.target import Point, Target
+from .._model.graph.target import Point, Target, target_at
 from .._model.public.particle_filter import check_proposal
 from .._storage.record import INCREMENTS, PRIOR_DIGESTS, PRIORS
 from .._support.checks import Seed, warn, whole_number
 from .._support.pymc_internals import SampleCall
 from .checks.chain import TimeForecast
 from .checks.trace_size import check_trace_size
-from .filter_tuning import Limits
+from .fitted import moments_of
+from .particles import Limits
 from .run import ChainRun
 
 RELAYED = "pymc_sve"  # marks a warning that a chain's process sends with its statistics
@@ -40,12 +41,15 @@ class ParticleMetropolis(BlockedStep):
     particles : int or "auto"
         Any number gives the exact posterior; too few make the chain stick.
     max_particles : int
-        The most that "auto" may choose.
+        The most that "auto" may choose for a usual period.
     updates : int or "auto"
         For each recorded draw; "auto" makes draws nearly independent. An update takes one run
         of the filter on average.
     proposal : "guided" or "bootstrap"
         How the filter draws increments.
+    start : trace or Tracker, optional
+        An earlier fit of the same model to similar data. Warm-up begins at its posterior, and not
+        at `initvals`. The posterior stays exact. A fit with only a few draws is ignored.
     model, rng, initial_point, compile_kwargs, blocked
         What PyMC passes to any step method.
     """
@@ -70,6 +74,7 @@ class ParticleMetropolis(BlockedStep):
         max_particles: int = 4096,
         updates: int | Literal["auto"] = "auto",
         proposal: Literal["guided", "bootstrap"] = "guided",
+        start: Any = None,
         model: pm.Model | None = None,
         rng: Seed = None,
         initial_point: Point | None = None,
@@ -87,7 +92,12 @@ class ParticleMetropolis(BlockedStep):
         structure = Structure(model)
         structure.problem.check_particles(self._limits.particles or 1)
         structure.check_priors()
-        self._target = Target(structure, None if vars is None else _free_variables(structure, vars))
+        if vars is None and not structure.problem.coupling:
+            self._target = target_at(structure.model, structure.problem.grid.level, afresh=True)
+        else:
+            moved = None if vars is None else _free_variables(structure, vars)
+            self._target = Target(structure, moved)
+        self._start = None if start is None else moments_of(start, self._target)
         values = structure.model.rvs_to_values
         self.vars = [values[rv] for rv in [*self._target.moved, structure.increments]]
         self._home_process = os.getpid()
@@ -108,7 +118,12 @@ class ParticleMetropolis(BlockedStep):
         self.rng, self.tune = np.random.default_rng(rng), True
         forecast = TimeForecast(self._call.draws, self._call.tune) if self._call else None
         self._run = ChainRun(
-            self._target, self._limits, self._guided, self.rng, time_forecast=forecast
+            self._target,
+            self._limits,
+            self._guided,
+            self.rng,
+            start=self._start,
+            time_forecast=forecast,
         )
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:

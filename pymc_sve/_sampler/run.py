@@ -8,10 +8,11 @@ import numpy as np
 from .._model.graph.target import Point, Target
 from .._storage.record import INCREMENTS, encode_priors
 from .._support.threads import one_thread
+from .approximation import Approximation
 from .chain import Chain, State
 from .checks import chain as checks
-from .filter_tuning import Limits
-from .warmup import Warmup, initial_tuning
+from .particles import Limits
+from .warmup import Warmup, about, initial_tuning
 
 _ATTEMPTS_TO_START = 200
 
@@ -23,7 +24,7 @@ class _Report(NamedTuple):
 
 
 class ChainRun:
-    """It starts where another chain ended, if that is `inherited`, and else at the first point."""
+    """Its `start` is where another chain ended, an earlier posterior, or else the first point."""
 
     def __init__(
         self,
@@ -32,14 +33,15 @@ class ChainRun:
         guided: bool,
         rng: np.random.Generator,
         *,
-        inherited: State | None = None,
+        start: State | Approximation | None = None,
         time_forecast: checks.TimeForecast | None = None,
         advice: checks.ParticleAdvice = checks.use_particles,
     ) -> None:
         self.chain: Chain | None = None
         self._target, self._limits, self._guided, self._rng = target, limits, guided, rng
-        self._inherited, self._time_forecast, self._advice = inherited, time_forecast, advice
+        self._origin, self._time_forecast, self._advice = start, time_forecast, advice
         self._priors: dict[str, float] = {}
+        self._own: Point = {}  # as it last left them
         self._warmup: Warmup | None = None
         self._still_draws, self._told_of_sticking = 0, False
 
@@ -58,7 +60,8 @@ class ChainRun:
             updates, acceptance, warnings = self._tune(chain)
         else:
             updates, acceptance, warnings = self._sample(chain)
-        moved = point | self._own_values(chain)
+        self._own = self._target.point(chain.present.position) | {INCREMENTS: chain.increments()}
+        moved = point | {name: value.copy() for name, value in self._own.items()}
         stats = {
             "sve_acceptance": acceptance,
             "sve_log_likelihood": chain.present.run.log_likelihood,
@@ -69,16 +72,16 @@ class ChainRun:
         }
         return moved, stats, " ".join(filter(None, warnings))
 
-    def _own_values(self, chain: Chain) -> Point:
-        return self._target.point(chain.present.position) | {INCREMENTS: chain.increments().copy()}
-
     def _start(self, point: Point) -> Chain:
         target = self._target
-        if self._inherited:
-            position, tuning = self._inherited
+        if isinstance(self._origin, Approximation):
+            position = self._origin.mean
+            tuning = initial_tuning(target, self._origin, self._limits)
+        elif self._origin:
+            position, tuning = self._origin
         else:
             position = target.position(point)
-            tuning = initial_tuning(target, position, self._limits)
+            tuning = initial_tuning(target, about(target, position), self._limits)
         # Taken for each chain, since a pm.Data may have changed after the step was made.
         self._priors = encode_priors(target.identity)
         chain = Chain(target, position, tuning, self._guided, self._rng)
@@ -89,8 +92,7 @@ class ChainRun:
         raise ValueError(checks.why_no_start(chain))
 
     def _resume(self, chain: Chain, point: Point) -> Chain:
-        ours = self._own_values(chain)
-        if changed := [name for name in ours if not np.array_equal(ours[name], point[name])]:
+        if changed := [name for name, x in self._own.items() if (x != point[name]).any()]:
             raise ValueError(
                 f"Another step moved {changed}, which makes the filter's likelihood estimate "
                 "stale and the posterior wrong. Leave these variables to ParticleMetropolis alone."
@@ -100,14 +102,14 @@ class ChainRun:
         return chain
 
     def _tune(self, chain: Chain) -> _Report:
-        warmup = self._warmup = self._warmup or Warmup(chain, self._limits, bool(self._inherited))
+        warmup = self._warmup = self._warmup or Warmup(chain, self._limits, bool(self._origin))
         started = time.thread_time()  # The filter has been compiled by now.
         runs, warnings = warmup.draw(), []
         if self._time_forecast and runs:
             each = (time.thread_time() - started) / runs
             if seconds := self._time_forecast.news(each, chain.tuning.updates):
                 warnings.append(checks.long_run_warning(chain, seconds))
-        return _Report(runs, warmup.efficiency, warnings)
+        return _Report(runs, 1 / warmup.inefficiency, warnings)
 
     def _sample(self, chain: Chain) -> _Report:
         warnings = [self._end_warmup(self._warmup)] if self._warmup else []

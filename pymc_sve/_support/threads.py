@@ -23,8 +23,15 @@ def _libraries() -> ThreadpoolController:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    with _libraries().limit(limits=1):
+    # The controller's own `limit` takes as long as a run of a short filter.
+    counts = [(x, x.get_num_threads()) for x in _libraries().lib_controllers]
+    try:
+        for library, _ in counts:
+            library.set_num_threads(1)
         yield
+    finally:
+        for library, count in counts:
+            library.set_num_threads(count)
 
 
 @contextmanager

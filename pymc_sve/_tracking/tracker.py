@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 import pymc as pm
+import xarray as xr
 
 from .._analysis.fit import BAND, Carried, Fit
 from .._analysis.online import Follower
@@ -201,6 +202,15 @@ class Tracker(Carried):
             )
         state = self._state
         return TrackedDraws(state.recent, self._now, _weights(self._now), state.bands, rng)
+
+    def _covering_draws(self) -> xr.Dataset:
+        """Of the parameters, for a refit to start from. Half lie as they were fitted, since the
+        weights may have come to rest on a few.
+        """
+        weights, values = _weights(self._now), self._state.recent.values
+        rows = np.append(range(len(weights)), pick(weights, len(weights), np.random.default_rng(0)))
+        scalars = {name: x[None, rows] for name, x in values.items() if x.ndim == 1}
+        return xr.Dataset({name: (("chain", "draw"), x) for name, x in scalars.items()})
 
     def _paths_ahead(
         self, horizon: int, draws: int, blocks: int, rng: np.random.Generator

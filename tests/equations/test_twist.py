@@ -14,8 +14,8 @@ from pymc_sve._model.graph.target import Target
 from pymc_sve._numerics.filter.training import train_twist
 from pymc_sve._numerics.proposals.twists import UNTRAINED
 from pymc_sve._sampler.chain import Chain
-from pymc_sve._sampler.filter_tuning import AUTOMATIC
-from pymc_sve._sampler.warmup import Warmup, initial_tuning
+from pymc_sve._sampler.particles import AUTOMATIC
+from pymc_sve._sampler.warmup import Warmup, about, initial_tuning
 
 H, START, MEAN, LAM, NU = 0.2, 296.5, 296.0, 0.4, 0.7
 TEMPERATURES = MEAN + np.random.default_rng(0).normal(0, 0.7, 40)
@@ -216,7 +216,7 @@ def test_training_drops_a_twist_that_does_harm():
 def test_warm_up_gives_more_particles_where_the_filter_is_noisier():
     target = Target(Structure(linear(TEMPERATURES[:30], sigma=free_noise, level=1)))
     start = np.log([0.3])
-    tuning = initial_tuning(target, start, AUTOMATIC)
+    tuning = initial_tuning(target, about(target, start), AUTOMATIC)
     chain = Chain(target, start, tuning, False, np.random.default_rng(0))
     warmup = Warmup(chain, AUTOMATIC, warm=False)
     for _ in range(300):

@@ -19,7 +19,12 @@ from pymc_sve._numerics.measurements.direct import Direct
 from pymc_sve._numerics.measurements.own import OBSERVATION, Own
 from pymc_sve._numerics.measurements.returns import NormalReturns
 from pymc_sve._numerics.proposals.twists import UNTRAINED
-from pymc_sve._numerics.proposals.twists.regression import RegressionTwist
+from pymc_sve._numerics.proposals.twists.regression import (
+    BOUND,
+    OFFSET,
+    TOTAL_PART,
+    RegressionTwist,
+)
 from pymc_sve._numerics.schemes import discretise
 from pymc_sve._numerics.schemes.paths import solve
 from pymc_sve._numerics.simd.lanes import WIDTH
@@ -94,20 +99,59 @@ def test_the_guide_and_then_the_twist_cut_the_noise():
     assert bootstrap > 1.4 * guided > 1.4**2 * twisted
 
 
+def test_a_twist_towards_a_shock_also_finds_it_explained_by_a_negative_v():
+    y, values = np.array([0.3, -0.2, -4.0, 0.5]), TRUTH | {"lam": 1.5, "nu": 2.5, "rho": 0.0}
+    rng, count = np.random.default_rng(0), 400_000
+    brute = oracle.BruteForce(y, values, oracle.power(), 2, rng, count)
+    filter_, setting = make_filter(y, values, PowerKernel(), 2)
+    twist = train_twist(filter_, [setting], UNTRAINED, rng)
+    twist[:, TOTAL_PART, [OFFSET, BOUND]] = 1.2, 3.0  # Every period bets on a rise.
+    runs = [*filter_.runs([setting] * 3000, 32, rng, coefficients=twist)]
+    scheme = discretise(filter_.grid, SquareRoot, setting)
+    is_negative = [solve(scheme, filter_.draw_increments(run, rng)).V[2] < -2 for run in runs]
+    weights = np.exp([run.log_likelihood for run in runs])
+    shares = weights * (is_negative - (share := np.average(is_negative, weights=weights)))
+    error = np.linalg.norm(shares) / weights.sum()
+    oracle.assert_agree((share, error), brute.mean(brute.V[:, 2] < -2))
+    ratio = oracle.mean_and_error(weights / np.exp(brute.log_evidence))
+    oracle.assert_agree(ratio, (1, brute.log_evidence_error))
+    assert error < share / 10
+
+
+@pytest.mark.parametrize("particles, guided", [(3, True), (16, True), (5, False)])
+def test_periods_may_have_particles_of_their_own(particles, guided):
+    rng, multiples = np.random.default_rng(0), np.array([2, 16, 1, 4, 8])
+    brute = oracle.BruteForce(RETURNS, TRUTH, oracle.power(), 1, rng, 300_000)
+    filter_, setting = make_filter(RETURNS, TRUTH, PowerKernel(), 1)
+    runs = [*filter_.runs([setting] * 3000, particles, rng, guided=guided, multiples=multiples)]
+    scheme = discretise(filter_.grid, SquareRoot, setting)
+    paths = np.array([solve(scheme, filter_.draw_increments(run, rng)).V for run in runs])
+    ends = (by_particle(run.cloud, STATE + V)[: 8 * particles] for run in runs)
+    assert all(path[-1] in end for path, end in zip(paths, ends, strict=True))
+    weights = np.exp([run.log_likelihood - brute.log_evidence for run in runs])
+    oracle.assert_agree(oracle.mean_and_error(weights), (1, brute.log_evidence_error))
+    for period in (0, 1, 4):
+        found = oracle.mean_and_error(weights * paths[:, period])
+        oracle.assert_agree(found, brute.mean(brute.V[:, period]))
+    even = filter_.runs([setting] * 3000, particles, rng, guided=guided)
+    assert np.log(weights).var() < np.var([run.log_likelihood for run in even]) * 0.75
+
+
 @pytest.mark.parametrize("seed", range(30))
 def test_resampling_gives_each_particle_its_share(seed):
     rng = np.random.default_rng(seed)
     count = int(rng.integers(1, 70))
+    wanted = count if seed < 12 else int(rng.integers(1, 70))
     weights = rng.random(count) ** rng.integers(1, 30) * (rng.random(count) < 0.8)
     weights[rng.integers(count)] += 0.1
-    blocks = -(-count // WIDTH)
-    cloud = np.tile(np.arange(blocks * WIDTH, dtype=float).reshape(blocks, 1, WIDTH), (1, STATE, 1))
-    ancestors, uniform = np.empty(count, np.int32), [0.0, 1 - 1e-16, rng.random()][seed % 3]
-    _resample(cloud, weights, count / weights.sum(), uniform, ancestors, make_scratch(count))
+    cloud = np.tile(np.arange(5.0 * WIDTH).reshape(5, 1, WIDTH), (1, STATE, 1))
+    ancestors, uniform = np.empty(wanted, np.int32), [0.0, 1 - 1e-16, rng.random()][seed % 3]
+    scratch = make_scratch(max(count, wanted))
+    _resample(cloud, weights, wanted / weights.sum(), uniform, ancestors, scratch)
     offspring = np.bincount(ancestors, minlength=count)
-    assert np.all(np.abs(offspring - count * weights / weights.sum()) <= 1 + 1e-9)
+    assert np.all(np.abs(offspring - wanted * weights / weights.sum()) <= 1 + 1e-9)
     assert not offspring[weights == 0].any()
-    np.testing.assert_array_equal(cloud[:, -1].ravel()[:count], ancestors)
+    np.testing.assert_array_equal(cloud[:, -1].ravel()[:wanted], ancestors)
 
 
 @numba.njit(boundscheck=True)

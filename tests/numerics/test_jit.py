@@ -36,7 +36,8 @@ def value_and_cache_hits(tmp_path):
     shutil.copy(Path(pymc_sve.__file__).parent / "_numerics/simd/jit.py", package / "simd")
     (package / "probe.py").write_text(PROBE)
 
-    def run(value, processes=1):
+    def run(value, processes=1, unused=0):
+        (package / "unused.py").write_text(HELPER.format(unused))
         (package / "helper.py").write_text(HELPER.format(value))
         command = [sys.executable, "-B", "-m", "numerics.probe"]
         environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
@@ -51,6 +52,10 @@ def value_and_cache_hits(tmp_path):
 
 def test_the_cache_follows_a_helper_in_another_file(value_and_cache_hits):
     assert [value_and_cache_hits(value) for value in (1, 1, 2)] == ["1 0", "1 1", "2 0"]
+
+
+def test_the_cache_outlives_an_edit_to_a_file_that_is_not_imported(value_and_cache_hits):
+    assert [value_and_cache_hits(1, unused=x) for x in (1, 2)] == ["1 0", "1 1"]
 
 
 def test_of_processes_that_start_together_one_compiles_and_says_so(value_and_cache_hits):

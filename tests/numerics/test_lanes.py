@@ -5,13 +5,13 @@ from scipy import special, stats
 
 from pymc_sve._numerics.noise import (
     INDEPENDENT,
-    draw_key,
+    draw_keys,
     fill_normals,
     lattice_strides,
     normal_quantile,
     uniform,
 )
-from pymc_sve._numerics.simd.elementary import exp, log
+from pymc_sve._numerics.simd.elementary import exp, inverse_root, log, rough_inverse
 from pymc_sve._numerics.simd.lanes import WIDTH, as_bits, load, store
 
 
@@ -44,7 +44,7 @@ def to_quantiles(rows):
 def drawn(periods, strides, first=0, seed=0):
     """Standard normals over (period, step, lane)."""
     increments = np.empty((periods, 4, WIDTH))
-    fill(increments, draw_key(np.random.default_rng(seed)), first, strides)
+    fill(increments, draw_keys(1, np.random.default_rng(seed))[0], first, strides)
     return 2 * increments
 
 
@@ -63,6 +63,19 @@ def test_exp_matches_numpy_and_is_zero_for_dead_weights():
     x = np.random.default_rng(2).uniform(-299, 50, 10_000)
     np.testing.assert_allclose(evaluate(x)[1], np.exp(x), rtol=1e-12)
     assert not evaluate(np.array([-np.inf, np.nan, -1e9, -301]))[1].any()
+
+
+def test_rough_inverses_are_as_near_as_they_say():
+    @numba.njit
+    def invert(x, inverses, roots):
+        for row in range(len(x)):
+            store(inverses, row, rough_inverse(load(x, row)))
+            store(roots, row, inverse_root(load(x, row)))
+
+    x = np.geomspace(1e-250, 1e250, 1000 * WIDTH).reshape(-1, WIDTH)
+    invert(x, inverses := np.empty_like(x), roots := np.empty_like(x))
+    assert np.all((x * inverses > 0.997) & (x * inverses <= 1))
+    np.testing.assert_allclose(roots, x**-0.5, rtol=1e-5)
 
 
 def test_normals_have_the_right_shape_and_tails(normals):
@@ -111,5 +124,8 @@ def test_stratified_particles_fill_every_share_and_each_alone_is_white_noise(par
 
 
 def test_uniforms_are_uniform():
-    key, draw = draw_key(np.random.default_rng(3)), numba.njit(lambda key, at: uniform(key, at))
+    key, draw = (
+        draw_keys(1, np.random.default_rng(3))[0],
+        numba.njit(lambda key, at: uniform(key, at)),
+    )
     assert stats.kstest([draw(key, -1 - at) for at in range(50_000)], "uniform").pvalue > 1e-3

@@ -9,7 +9,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from helpers import OBSERVATIONS, RETURNS, TRUTH, build, chain_mean, sample
+from helpers import OBSERVATIONS, RETURNS, TRUTH, build, chain_mean, sample, simulated_returns
 from scipy import stats
 
 from pymc_sve import (
@@ -21,11 +21,12 @@ from pymc_sve import (
 )
 from pymc_sve._model.graph.structure import Structure
 from pymc_sve._model.graph.target import Target
-from pymc_sve._sampler.approximation import Approximation, Envelope
+from pymc_sve._sampler.approximation import Approximation
 from pymc_sve._sampler.chain import Chain
-from pymc_sve._sampler.filter_tuning import Limits
-from pymc_sve._sampler.mixture import Mixture
-from pymc_sve._sampler.regression import Regression, as_centres
+from pymc_sve._sampler.envelope import Envelope
+from pymc_sve._sampler.evaluations import Evaluations
+from pymc_sve._sampler.particles import Limits, ParticleRule
+from pymc_sve._sampler.regression import Regression
 from pymc_sve._sampler.surrogate import Surrogate
 from pymc_sve._sampler.warmup import initial_tuning
 
@@ -34,6 +35,7 @@ COUNT = 300_000
 pytestmark = pytest.mark.filterwarnings(
     "ignore:The log likelihood stays noisy", "ignore:A chain is stuck"
 )
+WIDE = Approximation(np.zeros(2), 2 * np.eye(2))
 DYNAMICS = ["V0", "kappa", "lam", "nu"]
 
 
@@ -65,6 +67,14 @@ def test_log_volatility_posterior(step):
     assert_matches(sample(build(RETURNS, sve_log_volatility)[0], 1500, step=step), brute, priors)
 
 
+def test_a_start_from_a_fit_to_other_data_gives_this_posterior():
+    rng, model = np.random.default_rng(6), build(RETURNS, sve_log_volatility)[0]
+    priors = oracle.log_model_priors(rng, COUNT)
+    brute = oracle.BruteForce(RETURNS, priors, oracle.rough(priors["H"]), 1, rng, COUNT)
+    other = build(0.3 + simulated_returns(60) / 4, sve_log_volatility)[0]
+    assert_matches(sample(model, 1000, step={"start": sample(other, 50, tune=60)}), brute, priors)
+
+
 @pytest.fixture(scope="module")
 def two_parameters():
     """A target in nu and rho alone, and its posterior by brute force."""
@@ -80,8 +90,7 @@ def two_parameters():
 def assert_exact(two_parameters, guided, **changes):
     """A chain with these changes to its tuning."""
     (target, brute), start = two_parameters, np.zeros(2)
-    tuning = initial_tuning(target, start, Limits(None, 64, None))
-    tuning = replace(tuning, approximation=Approximation(start, 2 * np.eye(2)), **changes)
+    tuning = replace(initial_tuning(target, WIDE, Limits(None, 64, None)), **changes)
     chain, states = Chain(target, start, tuning, guided, np.random.default_rng(9)), []
     for _ in range(20_000):
         chain.update()
@@ -93,17 +102,20 @@ def assert_exact(two_parameters, guided, **changes):
 
 
 def test_a_wrong_surrogate_leaves_the_chain_exact(two_parameters):
-    # It favours a corner where there is little mass. Its components are heaped on two other spots.
-    bump = Regression(as_centres(np.ones((1, 2))), np.array([20.0]), np.zeros((3, 3)))
-    centres = np.tile([[-0.5, 0.5], [0.0, -1.0]], (100, 1))
-    components = Mixture(Approximation(np.zeros(2), np.eye(2) / 4), centres)
-    surrogate = Surrogate(Envelope(np.zeros(2), np.eye(2)), bump.shifted(-20), -2.5, 1, components)
-    changes = {"surrogate": surrogate, "log_mean_weight": -8.5}
-    assert_exact(two_parameters, True, particles=4, independent_share=0.7, **changes)
+    # It favours a corner where there is little mass, and the particles follow it.
+    rng, ones = np.random.default_rng(0), np.ones(200)
+    positions = WIDE.student.draws(200, rng)
+    logs = -np.sum((positions - 1) ** 2, axis=1)
+    envelope = Envelope.fitted(WIDE, positions, ones / 200, logs)
+    surrogate = Surrogate.fitted(WIDE, envelope, Evaluations(positions, logs, ones, ones), rng)
+    rule = ParticleRule(Regression.fitted(WIDE, positions, positions[:, 0], ones, 10, 1.0, rng), 20)
+    assert_exact(
+        two_parameters, True, surrogate=surrogate, log_mean_weight=-8.5, rule=rule, walk_rate=0.1
+    )
 
 
 def test_resampling_onwards_is_exact_with_one_blind_particle(two_parameters):
-    assert_exact(two_parameters, False, particles=1, independent_share=0.9, log_mean_weight=-8.5)
+    assert_exact(two_parameters, False, particles=1, walk_rate=0.1, log_mean_weight=-8.5)
 
 
 @pytest.mark.lengthy
@@ -207,7 +219,7 @@ def test_a_poisson_observation_equals_brute_force(link):
 @pytest.mark.lengthy
 def test_ranks_of_true_values_are_uniform():
     """Simulation-based calibration: over data from the prior, the truth is like any other draw."""
-    rng, periods, repeats, kept = np.random.default_rng(5), 6, 400, 4
+    rng, periods, repeats, kept = np.random.default_rng(5), 6, 800, 4
     model, _ = build(np.resize([1.0, -1.0], periods), kernel=PowerKernel(H=0), lam=0.5)
     target = Target(Structure(model))
     names = [rv.name for rv in target.moved]
@@ -219,11 +231,8 @@ def test_ranks_of_true_values_are_uniform():
         r + rho * leverage + np.sqrt((1 - rho**2) * variance) * rng.standard_normal(variance.shape)
     )
     start = np.zeros(target.size)
-    tuning = replace(
-        initial_tuning(target, start, Limits(16, 16, None)),
-        approximation=Approximation(start, np.eye(target.size)),
-        independent_share=0.8,
-    )
+    tuning = initial_tuning(target, Approximation(start, np.eye(target.size)), Limits(16, 16, None))
+    tuning = replace(tuning, walk_rate=0.2)
     ranks = np.zeros((repeats, len(names) + 1), dtype=int)
     for repeat in range(repeats):
         target.filter.observations[:] = data[repeat]

@@ -6,7 +6,7 @@ import numpy as np
 import oracle
 import pymc as pm
 import pytest
-from helpers import build, sample, simulated_returns
+from helpers import TRUTH, build, sample, simulated_returns
 from scipy import stats
 from scipy.special import softmax
 
@@ -15,10 +15,10 @@ from pymc_sve._model.graph.structure import Structure
 from pymc_sve._model.graph.target import Target
 from pymc_sve._sampler.approximation import Approximation
 from pymc_sve._sampler.chain import Chain
-from pymc_sve._sampler.filter_tuning import AUTOMATIC
-from pymc_sve._sampler.importance import AdaptiveImportanceSampler, evaluate
+from pymc_sve._sampler.importance import AdaptiveImportanceSampler
+from pymc_sve._sampler.particles import AUTOMATIC
 from pymc_sve._sampler.surrogate import Surrogate
-from pymc_sve._sampler.warmup import Warmup, initial_tuning
+from pymc_sve._sampler.warmup import Warmup, about, initial_tuning
 
 # A posterior in five dimensions, with a twentieth of its mass in a narrow peak far out.
 MAIN = Approximation(np.zeros(5), np.eye(5))
@@ -44,12 +44,13 @@ class NoisyChain:
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_far_peak_is_found_and_proposed_about_as_often_as_it_deserves(seed):
-    chain, proposal = NoisyChain(seed), MAIN
+    chain, proposal = NoisyChain(seed), MAIN.student
     sampler = AdaptiveImportanceSampler(chain, MAIN)
     for _ in range(8):
-        sampler.add_round(proposal, evaluate(chain, proposal.draws(300, chain.rng)))
-        sampler.explore(96, 16)
-        proposal = Surrogate.fitted(sampler.approximation, sampler.evaluations, chain.rng)
+        sampler.draw_round(proposal, 300)
+        sampler.explore(SimpleNamespace(of=lambda runs: runs.particles))
+        parts = sampler.approximation, sampler.envelope(), sampler.evaluations
+        proposal = Surrogate.fitted(*parts, chain.rng)
     positions = proposal.draws(20_000, chain.rng)
     there = PARTS[1].logpdf(positions) > PARTS[0].logpdf(positions)
     assert there.mean() > SHARE / 5
@@ -74,9 +75,9 @@ def test_the_search_has_no_twist_until_it_is_near():
         sve.sve_log_volatility(returns, V0=theta, theta=theta, **textbook)
     target = Target(Structure(model))
     start, rng = target.position(model.initial_point()), np.random.default_rng(0)
-    chain = Chain(target, start, initial_tuning(target, start, AUTOMATIC), True, rng)
+    chain = Chain(target, start, initial_tuning(target, about(target, start), AUTOMATIC), True, rng)
     warmup, heights = Warmup(chain, AUTOMATIC, warm=False), []
-    while warmup.is_searching:
+    while not chain.tuning.surrogate:
         warmup.draw()
         if len(chain.tuning.twist):
             heights.append(warmup.sampler.heights[-1])
@@ -84,6 +85,18 @@ def test_the_search_has_no_twist_until_it_is_near():
     at_truth = next(chain.runs([chain.present.setting | truth], np.array([64])))
     assert heights[0] > at_truth.log_likelihood - 100
     assert chain.present.run.log_likelihood > at_truth.log_likelihood - 10
+
+
+def test_a_shock_gets_many_more_particles_than_other_periods():
+    returns = simulated_returns(60)
+    returns[40] = -9.0
+    target = Target(Structure(build(returns, **TRUTH)[0]))
+    start = np.empty(0)
+    tuning = initial_tuning(target, about(target, start), AUTOMATIC)
+    chain = Chain(target, start, tuning, False, np.random.default_rng(0))
+    Warmup(chain, AUTOMATIC, warm=False).draw()
+    multiples = chain.tuning.multiples
+    assert multiples.argmax() in (39, 40) and multiples[40] >= 8 and np.median(multiples) == 1
 
 
 def test_a_prior_that_other_steps_keep_changing_does_not_spoil_the_proposals():

@@ -21,6 +21,7 @@ from threadpoolctl import ThreadpoolController
 
 from pymc_sve import (
     ParticleMetropolis,
+    Tracker,
     combine_levels,
     diagnose,
     forecast,
@@ -114,6 +115,19 @@ def test_it_starts_from_initvals(model):
     first = sample(model, 1, tune=0, initvals=initvals, step={"updates": 1})["posterior"]
     np.testing.assert_allclose(np.log(first["V0"][:, 0]), np.log([500, 0.002]), atol=1)
     np.testing.assert_allclose(first["rho"][:, 0], [0.95, -0.95], atol=0.1)
+
+
+@pytest.mark.parametrize("as_tracker", [False, True])
+def test_it_starts_from_an_earlier_fit(model, as_tracker):
+    earlier = sample(model, 100, tune=60, chains=1)
+    low, high = np.quantile(earlier["posterior"]["r"], [0.01, 0.99])
+    start = Tracker(earlier, model=model, random_seed=0) if as_tracker else earlier
+    first = sample(model, 1, tune=0, chains=1, initvals={"r": 30.0}, step={"start": start})
+    assert 2 * low - high < first["posterior"]["r"].item() < 2 * high - low
+    with pytest.raises(ValueError, match=r"start has no draws of \['df'\]"):
+        ParticleMetropolis(model=build(df=None)[0], start=start)
+    with pytest.raises(TypeError, match="Pass the whole trace"):
+        ParticleMetropolis(model=model, start=earlier["posterior"])
 
 
 @pytest.mark.lengthy

@@ -1,6 +1,8 @@
 """The posterior of the parameters, as a sampler sees it: one unconstrained vector."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
+from threading import get_ident
 
 import numpy as np
 import pymc as pm
@@ -141,6 +143,21 @@ class Target:
                 tables.append(values)
         scalars = {name: p[name] for name in structure.scalars}
         return Probe.of(sum(terms), terms, scalars, densities, tables)
+
+
+def target_at(model: pm.Model, level: int, afresh: bool = False) -> Target:
+    """That of the model at this level, with no coupling. Later calls share it."""
+    if afresh:
+        _target.cache_clear()
+    return _target(model, level, (len(model.named_vars), get_ident()))
+
+
+@lru_cache(maxsize=4)
+def _target(model: pm.Model, level: int, key: tuple[int, int]) -> Target:
+    """Compiling it takes longer than many an analysis. The key tells a grown model or a thread."""
+    structure = Structure(model)
+    structure.problem = structure.problem.uncoupled_at(level)
+    return Target(structure)
 
 
 def _is_continuous(rv: Variable) -> bool:

@@ -20,24 +20,29 @@ def resample(
     ancestors: np.ndarray,
     scratch: np.ndarray,
 ) -> None:
-    """Particle i gets weights[i] * scale offspring on average; `ancestors` gets the parents."""
+    """Particle i gets weights[i] * scale offspring on average; `ancestors` gets the parents.
+
+    There may be more or fewer of those than of the weights.
+    """
     count, vacant, spare = len(ancestors), scratch[0], scratch[1]
     cumulative, placed, vacancies, spares = uniform, 0, 0, 0
     # Offspring counts are unpredictable, so the common ones are handled without branching.
-    for particle in range(count):
-        cumulative += weights[particle] * scale
+    for particle in range(max(count, len(weights))):
+        cumulative += weights[particle] * scale if particle < len(weights) else 0.0
         offspring = min(int(cumulative), count) - placed
         placed += offspring
-        ancestors[particle] = particle
-        vacant[np.uint64(vacancies)] = particle
-        vacancies += offspring == 0
+        if particle < count:
+            ancestors[particle] = particle
+            vacant[np.uint64(vacancies)] = particle
+            vacancies += offspring == 0
+            offspring -= 1
         for copy in range(3):
             spare[np.uint64(spares + copy)] = particle
-        for copy in range(3, offspring - 1):
+        for copy in range(3, offspring):
             spare[np.uint64(spares + copy)] = particle
-        spares += max(offspring - 1, 0)
+        spares += max(offspring, 0)
     if spares < vacancies:  # Rounding lost the last offspring.
-        last = count - 1
+        last = len(weights) - 1
         while weights[last] == 0:
             last -= 1
         spare[spares] = last

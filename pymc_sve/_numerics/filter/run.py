@@ -13,7 +13,7 @@ from ..dynamics import Dynamics
 from ..grid import Grid
 from ..measurements import Measurement
 from ..measurements.spans import WAITS, waits_of
-from ..noise import INDEPENDENT, draw_key, lattice_strides
+from ..noise import INDEPENDENT, draw_keys, lattice_strides
 from ..parameters import Parameters, in_periods
 from ..proposals import Proposal
 from ..proposals.bootstrap import BootstrapProposal
@@ -36,6 +36,15 @@ _PROPOSALS = (MeansProposal, GuidedProposal, ImplicitProposal, *_FOR_ANY_ROWS)
 
 _NO_ROWS = np.zeros(0, dtype=np.int64)
 _BATCH_STEPS, _LARGEST_BATCH = 2**20, 64  # steps of all its particles, and runs
+_MOST_IN_A_PERIOD = 2**14  # particles, that a multiple may come to
+
+
+class _Crowd(NamedTuple):
+    """The particles of a run, as in `System`."""
+
+    counts: np.ndarray
+    most: int
+    strides: np.ndarray
 
 
 class _Room(NamedTuple):
@@ -59,15 +68,24 @@ class FilterRun:
 
     @property
     def particles(self) -> int:
-        return self.record.ancestors.shape[1]
+        """In a usual period."""
+        return int(self.system.counts.min())
 
-    def variance(self) -> float:
-        """Roughly that of the log likelihood, from the weights alone."""
-        unevenness = np.log(self.particles / self.record.ess.clip(min=1))
+    @property
+    def key(self) -> np.uint64:
+        return self.system.key
+
+    def difficulties(self) -> np.ndarray:
+        """Roughly each period's part of the log likelihood's variance, times its particles."""
+        unevenness = np.log(self.system.counts / self.record.ess.clip(min=1))
         # Weights that were not resampled carry their unevenness on; only its growth counts.
         unevenness[1:] -= (unevenness * ~self.record.resampled)[:-1]
         # Stratified noise removes about half of what independent particles would have.
-        return max(float(np.expm1(unevenness).sum()) / (2 * self.particles), 0.0)
+        return np.expm1(unevenness) / 2
+
+    def variance(self) -> float:
+        """Roughly that of the log likelihood, from the weights alone."""
+        return max(float((self.difficulties() / self.system.counts).sum()), 0.0)
 
 
 class Filter:
@@ -153,35 +171,40 @@ class Filter:
         is_training: bool = False,
         rows: np.ndarray = _NO_ROWS,
         origin: Population | None = None,
+        key: np.uint64 | None = None,
+        multiples: np.ndarray | None = None,
     ) -> Iterator[FilterRun]:
         """Python sets up a whole batch before any of it runs, so each keeps the processor's caches.
 
-        `particles` may differ by setting. `coefficients` are as in `Proposal.for_run`. They are
-        carried to each setting from the one that they were `trained_at`, if that is given.
+        `particles` may differ by setting, and each period may have one of the `multiples` of them,
+        which are powers of two. `coefficients` are as in `Proposal.for_run`. They are carried to
+        each setting from the one that they were `trained_at`, if that is given.
 
         A training run records the rows of the cloud that the twist asks for, and any other run
-        these `rows`. A `part` needs the particles before it as its `origin`.
+        these `rows`. A `part` needs the particles before it as its `origin`. An earlier run's
+        `key` gives its random numbers again.
         """
         if is_training:
             rows = np.array(self.twist.training().recorded)
         proposal = self.proposal if guided else self._bootstrap
         counts = np.broadcast_to(particles, len(settings)).tolist()
+        crowds = {count: self._crowd(count, multiples, guided) for count in set(counts)}
 
-        def set_up(p: Parameters, count: int) -> tuple[System, _Room]:
+        def set_up(p: Parameters, count: int, key: np.uint64) -> tuple[System, _Room]:
             twist = self.twist.carried(coefficients, trained_at, p) if trained_at else coefficients
-            strides = lattice_strides(count) if guided else INDEPENDENT
-            system = self._system(p, draw_key(rng), strides, proposal, twist, origin, is_training)
-            room = self._room(count, rows)
+            system = self._system(p, key, crowds[count], proposal, twist, origin, is_training)
+            room = self._room(system.most, rows)
             if origin is not None:
                 origin.fill(room.cloud, count, rng.random())
             return system, room
 
+        keys = draw_keys(len(settings), rng) if key is None else np.full(len(settings), key)
         size = self.batch_size(min(counts, default=1))
         for first in range(0, len(settings), size):
-            batch = list(map(set_up, settings[first : first + size], counts[first:]))
+            batch = list(map(set_up, settings[first : first + size], counts[first:], keys[first:]))
             estimates = list(self._sweeps(proposal, batch))
             for estimate, (system, room) in zip(estimates, batch, strict=True):
-                weights = room.weights.reshape(-1)
+                weights = room.weights[: math.ceil(system.counts[-1] / WIDTH)].reshape(-1)
                 yield FilterRun(estimate, room.record, room.cloud, weights, system, proposal)
 
     def advance(
@@ -199,7 +222,7 @@ class Filter:
         Without twists, `earlier` may keep by draw what the next part need not work out again.
         """
         cloud, noise, weights, scratch, record = self._room(particles)
-        draws, strides = len(settings), lattice_strides(particles)
+        draws, crowd = len(settings), self._crowd(particles, None, is_stratified=True)
         after = Ensemble(
             before.period + len(self.observations),
             np.zeros((draws, len(cloud), *before.states.shape[2:]), before.states.dtype),
@@ -207,11 +230,11 @@ class Filter:
             before.log_likelihoods.copy(),
             np.zeros(draws),
         )
-        keys, uniforms = rng.integers(2**64, size=draws, dtype=np.uint64), rng.random(draws)
+        keys, uniforms = draw_keys(draws, rng), rng.random(draws)
 
         def set_up(draw: int) -> tuple[System, _Room]:
             twist, origin = coefficients[draw] if coefficients else None, before.population(draw)
-            parts = settings[draw], keys[draw], strides, self.proposal, twist, origin
+            parts = settings[draw], keys[draw], crowd, self.proposal, twist, origin
             system = self._system(*parts, like=earlier.get(draw) if earlier else None)
             if earlier is not None and self.proposal.is_reusable:
                 earlier[draw] = system
@@ -226,11 +249,18 @@ class Filter:
                     after.states[draw], after.ess[draw] = cloud[:, STATE:], min(record.ess.tolist())
         return after
 
+    def _crowd(self, particles: int, multiples: np.ndarray | None, is_stratified: bool) -> _Crowd:
+        counts = np.full(len(self.observations), particles)
+        if multiples is not None and particles < _MOST_IN_A_PERIOD:
+            counts *= multiples.clip(max=1 << (_MOST_IN_A_PERIOD // particles).bit_length() - 1)
+        most = int(counts.max())
+        return _Crowd(counts, most, lattice_strides(most) if is_stratified else INDEPENDENT)
+
     def _system(
         self,
         setting: Parameters,
         key: np.uint64,
-        strides: np.ndarray,
+        crowd: _Crowd,
         proposal: Proposal,
         coefficients: np.ndarray | None,
         origin: Population | None,
@@ -238,7 +268,7 @@ class Filter:
         like: System | None = None,
     ) -> System:
         """An earlier one of the same setting, `like`, lends its schemes and its proposal."""
-        is_part, periods = self._periods is not None, len(self.observations)
+        is_part = self._periods is not None
         p = in_periods(setting, self._periods) if is_part else setting
         seen = self._regression.applied(p) if self._regression else p
         schemes = (
@@ -257,8 +287,8 @@ class Filter:
         )
         mirror = mirror_of(self.grid, p) if self.coupling else NO_MIRROR
         levels = (COUPLINGS.index(self.coupling), fine, coarse, mirror, fine.motions())
-        parts = (periods, measurement, other, *levels, guide)
-        return System(*parts, key, strides, is_part, like is not None)
+        parts = (crowd.counts, crowd.most, measurement, other, *levels, guide)
+        return System(*parts, key, crowd.strides, is_part, like is not None)
 
     def _measurement(self, p: dict[str, Any], scheme: Scheme) -> Measurement:
         if (coherence := coherence_of(scheme)) != 1:
@@ -275,7 +305,8 @@ class Filter:
             rows=rows,
             clouds=np.empty((periods, len(rows), blocks * WIDTH), dtype=np.float32),
         )
-        cloud, noise = aligned_zeros(blocks, self._rows), aligned_zeros(self._normals)
+        lanes = aligned_zeros(self._normals + blocks * self._rows)
+        noise, cloud = lanes[: self._normals], lanes[self._normals :].reshape(blocks, -1, WIDTH)
         return _Room(cloud, noise, np.empty((blocks, WIDTH)), make_scratch(particles), record)
 
     def draw_increments(self, run: FilterRun, rng: np.random.Generator) -> np.ndarray:

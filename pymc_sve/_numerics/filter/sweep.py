@@ -38,7 +38,8 @@ LARGEST_RECORDED = 2.0**120  # single precision holds it exactly
 class System(NamedTuple):
     """All that a sweep depends on."""
 
-    periods: int
+    counts: np.ndarray  # of the particles, by period
+    most: int  # of those, which each divides
     measurement: Measurement
     coarse_measurement: Measurement
     coupling: int
@@ -48,7 +49,7 @@ class System(NamedTuple):
     motions: int
     proposal: Any
     key: np.uint64  # of all its random numbers
-    strides: np.ndarray  # see noise.lattice_strides; none for independent particles
+    strides: np.ndarray  # noise.lattice_strides of the `most`; none for independent particles
     resumed: bool  # the cloud comes with its states, and zeros in the other rows
     prepared: bool  # the proposal has served an earlier sweep
 
@@ -97,7 +98,8 @@ def _move(
 
     The first particle's increments are copied into `kept`, unless that is empty.
     """
-    fill_normals(noise, system.fine.steps, system.key, period, first, system.strides)
+    spacing = system.most // system.counts[period] if system.counts[period] < system.most else 1
+    fill_normals(noise, system.fine.steps, system.key, period, first, system.strides, spacing)
     propagate(system.proposal, system, period, block, noise)
     for row in range(len(kept)):
         kept[row] = noise[row, 0]
@@ -123,12 +125,17 @@ def _weigh(system: System, period: int, block: np.ndarray, normaliser: float) ->
     # The look-ahead to this period is divided out, and the one to the next is multiplied in.
     before = load(block, LOG_WEIGHT) - load(block, LOOKAHEAD) - normaliser
     lookahead = broadcast(0.0)
-    if period + 1 < system.periods:
+    if period + 1 < len(system.counts):
         lookahead = anticipate(system.proposal, system, period + 1, block)
     log_weight = maximum(before + gain + lookahead, -np.inf)  # NaN becomes minus infinity.
     store(block, LOOKAHEAD, lookahead)
     store(block, LOG_WEIGHT, log_weight)
     return log_weight
+
+
+@inlined
+def _blocks(count: int) -> int:
+    return (count + WIDTH - 1) // WIDTH
 
 
 @inlined
@@ -153,24 +160,27 @@ def _record_rows(record: Record, period: int, cloud: np.ndarray, spare: np.ndarr
 
 def sweep(
     system: System,
-    cloud: np.ndarray,
+    room: np.ndarray,
     noise: np.ndarray,
     weights: np.ndarray,
     scratch: np.ndarray,
     record: Record,
 ) -> float:
-    """Give the log likelihood estimate, and leave the particles' final `weights`."""
-    count = record.ancestors.shape[1]
-    periods = system.periods
+    """Give the log likelihood estimate, and leave the particles' final `weights`.
+
+    The cloud takes as many blocks of the `room` as each period needs.
+    """
+    periods, cloud = len(system.counts), room[: _blocks(system.counts[0])]
     if not system.prepared:
         prepare(system.proposal, system)
     for index in range(len(cloud)):
         if not system.resumed:
             _start(system, cloud[index])
         anticipate(system.proposal, system, 0, cloud[index])
-    _equalise_weights(cloud, count, 0.0)
+    _equalise_weights(cloud, system.counts[0], 0.0)
     estimate = normaliser = 0.0
     for period in range(periods):
+        count, following = system.counts[period], system.counts[min(period + 1, periods - 1)]
         for index in range(len(cloud)):
             _move(system, period, index * WIDTH, cloud[index], noise, noise[0, :0])
         tops = broadcast(-np.inf)
@@ -190,12 +200,14 @@ def sweep(
         estimate += normaliser
         record.ess[period] = mass * mass / total(squares)
         _record_rows(record, period, cloud, noise)
-        if record.ess[period] < _RESAMPLE_BELOW * count and period < periods - 1:
+        is_uneven = record.ess[period] < _RESAMPLE_BELOW * count
+        if (is_uneven and period < periods - 1) or following != count:
             # The normals take the key's positions from zero up, and these take the negative ones.
             offset, ancestors = uniform(system.key, -1 - period), record.ancestors[period]
-            resample(cloud, weights.reshape(-1), count / mass, offset, ancestors, scratch)
+            old, cloud = weights.reshape(-1)[:count], room[: _blocks(following)]
+            resample(room, old, following / mass, offset, ancestors[:following], scratch)
             record.resampled[period] = True
-            _equalise_weights(cloud, count, normaliser)
+            _equalise_weights(cloud, following, normaliser)
     return estimate
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..noise import INDEPENDENT, draw_key, fill_normals
+from ..noise import INDEPENDENT, draw_keys, fill_normals
 from ..simd.jit import compiled
 from ..simd.lanes import WIDTH, aligned_zeros, load, store
 from ..state import EXPLODED, LEVERAGE, MODES, VARIANCE, Path, V, X
@@ -62,7 +62,7 @@ def step_ahead(
     sums = np.empty((_REPORTED_ROWS, periods, len(states), WIDTH))
     noise = aligned_zeros(normals_of(scheme))
     compiled(_step_ahead, type(scheme), scheme.dynamics.__class__)(
-        scheme, first, states, draw_key(rng), INDEPENDENT, noise, sums
+        scheme, first, states, draw_keys(1, rng)[0], INDEPENDENT, noise, sums
     )
     rows = sums.reshape(_REPORTED_ROWS, periods, -1)
     return Path(rows[V], rows[LEVERAGE], rows[VARIANCE], np.empty(0), coherence_of(scheme))

@@ -215,7 +215,7 @@ class Linearised(NamedTuple):
 
     def anticipate(self, system: Any, period: int, block: np.ndarray) -> Lanes:
         is_pair = system.coupling != UNCOUPLED
-        if period == 0 and system.periods > 1:
+        if period == 0 and len(system.counts) > 1:
             store(block, _AHEAD, _first_look(self.models[0], block[STATE:]))
         if period == 0:
             store(block, _AHEAD + 1, self.odds)
