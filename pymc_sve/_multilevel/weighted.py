@@ -51,6 +51,8 @@ class WeightedSampler:
         chain = Chain(self.target, *start, True, rng)  # Only its filter is used.
         if tune:
             retune_filter(chain, AUTOMATIC, chain.tuning.proposal.draws(tune, rng), tune)
+            if rule := start[1].rule:
+                chain.retune(rule=rule.scaled(chain.tuning.particles / start[1].particles))
         columns: dict[str, list[Any]] = defaultdict(list)
         structure, runs, started = self.target.structure, [], time.thread_time()
         for trial, log_weight in islice(_runs(chain), math.ceil(draws / PATHS)):

@@ -96,8 +96,7 @@ def positions_of(target: Target, draws: xr.Dataset) -> np.ndarray:
     ]
     joined = pt.concatenate([value.ravel() for value in transformed])
     forward = GraphFunction([*inputs.values()], clone_replace(joined, inputs), trust_input=False)
+    rows = spread(draws, _FITTED_DRAWS, names)
     with np.errstate(invalid="ignore"):
-        positions = np.array(
-            [forward(*row.values()) for row in spread(draws, _FITTED_DRAWS, names)]
-        )
+        positions = np.array([forward(*row.values()) for row in rows])
     return positions[np.isfinite(positions).all(axis=1)]

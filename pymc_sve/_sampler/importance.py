@@ -132,9 +132,8 @@ class AdaptiveImportanceSampler:
         """A run that is too noisy to show its place's worth is made again with more particles."""
         runs, done = evaluate(self.chain, proposal.draws(count, self.chain.rng)), []
         while True:
-            counts = np.minimum(wanted := needs.of(runs), _MORE_PARTICLES * runs.particles).astype(
-                int
-            )
+            wanted = needs.of(runs)
+            counts = np.minimum(wanted, _MORE_PARTICLES * runs.particles).astype(int)
             again = wanted >= 3 * runs.particles
             done.append(runs.chosen(~again))
             if not again.any():

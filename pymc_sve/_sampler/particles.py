@@ -103,6 +103,13 @@ class ParticleRule(NamedTuple):
         fit = Regression.fitted(posterior, runs.positions, logs, precisions, *kernel, rng)
         return cls(fit, int(min(needs.most, in_blocks(WIDTH * np.exp(logs.max())))))
 
+    def scaled(self, factor: float) -> "ParticleRule":
+        """For a filter that needs so many times more."""
+        trend = self.log_count.trend.copy()
+        trend[0, 0] += np.log(factor)
+        most = min(int(in_blocks(factor * self.most)), AUTOMATIC.max_particles)
+        return ParticleRule(self.log_count._replace(trend=trend), most)
+
     def __call__(self, positions: np.ndarray) -> np.ndarray:
         logs = self.log_count(positions).clip(max=np.log(self.most))
         return np.minimum(in_blocks(WIDTH * np.exp(logs)), self.most)

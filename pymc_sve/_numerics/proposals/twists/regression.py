@@ -64,12 +64,14 @@ def _evaluate(part: np.ndarray, block: np.ndarray) -> Lanes:
 class RegressionTwist(NamedTuple):
     table: np.ndarray
     mirrored: float  # the share of the particles that a large shift sends the opposite way
+    has_trend: bool  # A period of one step has none.
 
     @classmethod
     def of(
         cls, coefficients: np.ndarray, pseudo_observations: np.ndarray, scheme: Any
     ) -> "RegressionTwist":
-        return cls(coefficients, _MIRRORED if isinstance(scheme.dynamics, SquareRoot) else 0.0)
+        mirrored = _MIRRORED if isinstance(scheme.dynamics, SquareRoot) else 0.0
+        return cls(coefficients, mirrored, scheme.steps > 1)
 
     @staticmethod
     def profiles(near: np.ndarray, steps: int, periods: int) -> list[np.ndarray]:
@@ -129,12 +131,13 @@ class RegressionTwist(NamedTuple):
             by_total, by_trend = self.table[period, TOTAL_PART], self.table[period, TREND_PART]
             # The shifts, in the units of the normals.
             a = _evaluate(by_total, block) * (1 / by_total[SPREAD])
-            b = _evaluate(by_trend, block) * (1 / by_trend[SPREAD])
+            b = _evaluate(by_trend, block) * (self.has_trend / by_trend[SPREAD])
             size = fma(a, a, b * b)
             share = self.mirrored * clip(size - _SMALL_SHIFT, 0.0, 1.0)
             if in_any(share > 0.0):
                 turn = where(uniform_beside(total, 0) < share, -2.0, broadcast(0.0))
                 total, trend = fma(turn, a, total), fma(turn, b, trend)
+                # The log odds of the opposite shift, and those of the one that was taken.
                 odds = -2.0 * fma(a, total, fma(b, trend, size))
                 drawn = where(turn < 0.0, odds, 0.0)
                 slope = 1.0 / fma(share, exp(odds - drawn), (1.0 - share) * exp(-1.0 * drawn))
