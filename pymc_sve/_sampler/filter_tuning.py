@@ -79,5 +79,6 @@ def explore(sampler: AdaptiveImportanceSampler, limits: Limits, difficulty: Diff
     understatement = np.clip(difficulty.measured / (difficulty.reported + 1e-9), *_UNDERSTATEMENTS)
     needs = Needs(filter_, sampler.heights[-1], float(understatement), most)
     sampler.explore(needs)
-    if not limits.particles and len((later := sampler.later_runs()[0]).positions):
+    if not limits.particles and sampler.later_rows.any():
+        later = sampler.evaluations.chosen(sampler.later_rows)
         chain.retune(rule=ParticleRule.fitted(sampler.approximation, later, needs, chain.rng))

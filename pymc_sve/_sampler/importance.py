@@ -162,7 +162,7 @@ class AdaptiveImportanceSampler:
             self.approximation = Approximation(old.mean, old.covariance / 4)
             self.heights.append(-np.inf)
             return
-        weights = self._tempered(self.log_weights)
+        weights = self._tempered(self._log_weights)
         # Taken about the old mean, the covariance stays wide in the direction of travel.
         steps, effective = positions - old.mean, 1 / (weights @ weights)
         scatter = effective * (steps.T * weights) @ steps + self._dimensions * old.covariance
@@ -170,28 +170,39 @@ class AdaptiveImportanceSampler:
         self.approximation = Approximation(weights @ positions, covariance)
         self.heights.append(weights[alive] @ log_posteriors[alive])
 
-    def later_runs(self) -> tuple[Evaluations, np.ndarray]:
-        """Those of the later half that lived, whose filter was tuned, and their log intensities."""
-        rows = np.isfinite(self.evaluations.log_posteriors)
-        rows[: len(rows) // 2] = False
-        return self.evaluations.chosen(rows), self._log_intensities[rows]
+    @property
+    def later_rows(self) -> np.ndarray:
+        """The runs of the later half that lived, whose filter was tuned."""
+        return np.isfinite(self.evaluations.log_posteriors) & (
+            2 * np.arange(self.size) >= self.size - 1
+        )
+
+    def log_weights(self) -> np.ndarray:
+        """For estimates. A visit that is centred on a draw must not count against that draw."""
+        positions = self.evaluations.positions
+        logs = [
+            np.log(size) + getattr(x, "log_density_of_others", x.log_density)(positions)
+            for x, size in self._rounds
+        ]
+        return self.evaluations.log_posteriors - np.logaddexp.reduce(logs, axis=0)
 
     @property
     def size(self) -> int:
         return len(self._log_intensities)
 
     @property
-    def log_weights(self) -> np.ndarray:
+    def _log_weights(self) -> np.ndarray:
+        """For adapting. They are too low wherever a visit is centred, and so steadier."""
         return self.evaluations.log_posteriors - self._log_intensities
 
     @property
     def log_mass(self) -> float:
         """Of the unnormalised posterior, wherever the chain may go."""
-        return float(np.logaddexp.reduce(self.log_weights, initial=-np.inf))
+        return float(np.logaddexp.reduce(self.log_weights(), initial=-np.inf))
 
     @property
     def effective_size(self) -> float:
-        return effective_size(self.log_weights)
+        return effective_size(self._log_weights)
 
     def envelope(self) -> Envelope:
         """Fitted to a low power of the posterior, so that it covers the tails too."""
@@ -218,7 +229,9 @@ class AdaptiveImportanceSampler:
         """Positions like the posterior's; from the approximation, while there are no weights."""
         rng, moments = self.chain.rng, self.approximation
         if self.effective_size:
-            return rng.choice(self.evaluations.positions, count, p=self._tempered(self.log_weights))
+            return rng.choice(
+                self.evaluations.positions, count, p=self._tempered(self._log_weights)
+            )
         return moments.mean + np.array([moments.normal_step(rng) for _ in range(count)])
 
 

@@ -93,6 +93,11 @@ class Mixture:
         top = logs.max(axis=0)
         return top + np.log(np.exp(logs - top).sum(axis=0))
 
+    def log_density_of_others(self, positions: np.ndarray) -> np.ndarray:
+        """Without any component that is centred on the position itself."""
+        logs, distances = self._by_component(positions)
+        return np.logaddexp.reduce(np.where(distances > 0, logs, -np.inf), axis=0)
+
     def _by_component(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each one's part of the log density, and the squared distance from it."""
         distances = squares((positions - self.centres[:, None]) @ self._whitenings)

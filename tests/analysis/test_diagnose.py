@@ -54,11 +54,21 @@ def test_chains_that_disagree_or_stand_still_fail(sound):
     trace["sample_stats"]["sve_acceptance"].values[0, 100:300] = 0
     trace["sample_stats"]["sve_acceptance"].values[0, [99, 300]] = 1
     table = sve.diagnose(trace, model=sound[1])
-    assert list(table.index[~table["passed"]]) == [*CHECKS[:2], "tails"]
+    # The lowest 2% of these draws cut off just 4% of the posterior, so the tails may go either way.
+    assert list(table.index[~table["passed"]].drop("tails", errors="ignore")) == [*CHECKS[:2]]
     assert "converged for r:" in table["finding"]["convergence"]
     assert "several peaks. The model may suit" in table["remedy"]["convergence"]
     updates = 200 * int(trace["sample_stats"]["sve_updates"][0, 0])
     assert f"no fresh run in {updates} updates" in table["finding"]["sticking"]
+
+
+def test_draws_that_lack_a_tail_fail(sound):
+    trace = deepcopy(sound[0])
+    r = trace["posterior"]["r"].values
+    r[:] = np.where(r < (cut := np.quantile(r, 0.15)), 2 * cut - r, r)
+    passed, finding, _ = sve.diagnose(trace, model=sound[1]).loc["tails"]
+    assert not passed and "beyond the lowest 2% of the draws of r" in finding
+    assert 10 <= int(finding.split()[1].rstrip("%")) <= 22
 
 
 def test_its_noise_is_that_of_the_filter_with_the_fits_particles():

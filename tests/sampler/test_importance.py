@@ -96,7 +96,7 @@ def test_a_shock_gets_many_more_particles_than_other_periods():
     chain = Chain(target, start, tuning, False, np.random.default_rng(0))
     Warmup(chain, AUTOMATIC, warm=False).draw()
     multiples = chain.tuning.multiples
-    assert multiples.argmax() in (39, 40) and multiples[40] >= 8 and np.median(multiples) == 1
+    assert multiples[40] == multiples.max() >= 8 and np.median(multiples) == 1
 
 
 def test_a_prior_that_other_steps_keep_changing_does_not_spoil_the_proposals():

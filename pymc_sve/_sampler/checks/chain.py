@@ -54,12 +54,12 @@ def check_noise(
 
 def _noisy_share(sampler: AdaptiveImportanceSampler) -> tuple[float, int]:
     """Of the posterior, and the particles that it wants."""
-    runs, log_intensities = sampler.later_runs()
-    if not len(log_intensities):
+    if not (rows := sampler.later_rows).any():
         return 0.0, 0
+    runs, log_weights = sampler.evaluations.chosen(rows), sampler.log_weights()[rows]
     # A run reports about half of its variance.
     variances = 2 * runs.difficulties / sampler.chain.tuning.particles_at(runs.positions)
-    weights = softmax(runs.corrected - log_intensities) * (variances > _NOISY**2)
+    weights = softmax(log_weights + runs.variances / 2) * (variances > _NOISY**2)
     # One lucky run must not decide.
     worst = np.argsort(weights)[::-1][:_NOISY_RUNS]
     return float(weights.sum() - weights.max()), round(2 * np.median(runs.difficulties[worst]))

@@ -14,7 +14,7 @@ def check_tails(sampler: AdaptiveImportanceSampler, positions: np.ndarray) -> Fi
     """The `sampler` has explored the posterior anew, with particles that follow its noise."""
     if not sampler.effective_size:
         return Finding(True, "There is nothing to explore.")
-    target, weights = sampler.chain.target, softmax(sampler.log_weights)
+    target, weights = sampler.chain.target, softmax(sampler.log_weights())
     # One great weight would hide a tail in its own standard error (Ionides, 2008).
     weights = weights.clip(max=0.5 / len(weights) ** 0.5)
     weights /= weights.sum()
