@@ -51,14 +51,14 @@ def test_it_is_exact_with_any_mean_weight_and_however_soon_it_gives_up(
     log_mean_weight, most_passed, monkeypatch
 ):
     monkeypatch.setattr("pymc_sve._sampler.chain._MOST_PASSED", most_passed)
-    x, error = states(60_000, log_mean_weight=log_mean_weight)
+    x, error = states(100_000, log_mean_weight=log_mean_weight)
     # The estimates that an exact chain holds are too high by half their variance.
     for values, truth in ((x, 0), (x**2, 1), (x < ndtri(0.02), 0.02), (error, (0.64 + 0.09) / 4)):
         oracle.assert_agree(chain_mean(values), (truth, 0))
 
 
 def test_resampling_onwards_has_less_error_than_metropolis_hastings():
-    ours, theirs = (chain_mean(states(30_000, log_mean_weight=c)[0])[1] for c in (0, np.nan))
+    ours, theirs = (chain_mean(states(50_000, log_mean_weight=c)[0])[1] for c in (0, np.nan))
     assert ours < 0.9 * theirs
 
 
