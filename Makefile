@@ -12,6 +12,7 @@ demo: $(VENV)/examples.installed
 test: export NUMBA_OPT = 1
 test: export NUMBA_CACHE_DIR = $(abspath $(VENV))/numba-cache
 test: export PYTENSOR_FLAGS = gcc__cxxflags=-O0
+test: export OPENBLAS_NUM_THREADS = 1
 test: $(VENV)/dev.installed
 	$(VENV)/bin/python -m pytest -q -n $(WORKERS) --dist loadfile -k '$(ONLY)'
 

@@ -5,7 +5,6 @@ import os
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Compiling makes many small objects, and frequent collections would take a tenth of the time.
 gc.set_threshold(100_000, 20, 20)
 

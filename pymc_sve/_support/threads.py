@@ -23,15 +23,8 @@ def _libraries() -> ThreadpoolController:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    # The controller's own `limit` takes as long as a run of a short filter.
-    counts = [(x, x.get_num_threads()) for x in _libraries().lib_controllers]
-    try:
-        for library, _ in counts:
-            library.set_num_threads(1)
+    with _libraries().limit(limits=1):
         yield
-    finally:
-        for library, count in counts:
-            library.set_num_threads(count)
 
 
 @contextmanager

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -65,11 +66,19 @@ def test_updates_use_one_thread_and_leave_the_callers_count():
         lam = pm.LogNormal("lam")
         pm.Potential("spy", Spy(lambda: seen.update(counts()))(lam))
         sve_stochastic_volatility(RETURNS, lam=lam)
-    with blas.limit(limits=2):
-        before = counts()
-        sample(model, 3, tune=3, chains=1, blas_cores=None, callback=forget_the_set_up)
-        assert counts() == before
-    assert seen == ({1} if before else set())  # Apple's library cannot be asked.
+
+    def fit():
+        with blas.limit(limits=2):
+            before = counts()
+            sample(model, 3, tune=3, chains=1, blas_cores=None, callback=forget_the_set_up)
+            assert counts() == before <= {2}
+        assert seen == ({1} if before else set())  # Apple's library cannot be asked.
+
+    fit()
+    # A fit must not keep the library's control for its own thread.
+    sample(model, 3, tune=3, chains=1, blas_cores=None)
+    with ThreadPoolExecutor(1) as executor:
+        executor.submit(fit).result()
 
 
 def test_a_bare_sample_picks_it_and_freezes_its_tuning(model, monkeypatch):
