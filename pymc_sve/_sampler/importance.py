@@ -1,6 +1,7 @@
 """Adaptive importance sampling of the parameters, with the filter's estimates as the likelihood."""
 
-from typing import NamedTuple, Self
+from collections.abc import Callable
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 from scipy.special import logsumexp, softmax
@@ -24,6 +25,8 @@ _EDGE, _EDGE_SPREAD = 3.0, 0.4  # a fall in the log posterior; and in standard d
 _MORE_PARTICLES = 4
 _MOST_ROUNDS, _ROUNDS_COMPARED = 60, 3
 _COVERED_POWER, _FITTED_DRAWS = 0.8, 800
+
+LogDensity: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 
 def evaluate(
@@ -51,8 +54,10 @@ def effective_size(log_weights: np.ndarray) -> float:
 
 
 class _Round(NamedTuple):
-    proposal: Surrogate | Mixture
     size: int
+    log_density: LogDensity
+    # A visit is made because of the draw at its centre, so it must not make that draw lighter.
+    fair_log_density: LogDensity
 
 
 class AdaptiveImportanceSampler:
@@ -90,7 +95,7 @@ class AdaptiveImportanceSampler:
     def draw_round(self, proposal: Surrogate | Mixture, count: int) -> np.ndarray:
         """It gives the log weights under this proposal alone, which was not fitted to them."""
         new = evaluate(self.chain, proposal.draws(count, self.chain.rng))
-        self._add_round(proposal, new)
+        self._add_round(_Round(count, proposal.log_density, proposal.log_density), new)
         return new.log_posteriors - proposal.log_density(new.positions)
 
     def explore(self, needs: Needs) -> None:
@@ -137,7 +142,8 @@ class AdaptiveImportanceSampler:
             again = wanted >= 3 * runs.particles
             done.append(runs.chosen(~again))
             if not again.any():
-                return self._add_round(proposal, Evaluations.joined(done))
+                latest = _Round(count, proposal.log_density, proposal.log_density_of_others)
+                return self._add_round(latest, Evaluations.joined(done))
             runs = evaluate(self.chain, runs.positions[again], counts[again])
 
     def has_arrived(self, tolerance: float) -> bool:
@@ -151,8 +157,7 @@ class AdaptiveImportanceSampler:
         """Whether the weights are far from needing tempering, or the search has had its time."""
         return self.effective_size >= 2 * self._wanted_size or len(self.heights) >= _MOST_ROUNDS
 
-    def _add_round(self, proposal: Surrogate | Mixture, new: Evaluations) -> None:
-        latest = _Round(proposal, len(new.positions))
+    def _add_round(self, latest: _Round, new: Evaluations) -> None:
         known = np.logaddexp(self._log_intensities, _log_intensity([latest], self.evaluations))
         self._rounds.append(latest)
         self._log_intensities = np.append(known, _log_intensity(self._rounds, new))
@@ -173,17 +178,13 @@ class AdaptiveImportanceSampler:
     @property
     def later_rows(self) -> np.ndarray:
         """The runs of the later half that lived, whose filter was tuned."""
-        return np.isfinite(self.evaluations.log_posteriors) & (
-            2 * np.arange(self.size) >= self.size - 1
-        )
+        is_later = np.arange(self.size) >= self.size // 2
+        return is_later & np.isfinite(self.evaluations.log_posteriors)
 
     def log_weights(self) -> np.ndarray:
-        """For estimates. A visit that is centred on a draw must not count against that draw."""
+        """For estimates."""
         positions = self.evaluations.positions
-        logs = [
-            np.log(size) + getattr(x, "log_density_of_others", x.log_density)(positions)
-            for x, size in self._rounds
-        ]
+        logs = [np.log(x.size) + x.fair_log_density(positions) for x in self._rounds]
         return self.evaluations.log_posteriors - np.logaddexp.reduce(logs, axis=0)
 
     @property
@@ -236,5 +237,5 @@ class AdaptiveImportanceSampler:
 
 
 def _log_intensity(rounds: list[_Round], at: Evaluations) -> np.ndarray:
-    logs = [np.log(size) + proposal.log_density(at.positions) for proposal, size in rounds]
+    logs = [np.log(x.size) + x.log_density(at.positions) for x in rounds]
     return np.logaddexp.reduce(logs, axis=0)

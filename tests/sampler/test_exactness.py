@@ -171,6 +171,7 @@ def test_own_priors_with_an_estimated_rough_kernel_and_another_step():
     assert_matches(trace, brute, ["lam", "nu", "rho", "H", "switch"])
 
 
+@pytest.mark.filterwarnings("error:The log likelihood")
 def test_with_every_parameter_fixed_the_paths_are_sampled():
     brute = oracle.BruteForce(RETURNS, TRUTH, oracle.power(), 2, np.random.default_rng(3), COUNT)
     model, sv = build(level=2, **TRUTH)
