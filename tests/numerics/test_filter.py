@@ -134,7 +134,11 @@ def test_periods_may_have_particles_of_their_own(particles, guided):
         found = oracle.mean_and_error(weights * paths[:, period])
         oracle.assert_agree(found, brute.mean(brute.V[:, period]))
     even = filter_.runs([setting] * 3000, particles, rng, guided=guided)
-    assert np.log(weights).var() < np.var([run.log_likelihood for run in even]) * 0.75
+    (ours, error), (theirs, other_error) = (
+        oracle.mean_and_error((logs - logs.mean()) ** 2)
+        for logs in (np.log(weights), np.array([run.log_likelihood for run in even]))
+    )
+    assert ours < theirs - 4 * np.hypot(error, other_error)
 
 
 @pytest.mark.parametrize("seed", range(30))

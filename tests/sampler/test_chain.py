@@ -45,7 +45,8 @@ def states(count, walk_rate=0.1, **tuning):
 # The true log mean weight is zero, so under a lower one most states are heavy and walk. NaN stands
 # for an unknown one, and gives Metropolis-Hastings.
 @pytest.mark.parametrize(
-    "log_mean_weight, most_passed", [(0, 200), (-1.5, 200), (1, 200), (0, 1), (np.nan, 200)]
+    "log_mean_weight, most_passed",
+    [(0, 200), (-1, 200), (-1.5, 200), (1, 200), (0, 1), (np.nan, 200)],
 )
 def test_it_is_exact_with_any_mean_weight_and_however_soon_it_gives_up(
     log_mean_weight, most_passed, monkeypatch
