@@ -85,7 +85,7 @@ def _of_chains(fit: Fit | None, stats: xr.Dataset, checks_grid: bool) -> dict[st
             if has_enough_draws(positions := positions_of(fit.target, fit.draws)):
                 tuned = tuned_chain(fit.target, positions, fit.rng, particles)
                 chain, sampler = tuned.chain, tuned.explored(_ROUNDS)
-                found["noise"] = check_noise(sampler, tuned.noise)
+                found["noise"] = check_noise(sampler, tuned.difficulty)
                 found["tails"] = check_tails(sampler, positions)
                 if checks_grid:
                     found["grid"] = check_grid(chain, _next_level(fit), positions)

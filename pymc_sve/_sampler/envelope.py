@@ -1,6 +1,7 @@
 """A law that covers the posterior, tails and all."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -24,8 +25,6 @@ class Envelope:
 
     origin: np.ndarray
     whitening: np.ndarray
-    colouring: np.ndarray  # its inverse
-    log_volume: float
     mixture: Mixture
 
     @classmethod
@@ -43,16 +42,23 @@ class Envelope:
         mixture = mixture.widened(posterior.widening(_WIDENING)).with_component(
             _BASE_SHARE, np.zeros(len(unit)), posterior.widening(_BASE_WIDENING) * unit
         )
-        colouring = np.linalg.inv(whitening)
-        return cls(posterior.mean, whitening, colouring, np.linalg.slogdet(colouring)[1], mixture)
+        return cls(posterior.mean, whitening, mixture)
+
+    @cached_property
+    def _colouring(self) -> np.ndarray:
+        return np.linalg.inv(self.whitening)
+
+    @cached_property
+    def _log_volume(self) -> float:
+        return np.linalg.slogdet(self._colouring)[1]
 
     def draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
         points = self.mixture.draws(count, rng).clip(-_FURTHEST, _FURTHEST)
-        return self.origin + np.sinh(points) @ self.colouring
+        return self.origin + np.sinh(points) @ self._colouring
 
     def log_density(self, positions: np.ndarray) -> np.ndarray:
         points, log_stretches = _drawn_in((positions - self.origin) @ self.whitening)
-        return self.mixture.log_density(points) - log_stretches - self.log_volume
+        return self.mixture.log_density(points) - log_stretches - self._log_volume
 
 
 def _drawn_in(whitened: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,6 @@
 """Fitting the filter to a posterior: its twist, and its particle counts."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from statistics import median
@@ -28,6 +29,10 @@ class Difficulty(NamedTuple):
     @classmethod
     def median_of(cls, several: Sequence["Difficulty"]) -> "Difficulty":
         return cls(*map(median, zip(*several, strict=True)))
+
+    def noise(self, particles: int) -> float:
+        """The log likelihood's standard deviation."""
+        return math.sqrt(self.measured / particles)
 
 
 def retune_filter(

@@ -28,11 +28,6 @@ class TunedChain(NamedTuple):
     chain: Chain
     difficulty: Difficulty
 
-    @property
-    def noise(self) -> float:
-        """The standard deviation of its log likelihood."""
-        return (self.difficulty.measured / self.chain.tuning.particles) ** 0.5
-
     def explored(self, rounds: int) -> AdaptiveImportanceSampler:
         """A new sample that reaches beyond the approximation. It tunes the particles there."""
         sampler = AdaptiveImportanceSampler(self.chain, self.chain.tuning.approximation)

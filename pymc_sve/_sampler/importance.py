@@ -53,6 +53,11 @@ def effective_size(log_weights: np.ndarray) -> float:
     return float(1 / squares(softmax(log_weights))) if np.any(log_weights > -np.inf) else 0.0
 
 
+def truncated(weights: np.ndarray) -> np.ndarray:
+    """Weights that sum to one, cut off so that no lucky run dominates (Ionides, 2008)."""
+    return weights.clip(max=0.5 / len(weights) ** 0.5)
+
+
 class _Round(NamedTuple):
     size: int
     log_density: LogDensity
@@ -208,9 +213,7 @@ class AdaptiveImportanceSampler:
     def envelope(self) -> Envelope:
         """Fitted to a low power of the posterior, so that it covers the tails too."""
         logs = _COVERED_POWER * self.evaluations.log_posteriors
-        weights = self._tempered(logs - self._log_intensities)
-        # One lucky run must not draw a component to itself (Ionides, 2008).
-        weights = weights.clip(max=0.5 / len(weights) ** 0.5)
+        weights = truncated(self._tempered(logs - self._log_intensities))
         # The lightest draws are thinned out, and those that are left stand for them.
         chances = (_FITTED_DRAWS * weights).clip(max=1)
         kept = self.chain.rng.random(len(weights)) < chances

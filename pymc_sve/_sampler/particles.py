@@ -62,6 +62,7 @@ def best_multiples(difficulties: np.ndarray, particles: int, filter_: Filter) ->
 
     The root of a period's gain would be best for the variance. A higher power also thins the tail.
     """
+    difficulties = difficulties.copy()
     for period in range(len(difficulties) - 2, -1, -1):
         # The particles that meet a shock must differ in their past too.
         difficulties[period] = max(difficulties[period], _LEAD * difficulties[period + 1])

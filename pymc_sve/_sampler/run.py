@@ -121,7 +121,7 @@ class ChainRun:
     def _end_warmup(self, warmup: Warmup) -> str:
         warmup.finish()
         self._warmup = None
-        return checks.check_noise(warmup.sampler, warmup.noise, self._advice).warning
+        return checks.check_noise(warmup.sampler, warmup.difficulty, self._advice).warning
 
     def _watch_sticking(self, chain: Chain, moves: int) -> str:
         still = self._still_draws = 0 if moves else self._still_draws + 1

@@ -139,7 +139,7 @@ class Warmup:
             if (rounds := len(self._log_weights)).bit_count() == 1:  # after 1, 2, 4 and so on
                 self._retune_filter()
             if chain.target.size and sampler.effective_size:
-                explore(sampler, self.limits, Difficulty.median_of(self._difficulties))
+                explore(sampler, self.limits, self.difficulty)
             self._fit_proposals()
             yield from [None] * _DRAWS_PER_ROUND
             while rounds >= fewest_rounds and (
@@ -148,17 +148,15 @@ class Warmup:
                 yield
 
     @property
-    def noise(self) -> float:
-        """The log likelihood's standard deviation."""
-        difficulty = Difficulty.median_of(self._difficulties).measured
-        return math.sqrt(difficulty / self.chain.tuning.particles)
+    def difficulty(self) -> Difficulty:
+        return Difficulty.median_of(self._difficulties)
 
     def _plan_updates(self) -> None:
         latest = self._log_weights[-_JUDGED_ROUNDS:]
         logs = [math.log(len(x) / max(effective_size(x), 1)) for x in latest]
         self.inefficiency = math.exp(np.average(logs, weights=[len(x) for x in latest]))
         # A round understates the tail of the weights, and more so for a noisy filter.
-        margin = _MARGIN * (1 + min(self.noise, 1) ** 2)
+        margin = _MARGIN * (1 + min(self.difficulty.noise(self.chain.tuning.particles), 1) ** 2)
         self._wanted = math.ceil(np.clip(margin * self.inefficiency, *_UPDATES_RANGE))
         walks = _WALK_EFFICIENCY * self.inefficiency / max(self.chain.target.size, 3)
         updates = self.limits.updates or self._wanted

@@ -10,6 +10,7 @@ from ..._data.series import label
 from ..._numerics.schemes.paths import starting_states, step_ahead
 from ..._numerics.state import EXPLODED
 from ..chain import Chain
+from ..filter_tuning import Difficulty
 from ..importance import AdaptiveImportanceSampler
 from . import Finding, easier_model
 
@@ -30,10 +31,13 @@ def use_particles(count: int) -> str:
 
 
 def check_noise(
-    sampler: AdaptiveImportanceSampler, noise: float, advice: ParticleAdvice = use_particles
+    sampler: AdaptiveImportanceSampler,
+    difficulty: Difficulty,
+    advice: ParticleAdvice = use_particles,
 ) -> Finding:
-    """`noise` is that in the posterior's bulk, and the sampler's runs show the rest."""
+    """The `difficulty` is that in the posterior's bulk, and the sampler's runs show the rest."""
     chain, particles = sampler.chain, sampler.chain.tuning.particles
+    noise = difficulty.noise(particles)
     figures = f"(standard deviation {noise:.1f}) with {particles} particles"
     if noise < _NOISY:
         share, wanted = _noisy_share(sampler)

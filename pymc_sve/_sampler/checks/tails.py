@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import softmax
 
-from ..importance import AdaptiveImportanceSampler
+from ..importance import AdaptiveImportanceSampler, truncated
 from . import Finding
 
 _OUTERMOST = 0.02  # the share of the draws that counts as a tail
@@ -14,9 +14,7 @@ def check_tails(sampler: AdaptiveImportanceSampler, positions: np.ndarray) -> Fi
     """The `sampler` has explored the posterior anew, with particles that follow its noise."""
     if not sampler.effective_size:
         return Finding(True, "There is nothing to explore.")
-    target, weights = sampler.chain.target, softmax(sampler.log_weights())
-    # One great weight would hide a tail in its own standard error (Ionides, 2008).
-    weights = weights.clip(max=0.5 / len(weights) ** 0.5)
+    target, weights = sampler.chain.target, truncated(softmax(sampler.log_weights()))
     weights /= weights.sum()
     low, high = np.quantile(positions, [_OUTERMOST, 1 - _OUTERMOST], axis=0)
     beyond = np.hstack([sampler.evaluations.positions < low, sampler.evaluations.positions > high])

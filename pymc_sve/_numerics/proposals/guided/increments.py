@@ -94,7 +94,7 @@ def propose_period(context: Context, twist: Any, increments: np.ndarray, stepwis
     store(block, JACOBIAN, jacobian)
     store(block, TOTAL, 0.0)
     store(block, TREND, 0.0)
-    store_statistics(twist, block, (total, trend), (new_total, new_trend))
+    store_statistics(twist, block, new_total, new_trend)
     total_shift, trend_shift = (new_total - total) * (1 / steps), (new_trend - trend) * (1 / steps)
     for step in range(steps):
         shifted = fma(guide.trend[step], trend_shift, load(increments, step) + total_shift)

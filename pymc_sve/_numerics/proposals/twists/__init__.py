@@ -122,8 +122,8 @@ def shifted_normals(twist: Twist, period: int, block: Any, total: Lanes, trend: 
 
 
 @method
-def store_statistics(twist: Twist, block: np.ndarray, drawn: Any, proposed: Any) -> None:
-    """Store the STATISTICS, given the total and trend as they were drawn and as proposed."""
+def store_statistics(twist: Twist, block: np.ndarray, total: Lanes, trend: Lanes) -> None:
+    """Store the STATISTICS, given the total and trend as proposed, unless `shifted_normals` has."""
 
 
 def normalise(log_weights: np.ndarray) -> np.ndarray:

@@ -141,13 +141,11 @@ class QuadraticTwist(NamedTuple):
     def shifted_normals(self, period: int, block: np.ndarray, total: Lanes, trend: Lanes) -> Any:
         return total, trend, 1.0, 1.0
 
-    def store_statistics(self, block: np.ndarray, drawn: Any, proposed: Any) -> None:
-        own = fma(
-            self.transition[_OWN, _TOTAL], proposed[0], self.transition[_OWN, _TREND] * proposed[1]
-        )
+    def store_statistics(self, block: np.ndarray, total: Lanes, trend: Lanes) -> None:
+        own = fma(self.transition[_OWN, _TOTAL], total, self.transition[_OWN, _TREND] * trend)
         store(block, STATISTICS, load(block, FORECAST) + own)
-        store(block, STATISTICS + 1, proposed[0])
-        store(block, STATISTICS + 2, proposed[1])
+        store(block, STATISTICS + 1, total)
+        store(block, STATISTICS + 2, trend)
 
 
 @inlined

@@ -39,9 +39,9 @@ _SPREAD_RANGE = (0.75, 2.0)
 # Each part is clipped at a multiple of its root mean square in the sample, and at a fixed size.
 # Unclipped, a particle far from the sample is pushed further out and takes the cloud with it.
 _BOUND_MULTIPLES = np.array([4.0, 2.0, 2.0])
-_LARGEST_BOUNDS = np.array([10.0, 6.0, 6.0])
+_LARGEST_LOOKAHEAD, _LARGEST_SHIFT = 10.0, 6.0
 # A twist for one parameter value is never used far from its sample, and must reach a shock's tail.
-_SHOCK_BOUNDS = np.array([40.0, 6.0, 6.0])
+_LARGEST_UNPOOLED_LOOKAHEAD = 40.0
 _HALF_STRENGTH_AT = 0.9  # in log lam or log nu
 # The recorded rows, in the order of `training`.
 _LOG_WEIGHT, _NOISE, _FEATURES = 0, slice(1, 3), slice(3, None)
@@ -86,7 +86,8 @@ class RegressionTwist(NamedTuple):
     @staticmethod
     def refitted(coefficients: np.ndarray, recorded: TrainingRuns, pooled: bool) -> np.ndarray:
         refined = coefficients.copy() if len(coefficients) else _neutral(len(recorded.clouds))
-        _go_backwards(refined, recorded, _LARGEST_BOUNDS if pooled else _SHOCK_BOUNDS)
+        largest = _LARGEST_LOOKAHEAD if pooled else _LARGEST_UNPOOLED_LOOKAHEAD
+        _go_backwards(refined, recorded, np.array([largest, _LARGEST_SHIFT, _LARGEST_SHIFT]))
         return refined
 
     @staticmethod
@@ -148,7 +149,7 @@ class RegressionTwist(NamedTuple):
         spread, trend_spread = by_total[SPREAD], by_trend[SPREAD]
         return spread * (total + a), trend_spread * (trend + b), spread * slope, trend_spread
 
-    def store_statistics(self, block: np.ndarray, drawn: Any, proposed: Any) -> None:
+    def store_statistics(self, block: np.ndarray, total: Lanes, trend: Lanes) -> None:
         pass
 
 
