@@ -18,13 +18,30 @@ import pymc_sve as sve
 from benchmarks import common
 from pymc_sve._numerics.filter import run
 from pymc_sve._numerics.proposals.guided.proposal import GuidedProposal
-from pymc_sve._sampler import chain, filter_tuning, mixture, particles, surrogate, warmup
+from pymc_sve._sampler import (
+    chain,
+    filter_tuning,
+    importance,
+    mixture,
+    particles,
+    regression,
+    surrogate,
+    warmup,
+)
+
+
+def two_peaks(returns: pd.Series) -> Any:
+    """A year says little about lam, so both peaks of this prior stay in the posterior."""
+    log_lam = pm.NormalMixture("log_lam", [0.5, 0.5], mu=[-4.0, -2.0], sigma=0.3)
+    return sve.sve_log_volatility(returns, lam=pm.math.exp(log_lam))
+
 
 CASES = {
-    "log, easy": (sve.sve_log_volatility, "sp500", "2005"),
-    "log, hard": (sve.sve_log_volatility, "wti", "1991"),
-    "paper's, easy": (common.papers_model, "sp500", "2005"),
-    "paper's, hard": (common.papers_model, "sp500", "2018"),
+    "log, oil": (sve.sve_log_volatility, "wti", "1991"),
+    "log, index": (sve.sve_log_volatility, "sp500", "2018"),
+    "two peaks": (two_peaks, "nasdaq", "2015"),
+    "paper's, 2018": (sve.sve_stochastic_volatility, "sp500", "2018"),
+    "paper's, 2016": (sve.sve_stochastic_volatility, "nasdaq", "2016"),
 }
 DEFAULT, REPEAT = "nothing", "nothing, other seeds"
 # Without these limits, a crippled sampler would take hours.
@@ -45,6 +62,11 @@ SWITCHES: dict[str, list[tuple[Any, str, Any]]] = {
     "stratification": [(run, "lattice_strides", lambda particles: run.INDEPENDENT)],
     "the surrogate": [(surrogate.Surrogate, "fitted", lambda *given: None)],
     "the envelope's components": [(mixture, "_MOST_COMPONENTS", 1)],
+    "the kernel's own length for each axis": [
+        (regression.Regression, "relevance_at", lambda *_: 1.0)
+    ],
+    "exploring": [(importance.AdaptiveImportanceSampler, "explore", lambda *_: None)],
+    "particles by parameters": [(particles.ParticleRule, "fitted", lambda *_: None)],
     "walks by weight": [(chain, "_MOST_WALKS", 0)],
     "particles by period": [(particles, "_MOST_DOUBLINGS", 0)],
     "resampling onwards": [(warmup, "log_mean", lambda log_weights: np.nan)],
