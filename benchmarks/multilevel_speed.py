@@ -3,28 +3,28 @@
 import argparse
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from typing import Any
 from unittest.mock import patch
 
 import numpy as np
 import pymc as pm
 
+import pymc_sve as sve
 from benchmarks import common
 from pymc_sve._multilevel import budget
 
+REAL = {"paper's": common.papers_model, "log": sve.sve_log_volatility}
 
-def compare(
-    name: str, build: Callable[..., pm.Model], finest: int, share: float, chains: int = 2
-) -> None:
+
+def compare(name: str, build: Callable[..., pm.Model], finest: int, share: float) -> None:
     """`share` is the wanted standard error, in posterior standard deviations."""
     rng = np.random.default_rng(0)
     chain, fixed, sampling = common.timed_chain(build(finest, None), round(share**-2), rng)
     single = chain.summary()
     common.timed_multilevel(build, levels=1, base_level=0, target_mcse=10, chains=1)  # Compiles.
     with patch.object(budget, "_DEFAULT_SHARE_OF_SD", share):
-        result, spent = common.timed_multilevel(
-            build, levels=finest, chains=chains, random_seed=rng
-        )
+        result, spent = common.timed_multilevel(build, levels=finest, random_seed=rng)
     ours = result.summary()
     reached = (ours["mcse"] / ours["sd"]).max()
     # The single chain's sampling time is scaled to the same worst standard error.
@@ -38,9 +38,9 @@ def compare(
     )
 
 
-def index_model(level: int, coupling: Any) -> pm.Model:
+def index_model(function: Any, year: str, level: int, coupling: Any) -> pm.Model:
     with pm.Model() as model:
-        common.papers_model(common.sp500_returns()["2018":], level=level, coupling=coupling)
+        function(common.sp500_returns()[year], level=level, coupling=coupling)
     return model
 
 
@@ -49,10 +49,12 @@ if __name__ == "__main__":
     parser.add_argument(
         "--seeds", type=int, nargs="*", default=[21, 22, 23], help="of simulated series"
     )
-    seeds = parser.parse_args().seeds
+    parser.add_argument("--years", nargs="*", default=["2018"], help="of the S&P 500")
+    options = parser.parse_args()
+    seeds = options.seeds
     for name in common.SYNTHETIC_MODELS:
         builds = [partial(common.synthetic_model, common.synthetic(name, x), name) for x in seeds]
         for seed, build in zip(seeds, builds, strict=True):
             compare(f"{name}, seed {seed}", build, 8, 0.02)
-    for chains in (2, 1):
-        compare(f"S&P 500 in 2018, chains={chains}", index_model, 4, 0.05, chains)
+    for (name, function), year, finest in product(REAL.items(), options.years, (4, 6)):
+        compare(f"{name}, S&P 500 in {year}", partial(index_model, function, year), finest, 0.05)

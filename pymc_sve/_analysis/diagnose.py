@@ -40,8 +40,8 @@ def diagnose(idata: Any, *, model: pm.Model | None = None) -> pd.DataFrame:
     - `priors`: whether a default prior is at odds with the data.
     - `sign`: whether the square-root model's V is often negative.
     - `tails`: whether fresh runs beyond the draws find a part of the posterior that they lack.
-    - `grid`: how far the next level would move each parameter. A multilevel result has its own
-      corrections for that, and no such row.
+    - `grid`: how far the next level would move each parameter. A result of several levels has its
+      own corrections for that, and no such row.
 
     The last six need the model, and take a part of the fit's time. Where a check cannot be made,
     `passed` is missing and the row says why.
@@ -60,7 +60,7 @@ def diagnose(idata: Any, *, model: pm.Model | None = None) -> pd.DataFrame:
     else:
         advice = easier_model(fit.structure.problem) if fit else ""
         rows["convergence"] = check_convergence(idata, convergence_table(idata), advice)
-    rows |= _of_chains(fit, stats, checks_grid=not is_multilevel)
+    rows |= _of_chains(fit, stats, checks_grid=len(terms) == 1)
     table = pd.DataFrame.from_dict(rows, orient="index", columns=Finding._fields)
     return table.astype({"passed": "boolean"}).rename_axis("check")
 

@@ -98,8 +98,13 @@ class Planner:
     def _first_pilot(self) -> Batch:
         level = self._settings.coarsest
         if self._plan.weighted and self._settings.base_level is None:
-            # Two corrections are needed to see whether they shrink.
-            level = max(level, min(finest_cheap_level(self._periods), self._last - 2))
+            # Two corrections are needed to see whether they shrink. Without room for them above
+            # the cheap levels, a coarser base would save less than its pilots cost.
+            level, highest = max(level, finest_cheap_level(self._periods)), self._last - 2
+            if level > highest:
+                level = (
+                    max(self._settings.coarsest, highest) if self._finest is None else self._last
+                )
         return Batch("pilot", [Request(LevelKey(level, SINGLE), 0, *_FIRST_PILOT)])
 
     def _next_pilot(self) -> Batch:
@@ -111,6 +116,9 @@ class Planner:
         return Batch("pilot", [Request(key, 0, tune, PATHS * _WEIGHTED_RUNS, below.key)])
 
     def _chain_for_uneven_weights(self) -> Batch | None:
+        """Only for a level that is needed. A chain's warm-up costs more than a finer base's."""
+        if self._settings.base_level is None and self._finest is not None:
+            return None
         *below, top = self._pilots
         if self._latest("pilot") and top.is_weighted and top.term.effective_share < _EVEN_ENOUGH:
             return self._coupled_pilot(below)

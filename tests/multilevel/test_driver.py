@@ -22,7 +22,7 @@ from distributed import Client, LocalCluster
 from helpers import Inline
 from pymc.model.transform.optimization import freeze_dims_and_data
 
-from pymc_sve import RoughKernel, forecast, sample_multilevel, simulate
+from pymc_sve import RoughKernel, diagnose, forecast, sample_multilevel, simulate
 from pymc_sve._multilevel.budget import paper_draws, paper_finest_level
 from pymc_sve._support.executors import open_executor
 
@@ -227,8 +227,17 @@ def test_a_target_alone_adds_levels_until_the_bias_is_small():
     assert result.summary()["mcse"].max() <= 0.03
 
 
+def test_with_too_few_steps_to_save_it_samples_the_finest_level_alone():
+    executor = Inline()
+    result = sample_multilevel(build, executor=executor, **CALL | {"base_level": None})
+    assert all(name.startswith("level2-single") for name in executor.names)
+    assert result.summary()["mcse"].max() <= CALL["target_mcse"]
+    assert "standard deviations" in diagnose(result).loc["grid", "finding"]
+
+
 @pytest.mark.lengthy
-def test_it_says_when_corrections_do_not_shrink():
+def test_it_says_when_corrections_do_not_shrink(monkeypatch):
+    monkeypatch.setattr("pymc_sve._multilevel.planner.finest_cheap_level", lambda periods: 2)
     values = {
         "V0": 1.0,
         "kappa": 0.3,

@@ -99,9 +99,12 @@ def test_standard_errors_cover_the_truth_at_their_nominal_rate():
 
 def stopped_before(task, directory, builder=build, **call):
     """Run until that task is lost, and give the manifest, for a test to change the plan."""
+    options = call | {"executor": Inline(lose=task), "directory": directory, "base_level": 0}
     with pytest.raises(ConnectionError):
-        sample_multilevel(builder, executor=Inline(lose=task), directory=directory, **call)
-    return json.loads((directory / "manifest.json").read_text())
+        sample_multilevel(builder, **options)
+    manifest = json.loads((directory / "manifest.json").read_text())
+    manifest["settings"]["base_level"] = call["base_level"]
+    return manifest
 
 
 def resumed(manifest, directory, builder=build, executor_type=Inline, **call):
@@ -113,20 +116,25 @@ def resumed(manifest, directory, builder=build, executor_type=Inline, **call):
 
 
 @pytest.mark.lengthy
-def test_a_level_with_uneven_weights_gets_a_chain(tmp_path):
+@pytest.mark.parametrize("base_level", [0, None])
+def test_a_level_with_uneven_weights_gets_a_chain_or_becomes_the_base(tmp_path, base_level):
     # With its proposals moved far from the posterior, the weighted pilot has a few large weights.
-    manifest = stopped_before("level1-weighted-stretch0-chain0", tmp_path, **CALL)
+    call = CALL | {"base_level": base_level}
+    manifest = stopped_before("level1-weighted-stretch0-chain0", tmp_path, **call)
     (tmp_path / "level1-weighted-stretch0-chain1.nc").unlink()
     cache = tmp_path / "tuning/level0-single-stretch0-chain0.nc"
     position, tuning = tuning_cache.from_arrays(load_groups(cache)["tuning"])
     wide = replace(tuning.approximation, covariance=40 * tuning.approximation.covariance)
     state = position, replace(tuning, approximation=wide, surrogate=None)
     save_groups({"tuning": tuning_cache.as_arrays(state)}, cache)
-    result, names = resumed(manifest, tmp_path, **CALL)
-    assert [name for name in names if "weighted" in name] == [
-        f"level1-weighted-stretch0-chain{chain}" for chain in (0, 1)
-    ]
-    assert "level1-coupled-stretch1-chain0" in names
+    result, names = resumed(manifest, tmp_path, **call)
+    if base_level is None:
+        assert list(result.levels.index) == [1] and not any("coupled" in name for name in names)
+    else:
+        assert [name for name in names if "weighted" in name] == [
+            f"level1-weighted-stretch0-chain{chain}" for chain in (0, 1)
+        ]
+        assert "level1-coupled-stretch1-chain0" in names
     row = result.summary().loc["kappa"]
     oracle.assert_agree(row[["mean", "mcse"]].values, brute(1).mean(brute(1).p["kappa"]))
 
