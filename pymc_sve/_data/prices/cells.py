@@ -1,6 +1,5 @@
 """A text file as rows of trimmed text cells."""
 
-import codecs
 import csv
 import datetime as dt
 import io
@@ -10,27 +9,23 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from typing import Literal, NamedTuple, TypeAlias, TypeVar
 
-import charset_normalizer
+from charset_normalizer import from_bytes
 
 from .dates import EPOCH_1900, fits_format, looks_like_date, other_calendar
-from .headers import rank
 from .limits import MOST_COLUMNS, MOST_ROWS, check_shape
 from .numerals import looks_like_number
 
 _SAMPLE_ROWS = 200
 _DELIMITERS = ";\t|,"
-# Tried for the words in the header, since a few words are too little for a detector.
-_COMMON_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "gb18030", "cp932", "cp949", "cp950", "cp1254")
+# A table of numbers has too few words to tell other code pages apart.
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+# A quoted cell of a few lines, as a spreadsheet saves a wrapped heading or name.
+_WRAPPED = re.compile(
+    rf'(?<![^{_DELIMITERS}\n])"[^"\n]*(\n[^"\n]*){{1,3}}"(?![^{_DELIMITERS}\r\n])'
+)
 _NO_TABLES = {
     r'\s*(\[\s*[][{]|\{\s*["}])': "JSON",
     r"\s*<(!doctype|html|head|body|table|meta|div|\?xml)\b": "HTML or XML",
-}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
 }
 
 _Item = TypeVar("_Item")
@@ -77,7 +72,7 @@ def sample(rows: list[_Item]) -> list[_Item]:
 
 
 def text_sheet(content: bytes, hints: Hints) -> Sheet:
-    text = _decode(content, hints.encoding)
+    text = _WRAPPED.sub(lambda cell: " ".join(cell[0].split()), _decode(content, hints.encoding))
     for start, kind in _NO_TABLES.items():
         if re.match(start, text, re.IGNORECASE):
             raise ValueError(
@@ -113,47 +108,19 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
 
 
 def _decode(content: bytes, encoding: str | None) -> str:
-    marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    remedy = "Name its code page, such as cp1251, with encoding=..., or save it as UTF-8 or xlsx."
     try:
-        text = content.decode(encoding or marked or _detect(content))
+        found = (
+            content.decode(encoding)
+            if encoding
+            else from_bytes(content, cp_isolation=_ENCODINGS).best()
+        )
     except (LookupError, UnicodeError) as error:
-        raise ValueError(
-            f"it cannot be decoded ({error}). Name its code page with encoding=..."
-        ) from None
-    text = text.rstrip("\x00\x1a")
-    if "\x00" in text:
-        raise ValueError("it is not a text file. Save it as CSV or xlsx, or pass encoding=...")
+        raise ValueError(f"it cannot be decoded ({error}). {remedy}") from None
+    text = str(found).rstrip("\x00\x1a")
+    if found is None or "\x00" in text:
+        raise ValueError(f"it is not a text file in Unicode or a Western code page. {remedy}")
     return text
-
-
-def _detect(content: bytes) -> str:
-    start = content[:2000]
-    if start.count(0) > len(start) / 5:
-        return "utf-16-le" if start[1::2].count(0) > start[0::2].count(0) else "utf-16-be"
-    decodable = [name for name in ("utf-8", *_COMMON_CODE_PAGES) if _decodes(content, name)]
-    if "utf-8" in decodable:
-        return "utf-8"
-    foreign = b"\n".join(line for line in content[:200_000].splitlines() if not line.isascii())
-    for name in decodable:
-        words = re.split(f"[{_DELIMITERS}\n]", foreign[:2000].decode(name, "ignore"))
-        if any(rank(word) and not word.isascii() for word in words):
-            return name
-    matches = charset_normalizer.from_bytes(foreign)
-    plausible = [name for match in matches for name in match.could_be_from_charset]
-    # A lone currency sign or accent fits many code pages, of which this is by far the commonest.
-    if "cp1252" in decodable and (
-        "cp1252" in plausible or not re.search(b"[\x80-\xff]{3}", foreign)
-    ):
-        return "cp1252"
-    return next((name for name in plausible if _decodes(content, name)), "latin-1")
-
-
-def _decodes(content: bytes, encoding: str) -> bool:
-    try:
-        content.decode(encoding)
-    except UnicodeError:
-        return False
-    return True
 
 
 def _split(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:

@@ -59,9 +59,22 @@ def test_layouts(read, text):
     ],
 )
 def test_code_pages(read, header, encoding):
-    series = read(table(header, row="{};7;{}"), encoding)
+    is_known = encoding.startswith(("utf", "cp1252"))
+    series = read(table(header, row="{};7;{}"), encoding, encoding=None if is_known else encoding)
     assert_right(series)
     assert series.name == header.split(";")[2]
+
+
+def test_another_code_page_is_asked_for(read):
+    with pytest.raises(ValueError, match="Name its code page"):
+        read(table("日期;开盘价;收盘价", row="{};7;{}"), "gbk")
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n"])
+def test_a_wrapped_heading_is_one_cell(read, ending):
+    series = read(table('Date,Close,"Adj\nClose"', row="{},7,{}").replace("\n", ending))
+    assert_right(series)
+    assert series.name == "Adj Close"
 
 
 @pytest.mark.parametrize(
