@@ -153,7 +153,8 @@ class Planner:
         doubted = [x for x in pilots if x.is_weighted and x.level <= base]
         work = sum(x.term.size * x.term.cost_of_draw for x in doubted)
         is_cheap = 0 < work < _WORTH_CHECKING * measured.costs_by_base(finest)[base]
-        if is_cheap and self._latest("check") < _MOST_CHECKS:
+        # Pilots that stopped short of the finest level leave no choice to check.
+        if is_cheap and pilots[-1].level == finest and self._latest("check") < _MOST_CHECKS:
             return Batch("check", [x.more(x.term.shape[1]) for x in doubted])
         return self._move_base(base, pilots, "base")
 
