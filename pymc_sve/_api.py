@@ -1,6 +1,7 @@
 """The public names that need PyMC. Importing them also offers ParticleMetropolis to pm.sample."""
 
-from . import _hooks
+from pymc.step_methods import STEP_METHODS
+
 from ._analysis.backtest import backtest as backtest
 from ._analysis.describe import describe as describe
 from ._analysis.diagnose import diagnose as diagnose
@@ -33,6 +34,8 @@ from ._multilevel.driver import sample_multilevel as sample_multilevel
 from ._multilevel.posterior import MultilevelPosterior as MultilevelPosterior
 from ._multilevel.posterior import combine_levels as combine_levels
 from ._sampler.method import ParticleMetropolis as ParticleMetropolis
+from ._support.pymc_internals import remember_indexes
 from ._tracking.tracker import Tracker as Tracker
 
-_hooks.install()
+STEP_METHODS.append(ParticleMetropolis)
+remember_indexes()

@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -18,15 +19,23 @@ from .._model.graph.target import Point, Target, target_at
 from .._model.public.particle_filter import check_proposal
 from .._storage.record import INCREMENTS, PRIOR_DIGESTS, PRIORS
 from .._support.checks import Seed, warn, whole_number
-from .._support.pymc_internals import SampleCall
+from .._support.processes import forking_may_crash
+from .._support.pymc_internals import SampleCall, running_sample, when_sample_returns
 from .checks.chain import TimeForecast
+from .checks.finished import warn_of_faults
 from .checks.trace_size import check_trace_size
 from .fitted import moments_of
 from .particles import Limits
 from .run import ChainRun
 
-RELAYED = "pymc_sve"  # marks a warning that a chain's process sends with its statistics
 _MOST_PARTICLES = 2**20  # With more, even a short series would take days.
+
+
+class _Relayed(SamplerWarning):
+    """From a chain's process. PyMC would only log it, where it cannot be filtered or caught."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return warn, (self.message,)  # So the main process warns as it receives the statistics.
 
 
 class ParticleMetropolis(BlockedStep):
@@ -99,9 +108,10 @@ class ParticleMetropolis(BlockedStep):
             self._target = Target(structure, moved)
         self._start = None if start is None else moments_of(start, self._target)
         values = structure.model.rvs_to_values
-        self.vars = [values[rv] for rv in [*self._target.moved, structure.increments]]
+        self._vars = [values[rv] for rv in [*self._target.moved, structure.increments]]
         self._home_process = os.getpid()
         self._call: SampleCall | None = None
+        self._prepare_for_call()
         self.set_rng(rng)
         if structure.problem.coupling:
             logging.getLogger("pymc").info(
@@ -113,27 +123,33 @@ class ParticleMetropolis(BlockedStep):
             raise ValueError("ParticleMetropolis updates its variables together; drop `blocked`.")
         return super().__new__(cls, *([] if vars is None else [vars]), **kwargs)
 
+    @property
+    def vars(self) -> list[Variable]:
+        """These are all that `pm.sample` asks of a given step before its chains start."""
+        self._prepare_for_call()
+        return self._vars
+
+    def _prepare_for_call(self) -> None:
+        if (call := running_sample()) is None:
+            return
+        structure, is_new, self._call = self._target.structure, call != self._call, call
+        if is_new and call.is_in_memory:
+            check_trace_size(structure.problem, call)
+        if is_new and call.forks and forking_may_crash():
+            warn(
+                "These chains will run in forked processes, in which Apple's linear algebra can "
+                'crash. Use pm.sample(mp_ctx="spawn"), or cores=1.'
+            )
+        when_sample_returns(partial(warn_of_faults, structure.model, call.judges_convergence))
+
     def set_rng(self, rng: Any) -> None:
-        """Start a new chain. PyMC 5 calls this, and PyMC 6 calls `setup_chain`."""
-        self.rng, self.tune = np.random.default_rng(rng), True
-        forecast = TimeForecast(self._call.draws, self._call.tune) if self._call else None
-        self._run = ChainRun(
-            self._target,
-            self._limits,
-            self._guided,
-            self.rng,
-            start=self._start,
-            time_forecast=forecast,
-        )
+        """PyMC 5 calls this where PyMC 6 calls `setup_chain`."""
+        self.setup_chain(rng, *((self._call.tune, self._call.draws) if self._call else (0, 0)))
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
-        self.set_rng(rng)
-
-    def _prepare_for(self, call: SampleCall) -> None:
-        """Called once by `hooks`, in the main process, before any chain starts."""
-        self._call = call
-        if call.is_in_memory:
-            check_trace_size(self._target.structure.problem, call)
+        self.rng, self.tune = np.random.default_rng(rng), True
+        parts = self._target, self._limits, self._guided, self.rng
+        self._run = ChainRun(*parts, start=self._start, time_forecast=TimeForecast(draws, tune))
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         moved, stats, message = self._run.draw(point, self.tune)
@@ -141,7 +157,7 @@ class ParticleMetropolis(BlockedStep):
         if message and os.getpid() == self._home_process:
             warn(message)
         elif message:
-            relayed = SamplerWarning(WarningType.CONVERGENCE, message, "warn", extra=RELAYED)
+            relayed = _Relayed(WarningType.CONVERGENCE, message, "warn")
         return moved, [stats | {"warning": relayed}]
 
     @staticmethod

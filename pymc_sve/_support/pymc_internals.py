@@ -1,20 +1,25 @@
-"""All that this package needs of PyMC's insides. It serves messages only, and no result.
+"""All that this package needs of PyMC's insides. Whatever PyMC renames is done without.
 
-PyMC tells a step neither how long the run is nor when all its chains have ended, and tells an
-operation nothing of what it is compiled for. It also forgets the index of a pandas object.
+PyMC tells a step neither what `pm.sample` was asked for nor when all its chains have ended, and
+tells an operation nothing of what it is compiled for. It also forgets the index of a pandas object.
 """
 
 import inspect
 from collections.abc import Callable
-from functools import cache, wraps
+from functools import cache, partial, wraps
+from threading import Lock, get_ident
 from typing import Any, NamedTuple
 
 import pandas as pd
-from pymc import Model, to_inference_data
-from pymc.backends.base import MultiTrace
+import pytensor.tensor as pt
+from pymc import Model
 from pymc.sampling import mcmc
-from pymc.step_methods.compound import flatten_steps
-from pytensor.tensor import _as_tensor_variable
+
+from .checks import warn
+
+_USUAL_TUNE = 1000
+_LISTENERS: dict[int, Callable[[Any], None]] = {}  # by thread
+_CHANGING = Lock()
 
 
 class SampleCall(NamedTuple):
@@ -25,82 +30,67 @@ class SampleCall(NamedTuple):
     chains: int
     var_names: frozenset[str] | None
     is_in_memory: bool
+    forks: bool
+    judges_convergence: bool
 
     def keeps(self, name: str) -> bool:
         return self.var_names is None or name in self.var_names
 
 
-def watch_sampling(
-    *,
-    started: Callable[[Any, SampleCall], None],
-    forking: Callable[[Any], None],
-    drawn: Callable[[dict[str, Any]], None],
-    ended: Callable[[Any, Any, bool], None],
-) -> None:
-    """Have `pm.sample` call these in its main process.
+def running_sample() -> SampleCall | None:
+    """The call that led here. Only its public arguments are read."""
+    if (call := running_call("sample")) is None:
+        return None
+    tune, names = call.get("tune"), call.get("var_names")
+    start_method = getattr(call.get("mp_ctx"), "get_start_method", str)()
+    return SampleCall(
+        draws=call.get("draws", 0),
+        tune=_USUAL_TUNE if tune is None else tune,
+        chains=call.get("chains") or 1,
+        var_names=None if names is None else frozenset(names),
+        is_in_memory=call.get("trace") is None,
+        forks=start_method == "fork" and min(call.get("cores") or 1, call.get("chains") or 1) > 1,
+        judges_convergence=call.get("compute_convergence_checks", True),
+    )
 
-    `started` gets each step before the trace is made, and `forking` before the chains are forked.
-    `drawn` gets each step's statistics of each draw. `ended` gets the trace, the model, and whether
-    convergence checks are wanted.
+
+def when_sample_returns(listener: Callable[[Any], None]) -> None:
+    """Show it the result of the running `pm.sample`, and put PyMC back as it was.
+
+    If that call fails, the thread's next one does both instead.
     """
-
-    def before_traces(*, step: Any, expected_length: int, tune: int, **more: Any) -> None:
-        kept = more["trace_vars"]
-        names = None if kept is None else frozenset(variable.name for variable in kept)
-        call = SampleCall(
-            expected_length - tune, tune, more["chains"], names, more["backend"] is None
-        )
-        for method in flatten_steps(step):
-            started(method, call)
-
-    def before_processes(*, step: Any, mp_ctx: Any = None, **more: Any) -> None:
-        if hasattr(mp_ctx, "get_start_method") and mp_ctx.get_start_method() == "fork":
-            for method in flatten_steps(step):
-                forking(method)
-
-    def before_logging(stats: Any) -> None:
-        for step_stats in stats or ():
-            drawn(step_stats)
-
-    finish = mcmc._sample_return
-
-    @wraps(finish)
-    def finish_and_tell(**call: Any) -> Any:
-        trace = result = finish(**call)
-        if isinstance(result, MultiTrace):
-            is_ours = any(name.startswith("sve_") for name in result.stat_names)
-            trace = to_inference_data(result, model=call["model"]) if is_ours else None
-        elif not call["return_inferencedata"]:
-            trace = result.to_inferencedata()
-        if trace is not None:
-            ended(trace, call["model"], call["compute_convergence_checks"])
-        return result
-
-    mcmc._sample_return = finish_and_tell
-    _call_before("init_traces", before_traces)
-    _call_before("_mp_sample", before_processes)
-    _call_before("log_warning_stats", before_logging)
+    if not hasattr(mcmc, "_sample_return"):
+        return warn("Under this PyMC a fit is not checked when it ends. Call diagnose on it.")
+    with _CHANGING:
+        if not _LISTENERS:
+            mcmc._sample_return = partial(_return_and_tell, mcmc._sample_return)
+        _LISTENERS[get_ident()] = listener
 
 
-def _call_before(name: str, hook: Callable[..., None]) -> None:
-    """Wrap one of the functions that `pm.sample` calls. It still gets the same arguments."""
-    original = getattr(mcmc, name)
-
-    @wraps(original)
-    def wrapper(*arguments: Any, **keywords: Any) -> Any:
-        hook(*arguments, **keywords)
-        return original(*arguments, **keywords)
-
-    setattr(mcmc, name, wrapper)
+def _return_and_tell(original: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
+    with _CHANGING:
+        listener = _LISTENERS.pop(get_ident(), None)
+        if not _LISTENERS:
+            mcmc._sample_return = original
+    result = original(*arguments, **keywords)
+    if listener:
+        listener(result)
+    return result
 
 
 @cache
 def remember_indexes() -> None:
-    """Have PyMC tag each tensor that it makes of a pandas object with that object's index."""
-    convert, register = _as_tensor_variable.dispatch(pd.Series), Model.register_data_var
+    """Have PyMC tag each tensor that it makes of a pandas object with that object's index.
 
-    @_as_tensor_variable.register(pd.Series)
-    @_as_tensor_variable.register(pd.DataFrame)
+    This alone lasts for the whole process, since a covariate may be made before its model is ours.
+    """
+    converter = getattr(pt, "_as_tensor_variable", None)
+    if not (converter and (register := getattr(Model, "register_data_var", None))):
+        return warn("Under this PyMC a pandas covariate goes by its position, not by its index.")
+    convert = converter.dispatch(pd.Series)
+
+    @converter.register(pd.Series)
+    @converter.register(pd.DataFrame)
     def convert_and_tag(data: Any, *arguments: Any, **keywords: Any) -> Any:
         tensor = convert(data, *arguments, **keywords)
         tensor.tag.sve_index = data.index
@@ -126,7 +116,7 @@ def constant_data_in(call: dict[str, Any]) -> dict[str, Any]:
 
 def first_draw_in(call: dict[str, Any]) -> dict[str, Any]:
     """The same for the trace's variables."""
-    return call["_trace"][0]
+    return call["_trace"][0] if "_trace" in call else {}
 
 
 def running_call(name: str) -> dict[str, Any] | None:

@@ -1,8 +1,11 @@
 """What a user is told of a fit that falls short, or that will take long."""
 
 import re
+import sys
 import warnings
 from functools import partial
+from pathlib import Path
+from types import SimpleNamespace
 
 import arviz as az
 import numpy as np
@@ -10,6 +13,7 @@ import pymc as pm
 import pytest
 from helpers import TRUTH, build, sample, simulated_returns
 
+import pymc_sve
 from pymc_sve import ParticleMetropolis
 from pymc_sve._sampler.checks.chain import TimeForecast
 
@@ -54,6 +58,37 @@ def test_other_samplers_are_left_alone():
         x = pm.Normal("x")
         options = {"progressbar": False, "random_seed": 0, "cores": 1, "step": pm.Metropolis([x])}
         assert pm.sample(20, tune=5, **options)["posterior"].sizes["draw"] == 20
+
+
+def test_no_code_of_ours_follows_another_models_fit():
+    assert run(build(**FIXED)[0], 60, cores=1)[1]
+    ours, seen = str(Path(pymc_sve.__file__).parent), set()
+
+    def spy(frame, event, argument):
+        if frame.f_code.co_filename.startswith(ours):
+            seen.add(frame.f_code.co_name)
+
+    with pm.Model():
+        step = pm.Metropolis([pm.Normal("x")])
+        sys.setprofile(spy)
+        try:
+            pm.sample(20, tune=5, step=step, cores=1, progressbar=False, random_seed=0)
+        finally:
+            sys.setprofile(None)
+    assert not seen
+
+
+def test_a_renamed_internal_costs_the_final_checks_and_says_so(monkeypatch):
+    monkeypatch.setattr("pymc_sve._support.pymc_internals.mcmc", SimpleNamespace())
+    with pytest.warns(UserWarning, match="Call diagnose"):
+        assert sample(build(**FIXED)[0], 20, tune=5)["posterior"].sizes["draw"] == 20
+
+
+def test_a_step_within_a_ready_compound_step_is_judged_too():
+    model, _ = build(**FIXED)
+    with model:
+        step = pm.CompoundStep([pm.Metropolis([pm.Normal("x")]), ParticleMetropolis()])
+    assert len(run(model, 60, step=step, cores=1)[1]) == 1
 
 
 def warm_up(model, draws):
