@@ -103,7 +103,7 @@ class Fit(Draws):
             result = result.resample(length, random_seed=self.rng)
         is_side = isinstance(result, xr.Dataset)
         self.draws = result if is_side else _posterior_draws(result)
-        level, _, identity = read_side(self.draws)
+        level, identity = read_side(self.draws)
 
         own = Structure(model)
         # A multilevel result has many models, and any of them will do.

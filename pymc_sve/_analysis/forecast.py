@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,10 +17,9 @@ from .._multilevel.terms import flatten
 from .._storage.record import MEMORY
 from .._support.checks import Seed, warn, whole_number
 from .._support.memory import check_memory
-from .fit import Fit, latest_draws
-from .future import check_kernel_matches
+from .fit import latest_draws
 from .past import attach_past
-from .replicates import many_paths, replicate
+from .simulation import Simulation
 
 
 def forecast(
@@ -66,15 +64,7 @@ def forecast(
     tables = (mean_regressors, variance_regressors)
     regressors, given_dates = problem.regressors.ahead(tables, problem.times, horizon)
     dates, structure = _dates(problem, given_dates, horizon), fit.with_future(future, horizon)
-    grid = problem.grid.ahead(horizon)
-    check_kernel_matches(
-        replace(problem, grid=grid), map(structure.setting, fit.spread(20, structure.free_names))
-    )
-    fit.require([MEMORY])
-    if paths is None and isinstance(fit, Fit):
-        arrays = replicate(structure, fit.draws, int(fit.rng.integers(2**63)), horizon, regressors)
-    else:
-        arrays = many_paths(structure, fit.draws, repeats, horizon, regressors, fit.rng)
+    arrays = Simulation(structure, fit.draws, horizon, regressors).observed(fit.rng, repeats)
     # One side of a coupled draw may have exploded before the data end; it has no weight.
     started = np.isfinite(flatten(fit.draws[MEMORY])).all(axis=-1).repeat(repeats, axis=1)
     if exploded := int(np.sum(np.isnan(arrays["V"][..., -1]) & started)):

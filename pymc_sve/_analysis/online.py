@@ -10,8 +10,8 @@ from .._numerics.filter.online import OnlineFilter
 from .._numerics.parameters import Parameters
 from .._numerics.state import Path, path_of
 from .._support.memory import check_memory
-from .replicates import paths_ahead
 from .scores import Scores
+from .simulation import paths_ahead
 
 
 class Follower:

@@ -11,7 +11,7 @@ from .._multilevel.telescope import Telescope
 from .._storage.record import RETURNS
 from .._support.checks import Seed, probabilities, warn, whole_number
 from .fit import Fit, posterior_terms
-from .replicates import replicate
+from .simulation import Simulation
 
 _MOMENTS = ("mean", "variance", "skewness", "kurtosis")
 
@@ -43,7 +43,7 @@ def predictive_checks(
     lags = min(whole_number("lags", lags, 1), len(problem.data) - 3)
 
     def replicated_statistics(draws: xr.Dataset) -> xr.DataArray:
-        drawn = replicate(fit.structure, draws, entropy)
+        drawn = Simulation(fit.structure, draws).observed(np.random.default_rng(entropy))
         exploded = np.isnan(drawn["V"][..., -1:])
         if exploded.mean() > 0.01:
             warn(f"{exploded.mean():.0%} of new series explode and are left out. Raise the level.")

@@ -1,8 +1,7 @@
 """The variance swaps and option prices that a history implies, with no premium for risk."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,24 +12,21 @@ from .._model.parts.kernels import MOST_STEPS
 from .._model.problem import Problem
 from .._numerics import options
 from .._numerics.options import Sums
-from .._numerics.schemes import coherence_of
-from .._numerics.schemes.paths import starting_states, step_ahead
 from .._numerics.simd.lanes import WIDTH
-from .._numerics.state import EXPLODED, Path
+from .._numerics.state import EXPLODED
 from .._sampler.checks.posterior import check_sign
-from .._storage.record import MEMORY
 from .._support.checks import Seed, warn, whole_number, whole_numbers
 from .._support.memory import check_memory
+from .._support.results import evenly_spread
 from .._support.threads import one_thread
 from .annual import Annual, typical_size
 from .fit import Draws, latest_draws
-from .future import check_kernel_matches
+from .simulation import Simulation
 
 _MEANING = "Implied by the history of returns alone, with no premium for risk: not market prices."
 _BAND = {"lower": 0.05, "upper": 0.95}
 _PATHS = 2**14
 _BAND_DRAWS, _BAND_BLOCKS = 96, 12
-_SUMS_AT_ONCE = 2**20  # paths times periods
 _MOST_EXPLODED = 1e-3
 _ROUGH = -0.005  # a kernel's power of the lag
 _STRIKES_AT_ONCE = 64
@@ -45,16 +41,15 @@ class _Futures:
         problem, self._fit, self._horizons = fit.structure.problem, fit, horizons
         if not problem.measurement.is_returns:
             raise TypeError("Prices need a model of returns. For this one, use forecast.")
-        fit.require([MEMORY])
         if problem.dynamics.can_be_negative:
             _check_square_root_scheme(fit)
         grid, size = problem.grid, typical_size(problem.per_period)
         whole_number("horizon", int(horizons[-1]), 1, (MOST_STEPS >> grid.level) - grid.periods)
         self.annual = Annual.of(problem.series.index, size, periods_per_year, units)
         self.years = horizons / self.annual.clock.periods_per_year
-        self._longer = replace(problem, grid=grid.ahead(horizons[-1]))
         of_variance = problem.regressors.without_means()
-        self._regressors, _ = of_variance.ahead((None, regressors), problem.times, horizons[-1])
+        later, _ = of_variance.ahead((None, regressors), problem.times, horizons[-1])
+        self._simulation = Simulation(fit.structure, fit.draws, horizons[-1], later, {"r": 0.0})
 
     def sums(
         self, draws: int, paths: int, common_seed: int | None = None, tails: bool = False
@@ -64,39 +59,28 @@ class _Futures:
         With a `common_seed` all draws get the same noise, so that it hardly adds to their spread.
         With `tails`, the variance is that of the returns given the scale of each one's noise.
         """
-        fit, past, ahead = self._fit, self._fit.structure.problem.grid, self._longer.grid
-        rows = fit.spread(draws, [*fit.structure.free_names, MEMORY])
-        blocks = math.ceil(paths / len(rows) / WIDTH)
-        shape = (len(self._horizons), len(rows), blocks * WIDTH)
+        fit, problem = self._fit, self._simulation.problem
+        chosen = evenly_spread(fit.draws, draws)
+        shape = (len(self._horizons), len(chosen), WIDTH * math.ceil(paths / len(chosen) / WIDTH))
         remedy = "Use fewer horizons, or fewer paths." if tails else "Use fewer horizons."
         check_memory(56 * math.prod(shape), f"Prices at {shape[0]:,} horizon(s)", remedy)
-        memories = ahead.kernel.extended(
-            np.array([x[MEMORY] for x in rows]), past.steps, ahead.steps
+        (variance, leverage, own), rho, negative = (
+            np.empty((3, *shape)),
+            np.empty((shape[1], 1)),
+            [],
         )
-        settings = [fit.structure.setting(row) for row in rows]
-        check_kernel_matches(self._longer, settings[:: len(settings) // 20 + 1])
-        (variance, leverage, own), negative, correlations = np.empty((3, *shape)), [], []
-        for draw, (p, memory) in enumerate(zip(settings, memories, strict=True)):
+        for draw, source in enumerate(chosen):
             rng = fit.rng if common_seed is None else np.random.default_rng(common_seed)
-            scheme = self._longer.scheme(p)
-            correlations.append(p["rho"] * coherence_of(scheme))
-            for part in _parts(blocks, self._horizons[-1]):
-                states = starting_states(scheme, (part.stop - part.start) // WIDTH, memory)
-                path = step_ahead(scheme, states, self._horizons[-1], rng)
+            for part, path, p in self._simulation.batches(np.full(shape[2], source), rng):
                 negative.append(np.mean(path.V < 0))
-                with np.errstate(all="ignore"):
-                    path, _ = self._regressors.applied(Path(*(x.T for x in path[:4])), p)
-                    scales = (
-                        self._longer.measurement.noise_variances(path.V.shape, p, rng)
-                        if tails
-                        else 1.0
-                    )
-                    variance[:, draw, part] = self._up_to_horizons(path.variance)
-                    leverage[:, draw, part] = self._up_to_horizons(path.leverage)
-                    own[:, draw, part] = self._up_to_horizons(path.variance * scales)
-        _check_positive(self._longer, float(np.mean(negative)), "Over these horizons, ")
+                rho[draw] = p["rho"] * path.coherence
+                scales = problem.measurement.noise_variances(path.V.shape, p, rng) if tails else 1.0
+                variance[:, draw, part] = self._up_to_horizons(path.variance)
+                leverage[:, draw, part] = self._up_to_horizons(path.leverage)
+                own[:, draw, part] = self._up_to_horizons(path.variance * scales)
+        _check_positive(problem, float(np.mean(negative)), "Over these horizons, ")
         _replace_exploded(variance, leverage, own)
-        rho, unit = np.array(correlations)[:, None], self.annual.unit
+        unit = self.annual.unit
         shared = (unit * rho) ** 2 * variance
         return Sums(shared + unit**2 * (1 - rho**2) * own, unit * rho * leverage, shared)
 
@@ -130,11 +114,6 @@ def _check_square_root_scheme(fit: Draws) -> None:
 def _check_positive(problem: Problem, negative_share: float, where: str) -> None:
     if fault := check_sign(problem, negative_share).warning:
         raise ValueError(where + fault)
-
-
-def _parts(blocks: int, periods: int) -> Iterator[slice]:
-    size = max(_SUMS_AT_ONCE // (periods * WIDTH), 1) * WIDTH
-    return (slice(x, min(x + size, blocks * WIDTH)) for x in range(0, blocks * WIDTH, size))
 
 
 def _replace_exploded(variance: np.ndarray, leverage: np.ndarray, *others: np.ndarray) -> None:

@@ -162,12 +162,17 @@ def describe_side(level: int, trace_level: int, identity: Identity) -> dict[str,
     return {"sve_level": level, "sve_trace_level": trace_level, **identity.stored()}
 
 
-def read_side(draws: xr.Dataset) -> tuple[int, int, Identity]:
+def side_levels(draws: xr.Dataset, otherwise: int) -> tuple[int, int]:
+    """Their own level, and that of their trace. A tracker's draws have neither."""
+    return draws.attrs.get("sve_level", otherwise), draws.attrs.get("sve_trace_level", otherwise)
+
+
+def read_side(draws: xr.Dataset) -> tuple[int, Identity]:
     attrs = draws.attrs
     if "sve_level" not in attrs:
         expect(TRACE, draws)
     identity = Identity(*(attrs[name] for name in STORED_FIELDS))
-    return attrs["sve_level"], attrs["sve_trace_level"], identity
+    return attrs["sve_level"], identity
 
 
 def _by_label(vector: xr.DataArray) -> dict[str, float]:

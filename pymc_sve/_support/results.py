@@ -49,10 +49,14 @@ def each_draw(
         yield {name: array[divmod(number, length)] for name, array in arrays.items()}
 
 
-def spread(draws: xr.Dataset, count: int, names: list[str]) -> list[dict[str, np.ndarray]]:
-    """Up to `count` of them, evenly spread."""
+def evenly_spread(draws: xr.Dataset, count: int) -> np.ndarray:
+    """The numbers of up to `count` of them."""
     total = draws.sizes["chain"] * draws.sizes["draw"]
-    return list(each_draw(draws, names, np.linspace(0, total - 1, min(count, total)).astype(int)))
+    return np.linspace(0, total - 1, min(count, total)).astype(int)
+
+
+def spread(draws: xr.Dataset, count: int, names: list[str]) -> list[dict[str, np.ndarray]]:
+    return list(each_draw(draws, names, evenly_spread(draws, count)))
 
 
 def _kind_of(given: Any) -> str:

@@ -13,8 +13,8 @@ import xarray as xr
 
 from .._analysis.fit import BAND, Carried, Fit
 from .._analysis.online import Follower
-from .._analysis.replicates import paths_ahead
 from .._analysis.scores import check_alive
+from .._analysis.simulation import paths_ahead
 from .._model.problem import Problem
 from .._numerics.cloud import Ensemble, pick
 from .._numerics.filter.online import OnlineFilter

@@ -7,6 +7,7 @@ from ..simd.jit import compiled
 from ..simd.lanes import WIDTH, aligned_zeros, load, store
 from ..state import EXPLODED, LEVERAGE, MODES, VARIANCE, Path, V, X
 from . import Scheme, advance, coherence_of, normals_of
+from .coarsening import NO_MIRROR, coarsen
 
 _REPORTED_ROWS = V + 1  # of a state: LEVERAGE, VARIANCE and V
 
@@ -56,13 +57,22 @@ def _solve(
 
 
 def step_ahead(
-    scheme: Scheme, states: np.ndarray, periods: int, rng: np.random.Generator, first: int = 0
+    scheme: Scheme,
+    states: np.ndarray,
+    periods: int,
+    rng: np.random.Generator,
+    first: int = 0,
+    mirror: np.ndarray | None = None,
 ) -> Path:
-    """Move blocks of states on from period `first`, in place. It gives (periods, particles)."""
+    """Move blocks of states on from period `first`, in place. It gives (periods, particles).
+
+    With the `mirror` of the level above, they follow the increments that that level would draw.
+    """
     sums = np.empty((_REPORTED_ROWS, periods, len(states), WIDTH))
-    noise = aligned_zeros(normals_of(scheme))
+    noise = aligned_zeros(normals_of(scheme) * (1 if mirror is None else 2))
+    coarsening = (NO_MIRROR, 0) if mirror is None else (mirror, scheme.motions())
     compiled(_step_ahead, type(scheme), scheme.dynamics.__class__)(
-        scheme, first, states, draw_keys(1, rng)[0], INDEPENDENT, noise, sums
+        scheme, first, states, draw_keys(1, rng)[0], INDEPENDENT, *coarsening, noise, sums
     )
     rows = sums.reshape(_REPORTED_ROWS, periods, -1)
     return Path(rows[V], rows[LEVERAGE], rows[VARIANCE], np.empty(0), coherence_of(scheme))
@@ -74,12 +84,17 @@ def _step_ahead(
     states: np.ndarray,
     key: np.uint64,
     strides: np.ndarray,
+    mirror: np.ndarray,
+    coarsened_motions: int,
     noise: np.ndarray,
     sums: np.ndarray,
 ) -> None:
+    steps = 2 * scheme.steps if coarsened_motions else scheme.steps
     for block in range(len(states)):
         for period in range(sums.shape[1]):
-            fill_normals(noise, scheme.steps, key, period, block * WIDTH, strides)
+            fill_normals(noise, steps, key, period, block * WIDTH, strides)
+            if coarsened_motions:
+                coarsen(noise, mirror, coarsened_motions)
             advance(scheme, first + period, states[block], noise)
             for row in range(_REPORTED_ROWS):
                 store(sums[row, period], block, load(states[block], row))
