@@ -9,6 +9,7 @@ from .._data.follows import is_denser
 from .._data.prices.reader import log_returns
 from .._data.series import moment
 from .._data.stale import is_shut, is_shut_after
+from .._support.remedies import Setting
 from .member import Member, Recipe, is_fresh
 
 MOST_RETURNS = 5000  # A tracker keeps no more.
@@ -99,7 +100,7 @@ def doubt_about(closes: pd.Series, member: Member | None, others: Iterable[pd.Se
                 f"Its price changed by {np.expm1(returns[at]):+.0%} on {moment(dates[at + 1])}, "
                 f"which is {abs(returns[at]) / size:.0f} times its usual move, and the market does "
                 "not explain that. If it is a split or a bad tick, give the corrected history. If "
-                "it is real, name it in accept=."
+                f"it is real, give its name with {Setting('accept')}."
             )
     return ""
 

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from .._support.remedies import Setting
+
 HORIZONS = np.array([1, 2, 3, 5, 10, 20, 40, 60, 125, 250])
 SCORES = np.linspace(-4.5, 4.5, 73)  # The quantiles are kept at these normal scores.
 _DEPTHS = (np.arange(200) + 0.5) / 200
@@ -69,5 +71,5 @@ def doubt_about_trend(low: float, median: float, high: float) -> str:
     return (
         f"The forecast continues the data's trend, a change of {np.expm1(median):+.1%} over the "
         f"horizon, which makes its losses much {'smaller' if median > 0 else 'larger'}. A past "
-        "trend is a poor guide; fit a longer series, or use zero_mean=True."
+        f"trend is a poor guide; fit a longer series, or use {Setting('zero_mean', True)}."
     )

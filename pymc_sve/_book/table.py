@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._data.series import moment
 from .._support.checks import some
+from .._support.remedies import Setting
 from .ledger import Ledger, losses_of
 from .member import (
     DOUBTED,
@@ -137,7 +138,9 @@ def table_of(
                 per_year = periods_per_year or row["periods_per_year"]
                 row["volatility"] *= 100 * per_year**0.5
                 row["note"] += (
-                    "" if per_year > 0 else " For its volatility, give periods_per_year=..."
+                    ""
+                    if per_year > 0
+                    else f" For its volatility, give {Setting('periods_per_year')}"
                 )
                 entry = entries.get((name, row["probability"]))
                 if entry and entry.date == row["date"]:

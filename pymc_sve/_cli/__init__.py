@@ -10,8 +10,9 @@ from contextlib import contextmanager
 from typing import Any
 
 from .._support.processes import end_forks_with_this_process
+from .._support.remedies import worded_by
 from . import arguments, files
-from .messages import Notes, one_line
+from .messages import Notes, as_flag, one_line
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -21,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for library in ("OPENBLAS", "MKL", "OMP"):  # The chains use the cores, and matrices are small.
         os.environ.setdefault(f"{library}_NUM_THREADS", "1")
     end_forks_with_this_process()
-    with Notes() as notes, _ending_cleanly():
+    with worded_by(as_flag), Notes() as notes, _ending_cleanly():
         try:
             if options.command in ("track", "risk", "ledger"):
                 from . import track

@@ -1,26 +1,40 @@
-"""The library's errors and warnings, reworded for someone who has flags and no Python."""
+"""The library's errors and warnings, for someone who has flags and no Python."""
 
-import re
 import sys
 import warnings
 from typing import Any, Self
 
+from .._support.remedies import Setting
 from .arguments import READER_OPTIONS
+
+_FLAGS = (
+    *READER_OPTIONS,
+    "accept",
+    "draws",
+    "model",
+    "particles",
+    "periods_per_year",
+    "priors",
+    "realized",
+    "tune",
+    "zero_mean",
+)
+
+
+def as_flag(setting: Setting) -> str:
+    if setting == Setting("df", None):
+        return "--tails t"
+    if setting.name not in _FLAGS:
+        return ""
+    flag = "--" + setting.name.replace("_", "-")
+    return flag if setting.value is ... or setting.value is True else f"{flag} {setting.value}"
 
 
 def one_line(problem: Any) -> str:
     text = str(problem) or type(problem).__name__
     if isinstance(problem, OSError) and problem.strerror and problem.filename:
         text = f"{problem.filename}: {problem.strerror}."
-    text = text.replace('priors="wide"', "--priors wide").replace("df=None", "--tails t")
-    text = re.sub(r"(?:ParticleMetropolis\()?\b(particles|draws|tune)=(\d+)\)?", r"--\1 \2", text)
-    text = text.replace("name the four with columns=...", "head them Open, High, Low and Close")
-    text = text.replace(", or keep less of each with var_names=sv.var_names", "")
-    text = text.replace("Fit sve_rough_heston or sve_log_volatility", "Use --model heston or log")
-    text = text.replace("name it in accept=", "run again with --accept and its name")
-    text = text.replace("zero_mean=True", "--zero-mean")
-    options = rf"\b({'|'.join(READER_OPTIONS)}|realized|periods_per_year)=\.\.\."
-    return " ".join(re.sub(options, lambda m: "--" + m[1].replace("_", "-"), text).split())
+    return " ".join(text.split())
 
 
 class Notes:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._support.remedies import Setting
 from .spacing import Spacing
 
 DAYS_A_YEAR = 365.25
@@ -30,7 +31,7 @@ class UnknownClock(ValueError):
     def __init__(self, reason: str) -> None:
         super().__init__(
             f"The number of periods in a year cannot be told, because {reason}. Give it as "
-            "periods_per_year=..., such as 252 for trading days, 365, 52 or 12."
+            f"{Setting('periods_per_year')}, such as 252 for trading days, 365, 52 or 12."
         )
 
 

@@ -53,7 +53,7 @@ def tuned_afresh(target: Target, tune: int, rng: np.random.Generator) -> State:
 def _warmed_up(
     target: Target, start: State | None, tune: int, rng: np.random.Generator
 ) -> tuple[ChainRun, Point]:
-    run = ChainRun(target, AUTOMATIC, True, rng, start=start, advice=_fit_alone)
+    run = ChainRun(target, AUTOMATIC, True, rng, start=start)
     point = {} if start else target.structure.model.initial_point(int(rng.integers(2**30)))
     for _ in range(tune):
         point, _ = _draw(run, point, is_tuning=True)
@@ -67,9 +67,5 @@ def _warmed_up(
 def _draw(run: ChainRun, point: Point, is_tuning: bool) -> tuple[Point, dict[str, Any]]:
     point, stats, message = run.draw(point, is_tuning)
     if message:
-        warn(message)
+        warn(f"{message} Such a setting needs a fit of this level alone.")
     return point, stats
-
-
-def _fit_alone(particles: int) -> str:
-    return f"fit this level alone, with ParticleMetropolis(particles={particles})"

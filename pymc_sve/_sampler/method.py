@@ -21,6 +21,7 @@ from .._storage.record import INCREMENTS, PRIOR_DIGESTS, PRIORS
 from .._support.checks import Seed, warn, whole_number
 from .._support.processes import forking_may_crash
 from .._support.pymc_internals import SampleCall, running_sample, when_sample_returns
+from .._support.remedies import worded_by, wording
 from .checks.chain import TimeForecast
 from .checks.finished import warn_of_faults
 from .checks.trace_size import check_trace_size
@@ -109,7 +110,7 @@ class ParticleMetropolis(BlockedStep):
         self._start = None if start is None else moments_of(start, self._target)
         values = structure.model.rvs_to_values
         self._vars = [values[rv] for rv in [*self._target.moved, structure.increments]]
-        self._home_process = os.getpid()
+        self._home_process, self._wording = os.getpid(), wording()
         self._call: SampleCall | None = None
         self._prepare_for_call()
         self.set_rng(rng)
@@ -152,7 +153,8 @@ class ParticleMetropolis(BlockedStep):
         self._run = ChainRun(*parts, start=self._start, time_forecast=TimeForecast(draws, tune))
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
-        moved, stats, message = self._run.draw(point, self.tune)
+        with worded_by(self._wording):
+            moved, stats, message = self._run.draw(point, self.tune)
         relayed = None
         if message and os.getpid() == self._home_process:
             warn(message)

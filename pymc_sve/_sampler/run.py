@@ -35,11 +35,10 @@ class ChainRun:
         *,
         start: State | Approximation | None = None,
         time_forecast: checks.TimeForecast | None = None,
-        advice: checks.ParticleAdvice = checks.use_particles,
     ) -> None:
         self.chain: Chain | None = None
         self._target, self._limits, self._guided, self._rng = target, limits, guided, rng
-        self._origin, self._time_forecast, self._advice = start, time_forecast, advice
+        self._origin, self._time_forecast = start, time_forecast
         self._priors: dict[str, float] = {}
         self._own: Point = {}  # as it last left them
         self._warmup: Warmup | None = None
@@ -121,13 +120,13 @@ class ChainRun:
     def _end_warmup(self, warmup: Warmup) -> str:
         warmup.finish()
         self._warmup = None
-        return checks.check_noise(warmup.sampler, warmup.difficulty, self._advice).warning
+        return checks.check_noise(warmup.sampler, warmup.difficulty).warning
 
     def _watch_sticking(self, chain: Chain, moves: int) -> str:
         still = self._still_draws = 0 if moves else self._still_draws + 1
         if self._told_of_sticking:
             return ""
         updates, particles = still * chain.tuning.updates, chain.tuning.particles
-        warning = checks.check_sticking(still, updates, particles, chain, self._advice).warning
+        warning = checks.check_sticking(still, updates, particles, chain).warning
         self._told_of_sticking = bool(warning)
         return warning

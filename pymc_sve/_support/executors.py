@@ -12,6 +12,7 @@ import loky
 from .. import __version__
 from .checks import warn
 from .processes import end_with
+from .remedies import Wording, worded_by, wording
 
 _SECONDS_BETWEEN_CHECKS = 3
 
@@ -30,7 +31,7 @@ def local_pool(workers: int) -> Iterator[Executor]:
     # Unlike the standard pool, loky needs neither fork nor a `__main__` guard.
     pool = loky.ProcessPoolExecutor(workers, initializer=end_with, initargs=(os.getpid(),))
     try:
-        yield pool
+        yield _AsHere(pool)
     finally:
         pool.shutdown(kill_workers=True)
 
@@ -47,9 +48,9 @@ def open_executor(given: Any, most: int) -> Iterator[Executor]:
             if version != __version__:
                 raise OtherVersion(version, __version__)
         with _OnDask(given) as pool:
-            yield _OfThisVersion(pool)
+            yield _AsHere(pool)
     elif hasattr(given, "submit"):
-        yield _OfThisVersion(given)
+        yield _AsHere(given)
     else:
         raise TypeError(f"executor must be a concurrent.futures.Executor, not {given!r}.")
 
@@ -61,20 +62,26 @@ def workers_of(given: Any, otherwise: int) -> int:
     return getattr(given, "_max_workers", otherwise)
 
 
-class _OfThisVersion(Executor):
-    """Each task checks its worker, since one may join at any time."""
+class _AsHere(Executor):
+    """A task has the caller's wording, and checks its worker, since one may join at any time."""
 
     def __init__(self, executor: Executor) -> None:
         self._executor = executor
 
     def submit(self, function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Future:
-        return self._executor.submit(_run_as, __version__, function, *arguments, **options)
+        return self._executor.submit(
+            _run_as, (__version__, wording()), function, *arguments, **options
+        )
 
 
-def _run_as(version: str, function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
+def _run_as(
+    caller: tuple[str, Wording], function: Callable[..., Any], /, *arguments: Any, **options: Any
+) -> Any:
+    version, words = caller
     if version != __version__:
         raise OtherVersion(__version__, version)
-    return function(*arguments, **options)
+    with worded_by(words):
+        return function(*arguments, **options)
 
 
 class _OnDask(Executor):

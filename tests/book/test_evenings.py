@@ -237,8 +237,8 @@ def test_names_stay_text_in_the_ledger_and_on_the_disk(tmp_path):
 
 def test_a_worker_of_another_version_is_refused(monkeypatch):
     class Older(ThreadPoolExecutor):
-        def submit(self, function, version, *arguments):
-            return super().submit(function, "0.1.0", *arguments)
+        def submit(self, function, caller, *arguments):
+            return super().submit(function, ("0.1.0", caller[1]), *arguments)
 
     with Older(1) as pool, pytest.raises(RuntimeError, match=r"0\.1\.0.* Install the same"):
         book_of(executor=pool)

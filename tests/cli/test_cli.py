@@ -18,7 +18,6 @@ from helpers import TRUTH, brownian_bars, build, sample, simulated_returns
 
 from pymc_sve import __version__, forecast, log_returns, range_variance, read_prices
 from pymc_sve._cli import main
-from pymc_sve._cli.messages import one_line
 
 QUICK = ["--draws", "40", "--tune", "60", "--seed", "1", "--level", "1"]
 
@@ -153,10 +152,35 @@ def test_particles_and_cores_are_flags_and_remedies_name_flags(prices, tmp_path,
         traces.append(az.from_netcdf(str(tmp_path / cores / "trace.nc")))
     assert (traces[0]["sample_stats"]["sve_particles"] == 1).all()
     assert traces[0]["posterior"]["V"].equals(traces[1]["posterior"]["V"])
-    assert (
-        one_line("Use ParticleMetropolis(particles=64), or df=None and draws=2000.")
-        == "Use --particles 64, or --tails t and --draws 2000."
-    )
+    assert re.search(r"with --draws \d+ and --tune 1000", capsys.readouterr().err)
+
+
+@pytest.mark.lengthy
+def test_a_spawned_chain_names_flags_too(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("pymc_sve._sampler.attempts.forking_may_crash", lambda: True)
+    returns = np.resize([0.01, -0.012, 0.008], 60) + simulated_returns(60) / 1000
+    returns[30] = -0.3
+    closes = 100 * np.exp(returns.cumsum()).set_axis(pd.bdate_range("2022-01-03", periods=60))
+    closes.rename("Close").rename_axis("Date").to_csv(tmp_path / "shock.csv")
+    flags = [
+        "--out",
+        str(tmp_path / "out"),
+        "--particles",
+        "1",
+        "--cores",
+        "2",
+        "--priors",
+        "paper",
+    ]
+    main(["fit", str(tmp_path / "shock.csv"), *QUICK, *flags])
+    said = capsys.readouterr().err
+    assert re.search(r"--tails t and --priors wide\. To quieten it, use --particles \d+", said)
+
+
+def test_a_users_text_is_not_taken_for_a_setting(tmp_path, capsys):
+    (tmp_path / "draws=5.csv").write_text("Date,df=None,B\n2022-01-03,5,7\n2022-01-04,6,8\n")
+    assert main(["fit", str(tmp_path / "draws=5.csv"), "--out", str(tmp_path / "out")]) == 1
+    assert re.search("draws=5.csv.*with --column.*'df=None'", capsys.readouterr().err)
 
 
 def test_version(capsys):

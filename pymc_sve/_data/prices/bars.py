@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._support.remedies import Setting
 from .headers import (
     OTHER,
     bar_part,
@@ -123,7 +124,7 @@ def bar_beside(table: Table, price: int, oldest_first: Callable[[], bool]) -> li
     if price not in bar[3:]:
         raise ValueError(
             "it is not clear which columns hold the open, high, low and close. If it has them, "
-            f"name the four with columns=...; there are {table.listed(columns)}."
+            f"{_naming_the_four()}; there are {table.listed(columns)}."
         )
     return bar[:4]
 
@@ -149,7 +150,7 @@ def _close_within(table: Table, bar: list[int], candidates: list[int]) -> int:
         raise ValueError(
             f"the closes under {table.name(best)!r} often lie outside the range from "
             f"{table.name(bar[2])!r} to {table.name(bar[1])!r}, so they are not adjusted alike. "
-            "Use a file with the unadjusted close too, or name the four with columns=..."
+            f"Use a file with the unadjusted close too, or {_naming_the_four()}."
         )
     return best
 
@@ -165,3 +166,8 @@ def _shares_outside(table: Table, bar: list[int], closes: list[int]) -> dict[int
 def share_outside(close: Any, high: Any, low: Any) -> float:
     """Of log prices. An adjustment's rounding may put a close just beyond its high or low."""
     return float(np.mean((close > high + 1e-6) | (close < low - 1e-6)))
+
+
+def _naming_the_four() -> str:
+    by_name = Setting("columns").if_offered("name the four with {}")
+    return by_name or "head them Open, High, Low and Close"

@@ -11,6 +11,7 @@ from typing import Literal, NamedTuple, TypeAlias, TypeVar
 
 from charset_normalizer import from_bytes
 
+from ..._support.remedies import Setting
 from .dates import EPOCH_1900, fits_format, looks_like_date, other_calendar
 from .limits import MOST_COLUMNS, MOST_ROWS, check_shape
 from .numerals import looks_like_number
@@ -108,7 +109,7 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
 
 
 def _decode(content: bytes, encoding: str | None) -> str:
-    remedy = "Name its code page, such as cp1251, with encoding=..., or save it as UTF-8 or xlsx."
+    remedy = f"Name its code page with {Setting('encoding')}, or save it as UTF-8 or xlsx."
     try:
         found = (
             content.decode(encoding)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from ..._support.remedies import Setting
 from ..series import moment
 
 _SUSPICIOUS_JUMP = 5
@@ -29,7 +30,7 @@ def one_price_per_date(
     frame = without(frame["price"].isna().to_numpy(), "with no price")
     frame = without((frame["price"] == 0).to_numpy(), "of zeros, as on days of suspended trading")
     if frame.empty:
-        raise ValueError(f"{name!r} holds no prices. Choose another with column=...")
+        raise ValueError(f"{name!r} holds no prices. Choose another with {Setting('column')}")
     if repeated:
         frame = without(_losers(frame, repeated), "whose date is repeated")
     copies = frame.reset_index(names="date").duplicated(["date", "price"]).to_numpy()
@@ -41,8 +42,8 @@ def one_price_per_date(
         raise ValueError(
             f"{count} repeated with different prices: {moment(dates[0])} is repeated with "
             f"{first.price} in row {first.row} and {second.price} in row {second.row}. Say which "
-            "to keep with repeated=...: the file's 'first' or 'last', or the one of most 'volume'. "
-            "If they are different securities, use symbol=..."
+            f"to keep with {Setting('repeated')}: the file's 'first' or 'last', or the one of "
+            f"most 'volume'. If they are different securities, use {Setting('symbol')}"
         )
     steps = np.sign(np.diff(frame.index.asi8))
     if len(against := np.flatnonzero(steps != (1 if steps.sum() >= 0 else -1))):

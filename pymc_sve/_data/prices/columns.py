@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 
+from ..._support.remedies import Setting
 from .assets import asset_columns, has_a_range
 from .bars import SAMPLE_ROWS, bar_by_behaviour, other_securities
 from .dates import is_written_date
@@ -80,7 +81,8 @@ def volume_column(table: Table) -> int:
     found = [i for i in table.other_columns if any(map(names_volume, table.headings[i]))]
     if not found:
         raise ValueError(
-            "no column is headed as a volume. Keep the 'first' or 'last' with repeated=..."
+            "no column is headed as a volume. "
+            f"Keep the 'first' or 'last' with {Setting('repeated')}"
         )
     return found[0]
 
@@ -109,7 +111,8 @@ def _may_hold_prices(cells: list[str]) -> bool:
 
 def _choose_error(table: Table, columns: list[int], cause: str) -> ValueError:
     return ValueError(
-        f"{cause}. Choose by name or number with column=...; there are {table.listed(columns)}."
+        f"{cause}. Choose by name or number with {Setting('column')}; "
+        f"there are {table.listed(columns)}."
     )
 
 

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from ..._support.checks import warn
+from ..._support.remedies import Setting
 from .cells import Hints, Sheet, count_records, sample, text_sheet
 from .limits import MOST_UNPACKED_BYTES, TooLarge, read_limited
 from .workbooks import Damaged, parquet_sheet, sheet_readers
@@ -88,7 +89,8 @@ def _choose(readers: dict[str, Callable[[], Sheet]], hints: Hints, kind: str) ->
     if hints.sheet is not None:
         if hints.sheet not in readers:
             raise ValueError(
-                f"it has no {kind} {hints.sheet!r}. Choose one of {list(readers)} with sheet=..."
+                f"it has no {kind} {hints.sheet!r}. "
+                f"Choose one of {list(readers)} with {Setting('sheet')}"
             )
         return readers[hints.sheet]()
     if not readers:
@@ -104,7 +106,7 @@ def _choose(readers: dict[str, Callable[[], Sheet]], hints: Hints, kind: str) ->
     ]
     if len(tables) > 1:
         raise ValueError(
-            f"several {kind}s hold dated numbers. Choose one of {tables} with sheet=..."
+            f"several {kind}s hold dated numbers. Choose one of {tables} with {Setting('sheet')}"
         )
     unread = {name: x for name, x in errors.items() if isinstance(x, TooLarge | Damaged)}
     if not tables:

@@ -8,6 +8,7 @@ from itertools import pairwise
 
 import pandas as pd
 
+from ..._support.remedies import Setting
 from .headers import fold
 from .numerals import Unreadable
 
@@ -181,7 +182,7 @@ def parse_dates(
     if not complete:
         closest = min(readings.values(), key=lambda dates: dates.count(None))
         like = f"of the form {date_format!r}" if date_format else "like the others"
-        remedy = "Correct it, or describe the dates with date_format=..."
+        remedy = f"Correct it, or describe the dates with {Setting('date_format')}"
         raise Unreadable(closest.index(None), f"is not a date {like}. {remedy}")
     candidates = [dates for dates in complete if is_ordered(dates)] or list(complete)
     if len(candidates) > 1:
@@ -190,6 +191,6 @@ def parse_dates(
         raise Unreadable(
             position,
             f"may be {first[position]:%Y-%m-%d} ({complete[first]}) or {second[position]:%Y-%m-%d} "
-            f"({complete[second]}). Say which with date_format=..., such as %d/%m/%Y.",
+            f"({complete[second]}). Say which with {Setting('date_format')}, such as %d/%m/%Y.",
         )
     return pd.DatetimeIndex(candidates[0])

@@ -2,6 +2,8 @@
 
 from typing import IO
 
+from ..._support.remedies import Setting
+
 MOST_BYTES = 32 * 2**20
 MOST_UNPACKED_BYTES = 4 * MOST_BYTES  # a workbook's XML is several times its text
 MOST_ROWS, MOST_COLUMNS = 250_000, 2**15
@@ -28,7 +30,7 @@ def check_shape(rows: int, columns: int) -> None:
         limit = f"{MOST_ROWS:,} rows" if rows > MOST_ROWS else f"{MOST_COLUMNS:,} columns"
         raise TooLarge(
             f"it has more than {limit}. Keep one series of closes, or if it is text with several "
-            "one below another, choose one with symbol=..."
+            f"one below another, choose one with {Setting('symbol')}"
         )
 
 

@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
+from ..._support.remedies import Setting
+
 _MISSING = re.compile(
     r"[-.–—?]*|#?n[./]?[adv]\.?( n/a)?|<na>|nan|null|none|k\.a\.|missing|no data"
     r"|(\w+ )?(holiday|closed)",
@@ -110,7 +112,9 @@ def parse_numbers(cells: Sequence[str], decimal: str | None) -> list[float]:
         elif numeral is None or readings == {None} or not _is_plain(numeral.unit, usual):
             raise Unreadable(position, "is not a price. Correct it, or leave it empty.")
         if len(readings) > 1:
-            raise Unreadable(position, "may have either decimal mark. Say which with decimal=...")
+            raise Unreadable(
+                position, f"may have either decimal mark. Say which with {Setting('decimal')}"
+            )
         values.append(readings.pop() or 0.0)
     return values
 

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ..._support.checks import warn
+from ..._support.remedies import renamed
 from .bars import OFTEN_OUTSIDE, PARTS, bar_beside, close_for, share_outside
 from .cells import Hints, Symbols
 from .closes import name_rows
 from .columns import named_column
-from .reader import UnreadableFile, read_table
+from .reader import read_table
 from .table import Table
 
 
@@ -50,11 +51,9 @@ def read_ohlc(
         return dict(zip(PARTS, [*named[:3], close_for(table, named)], strict=True))
 
     hints = Hints(encoding, sheet, date_format, symbol)
-    try:
+    with renamed("column", "columns"):
         column = None if columns is None else columns[3]
         table, _ = read_table(path, hints, column, decimal, repeated, beside)
-    except UnreadableFile as error:
-        raise UnreadableFile(error.path, error.cause.replace("column=...", "columns=...")) from None
     bars = table[list(PARTS)].where(table[list(PARTS)] > 0)
     faults = {
         "without an open, high or low": bars.isna().any(axis=1),

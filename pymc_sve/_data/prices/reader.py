@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..._support.checks import warn
+from ..._support.remedies import Setting, renamed
 from ..series import as_series, label, with_zone_noted
 from .cells import Hints, Row, Sheet, Symbols
 from .closes import name_rows, one_price_per_date
@@ -188,10 +189,8 @@ def closes_in(
 
 
 def _measure_column(table: Table, wanted: str) -> int:
-    try:
+    with renamed("column", "realized"):
         return named_column(table, wanted)
-    except ValueError as error:
-        raise ValueError(str(error).replace("column=...", "realized=...")) from None
 
 
 @contextmanager
@@ -240,13 +239,15 @@ def _prices(table: Table, column: int, mark: str | None) -> np.ndarray:
     cells = table.cells(column)
     if looks_like_returns(cells):
         raise ValueError(
-            f"the numbers under {table.name(column)!r} {RETURNS} For another, use column=..."
+            f"the numbers under {table.name(column)!r} {RETURNS} "
+            f"For another, use {Setting('column')}"
         )
     with _naming_the_row(table, column):
         prices = np.array(parse_numbers(cells, mark))
         for position in np.flatnonzero(prices <= 0):
             if prices[position] or not _is_suspended(table.records[position], table.date_column):
-                remedy = "Correct it, or leave it empty; if these are not prices, use column=..."
+                other = Setting("column")
+                remedy = f"Correct it, or leave it empty; if these are not prices, use {other}"
                 raise Unreadable(int(position), f"is not a positive price. {remedy}")
     return prices
 

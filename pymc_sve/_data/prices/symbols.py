@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from dataclasses import replace
 from itertools import chain, groupby
 
+from ..._support.remedies import Setting
 from .cells import Row, Symbols, each_symbol
 from .headers import SYMBOL, symbol_rank
 from .table import Table
@@ -40,7 +41,9 @@ def _rows_of(table: Table, text: str) -> list[Row]:
             return rows
     known = [column for column in columns if _rank(table, column)]
     remedy = (
-        f"{_listed(table, known[0])}." if known else "For one of several columns, use column=..."
+        f"{_listed(table, known[0])}."
+        if known
+        else f"For one of several columns, use {Setting('column')}"
     )
     raise ValueError(f"no row has the symbol {text!r}. {remedy}")
 
@@ -86,7 +89,8 @@ def check_one_symbol(table: Table, dates: list[str]) -> None:
             is_text and shared > 0.2 * len(set(dates))
         ):
             raise SeveralSymbols(
-                f"it holds several series. {_listed(table, column)}; choose one with symbol=...",
+                f"it holds several series. {_listed(table, column)}; "
+                f"choose one with {Setting('symbol')}",
                 column,
             )
         if is_named or (
@@ -94,7 +98,8 @@ def check_one_symbol(table: Table, dates: list[str]) -> None:
         ):
             raise SeveralSymbols(
                 f"it holds several series, one after another. {_listed(table, column)}; choose one "
-                "with symbol=..., or name them all if they are one security that was renamed.",
+                f"with {Setting('symbol')}, or name them all if they are one security "
+                "that was renamed.",
                 column,
             )
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
+from ..._support.remedies import Setting
 from .cells import Hints, Row, sample
 from .dates import fits_format, is_written_date, looks_like_date, other_calendar
 from .headers import names_date, rank
@@ -180,7 +181,7 @@ def _date_column(rows: list[Row], date_format: str | None) -> int:
             return index  # One day's prices.
     raise ValueError(
         "no column of dates was found. It needs dates and prices, one pair a row; describe unusual "
-        "dates with date_format=..."
+        f"dates with {Setting('date_format')}"
     )
 
 

@@ -20,6 +20,7 @@ from ..._numerics.state import Path
 from ..._storage.record import INCREMENTS
 from ..._support.checks import warn
 from ..._support.pymc_internals import running_call
+from ..._support.remedies import Setting
 from ..functions.graphs import is_drawn
 from ..parts.domains import in_domain
 from ..problem import Problem, check_rows
@@ -118,7 +119,7 @@ def _evaluate(props: tuple[Any, ...], drawn: bool, inputs: Any) -> tuple[np.ndar
             "Some drawn paths explode, so their V and their data are not finite. Their lam, or "
             "their own drift, is too large for this level's steps, or a parameter is outside its "
             "domain; a fit gives such values no weight. To avoid them, raise the level, or use "
-            'priors with a weaker drift, such as priors="wide".'
+            f"priors with a weaker drift, such as {Setting('priors', 'wide')}."
         )
     # A finite mean with an infinite variance has density zero; an infinite mean would give NaN.
     leverage = np.where(np.isfinite(path.leverage), path.leverage, 0.0)

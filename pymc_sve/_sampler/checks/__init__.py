@@ -6,6 +6,7 @@ Sampling warns of these, and `diagnose` puts the same checks in a table.
 from typing import NamedTuple
 
 from ..._model.problem import Problem
+from ..._support.remedies import Setting
 
 
 class Finding(NamedTuple):
@@ -22,5 +23,6 @@ class Finding(NamedTuple):
 def easier_model(problem: Problem) -> str:
     changes = [*problem.measurement.robust_options]
     if problem.priors == "paper" and problem.defaulted:
-        changes.append('priors="wide"')
-    return f"The model may suit these data better with {' and '.join(changes)}." if changes else ""
+        changes.append(Setting("priors", "wide"))
+    listed = " and ".join(map(str, changes))
+    return f"The model may suit these data better with {listed}." if changes else ""

@@ -1,14 +1,12 @@
 """Checks of one chain: its filter's noise, its sticking, its start and its time."""
 
-from collections.abc import Callable
-from typing import TypeAlias
-
 import numpy as np
 from scipy.special import softmax
 
 from ..._data.series import label
 from ..._numerics.schemes.paths import starting_states, step_ahead
 from ..._numerics.state import EXPLODED
+from ..._support.remedies import Setting
 from ..chain import Chain
 from ..filter_tuning import Difficulty
 from ..importance import AdaptiveImportanceSampler
@@ -22,19 +20,8 @@ _TO_BLAME = 0.15  # one period's share of the noise
 _LONG_SECONDS = 300.0
 _SHARE_IN_WARMUP = 0.3  # a warm-up draw's usual work, beside a later one's
 
-# Words that tell the user how to get so many particles.
-ParticleAdvice: TypeAlias = Callable[[int], str]
 
-
-def use_particles(count: int) -> str:
-    return f"use ParticleMetropolis(particles={count})"
-
-
-def check_noise(
-    sampler: AdaptiveImportanceSampler,
-    difficulty: Difficulty,
-    advice: ParticleAdvice = use_particles,
-) -> Finding:
+def check_noise(sampler: AdaptiveImportanceSampler, difficulty: Difficulty) -> Finding:
     """The `difficulty` is that in the posterior's bulk, and the sampler's runs show the rest."""
     chain, particles = sampler.chain, sampler.chain.tuning.particles
     noise = difficulty.noise(particles)
@@ -47,12 +34,13 @@ def check_noise(
             False,
             f"The log likelihood is steady in the posterior's bulk {figures}, but noisy in about "
             f"{share:.0%} of the posterior, which the draws may leave out.",
-            f"To quieten it, {advice(wanted)}.",
+            f"To quieten it, use {Setting('particles', wanted)}.",
         )
+    more = Setting("particles", particles * min(round(noise**2), 16))
     return Finding(
         False,
         f"The log likelihood stays noisy {figures}, so the chain may stick.",
-        f"{_hardest_period(chain)} To quieten it, {advice(particles * min(round(noise**2), 16))}.",
+        f"{_hardest_period(chain)} To quieten it, use {more}.",
     )
 
 
@@ -70,11 +58,7 @@ def _noisy_share(sampler: AdaptiveImportanceSampler) -> tuple[float, int]:
 
 
 def check_sticking(
-    still_draws: int,
-    still_updates: int,
-    particles: int,
-    chain: Chain | None,
-    advice: ParticleAdvice = use_particles,
+    still_draws: int, still_updates: int, particles: int, chain: Chain | None
 ) -> Finding:
     """Of a stretch in which no fresh run of the filter was accepted. A `chain` finds the cause."""
     if still_draws < _STUCK_DRAWS or still_updates < _STUCK_UPDATES:
@@ -84,7 +68,7 @@ def check_sticking(
         False,
         f"A chain is stuck: it accepted no fresh run in {still_updates} updates, so its draws may "
         "not describe the posterior.",
-        f"{cause} To loosen it, {advice(4 * particles)}.".strip(),
+        f"{cause} To loosen it, use {Setting('particles', 4 * particles)}.".strip(),
     )
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..._storage.record import read_record, sample_stats
 from ..._support.compat import Trace, group
+from ..._support.remedies import Setting
 from . import Finding
 
 FEWEST_JUDGED = 8  # draws in a chain
@@ -61,7 +62,8 @@ def check_convergence(trace: Trace, table: pd.DataFrame, advice: str) -> Finding
     draws, tune = posterior.sizes["draw"], int(posterior.attrs.get("tuning_steps", 1000))
     # R-hat passes reliably only from about twice the least ESS.
     more = max(draws * min(math.ceil(2 * _FEWEST_EFFECTIVE / max(ess, 1)), 8), 2 * draws, 1000)
-    remedy = f"Sample again with draws={more} and tune={2 * tune if tune >= 1000 else 1000}."
+    longer = Setting("tune", 2 * tune if tune >= 1000 else 1000)
+    remedy = f"Sample again with {Setting('draws', more)} and {longer}."
     if r_hat > _APART and min(draws, tune) >= 500:
         remedy += f" If the chains still disagree, the posterior has several peaks. {advice}"
     return Finding(

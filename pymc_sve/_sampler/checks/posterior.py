@@ -5,6 +5,7 @@ import xarray as xr
 
 from ..._model.graph.target import Target
 from ..._model.problem import Problem
+from ..._support.remedies import Setting
 from ..._support.threads import one_thread
 from ..edge import share_at_edge
 from ..fitted import has_enough_draws, positions_of
@@ -48,7 +49,7 @@ def check_edge(target: Target, positions: np.ndarray) -> Finding:
     rate = problem.dynamics.reversion
     remedy = f"give {rate} a prior that keeps it well below that"
     if problem.priors == "paper" and rate in problem.defaulted:
-        remedy = 'pass priors="wide"'
+        remedy = f"pass {Setting('priors', 'wide')}"
     return Finding(
         False,
         f"About {share:.0%} of the posterior lies in a peak just below the {rate} at which level "
@@ -69,5 +70,5 @@ def check_sign(problem: Problem, negative_share: float) -> Finding:
         False,
         f"{finding}. The model then takes |V| for the variance, so its parameters are not "
         "Heston's, and it gives no option prices.",
-        "Fit sve_rough_heston or sve_log_volatility, which keep V positive.",
+        f"Fit {Setting('model', 'heston')} or {Setting('model', 'log')}, which keep V positive.",
     )

@@ -10,6 +10,7 @@ from pytensor.compile.mode import Mode
 from scipy.special import logsumexp, ndtri_exp
 
 from ..._model.graph.target import Target
+from ..._support.remedies import Setting
 from ..._support.results import spread
 from . import Finding
 
@@ -19,11 +20,6 @@ _FAR_OUT = {"paper": 2.33, "wide": 3.3}
 _SLOWER = 10.0
 _CLEAR_BAYES_FACTOR = 3.0
 _FEWEST_PARTICLES = 64  # for a filter that has no twist
-
-_REMEDIES = {
-    "paper": 'Unless you mean to use the paper\'s priors, pass priors="wide".',
-    "wide": "Check the data and `scale`, or give a prior of your own.",
-}
 
 
 def check_priors(
@@ -46,7 +42,7 @@ def check_priors(
             False,
             f"The data prefer a {problem.dynamics.reversion} far out in the default prior's "
             "lower tail: the variance reverts more slowly than this posterior says.",
-            _REMEDIES[problem.priors],
+            _remedy(problem.priors),
         )
     found = [
         f"{name} is very {'high' if score > 0 else 'low'}"
@@ -64,8 +60,14 @@ def check_priors(
         False,
         f"The posterior lies far out in a default prior's tail ({', '.join(found)}), so the "
         "prior may be pulling it from where the data would put it.",
-        _REMEDIES[problem.priors],
+        _remedy(problem.priors),
     )
+
+
+def _remedy(priors: str) -> str:
+    if priors == "paper":
+        return f"Unless you mean to use the paper's priors, pass {Setting('priors', 'wide')}."
+    return "Check the data and `scale`, or give a prior of your own."
 
 
 def _is_cut_off(target: Target, positions: np.ndarray) -> bool:

@@ -5,6 +5,7 @@ from ..._storage.record import INCREMENTS
 from ..._support.checks import warn
 from ..._support.memory import check_memory
 from ..._support.pymc_internals import SampleCall
+from ..._support.remedies import Setting
 
 _LARGE_TRACE_BYTES = 2e9
 _SCALARS_IN_A_DRAW = 16  # parameters and statistics
@@ -15,7 +16,8 @@ def check_trace_size(problem: Problem, call: SampleCall) -> None:
     increments = each * problem.increment_count * call.keeps(INCREMENTS)
     paths = problem.grid.rows * sum(map(call.keeps, problem.dynamics.reports))
     rest = each * (paths + _SCALARS_IN_A_DRAW)
-    remedy = "Sample fewer draws, or keep less of each with var_names=sv.var_names."
+    leaner = Setting("var_names").if_offered(", or keep less of each with var_names=sv.var_names")
+    remedy = f"Sample fewer draws{leaner}."
     check_memory(increments + rest, "This trace", remedy)
     if increments >= _LARGE_TRACE_BYTES:
         warn(

@@ -14,6 +14,7 @@ from ...._numerics import measurements
 from ...._numerics.parameters import Parameters, Tabulated
 from ...._numerics.state import Path
 from ...._storage.record import OBSERVATIONS
+from ...._support.remedies import Setting
 from ...functions.covariates import Covariates
 from ..domains import Domains
 from ..priors import Priors
@@ -81,7 +82,7 @@ class Measurement(Channel):
     is_returns: ClassVar[bool] = False  # which have a volatility, and annual figures
     shows_size: ClassVar[bool] = True  # whether the data tell how large V is
     # The arguments that would make it cope with outliers.
-    robust_options: ClassVar[tuple[str, ...]] = ()
+    robust_options: ClassVar[tuple[Setting, ...]] = ()
     # The parameters that absorb a known fault of these data, and so are not to be reported.
     distorted: tuple[str, ...] = ()
 

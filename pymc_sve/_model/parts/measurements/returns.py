@@ -15,6 +15,7 @@ from ...._numerics.measurements import returns
 from ...._numerics.state import Path
 from ...._storage.record import RETURNS
 from ...._support.checks import warn
+from ...._support.remedies import Setting
 from ..domains import FINITE, Domain, Domains, above, below
 from ..johnson import Johnson
 from ..priors import Priors
@@ -30,7 +31,7 @@ class NormalReturns(Measurement):
     }
     data_name = RETURNS
     is_returns = True
-    robust_options: ClassVar[tuple[str, ...]] = ("df=None",)
+    robust_options: ClassVar[tuple[Setting, ...]] = (Setting("df", None),)
 
     def check(self, series: pd.Series) -> None:
         check_varies(series, self.data_name)
