@@ -24,7 +24,7 @@ from pymc_sve._book.market import Calendar, market_closes
 from pymc_sve._book.member import MARKET, Member, Recipe
 from pymc_sve._book.outlook import HORIZONS, Outlook
 from pymc_sve._book.scenarios import Scenarios
-from pymc_sve._book.workers import Task
+from pymc_sve._book.series_task import Task
 from pymc_sve._tracking import tracker
 from studies import league
 

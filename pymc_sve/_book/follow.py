@@ -24,8 +24,8 @@ from .._support.threads import alone
 from .._tracking.tracker import Tracker
 from .member import FITTED, REFITTED, UPDATED, Member
 from .outlook import HORIZONS, Outlook
+from .series_task import Task
 from .stored import member_in, with_members
-from .workers import Task
 
 # Of each simulation: its horizon, the draws that it uses, and its share of the task's paths.
 _SIMULATIONS = ((10, 256, 1), (60, 64, 1 / 8), (250, 64, 1 / 32))

@@ -25,7 +25,7 @@ from .._storage.netcdf import save_groups
 from .._storage.writing import write_whole
 from .._support.checks import warn
 from .._support.compat import groups
-from .._support.executors import local_pool
+from .._support.workers import Workers
 from .data import Data
 from .sampling import check_sizes, cores_of, quieten_pymc, sampling_of
 
@@ -89,7 +89,7 @@ def fit_and_save(data: Data, options: Namespace, folder: Path) -> None:
     annual = _annual(data, options)
     quieten_pymc()
     if options.levels:
-        with local_pool(cores_of(options)) as pool:
+        with Workers(None, cores_of(options)) as pool:
             result = posterior = sve.sample_multilevel(
                 build, levels=options.levels, chains=options.chains, executor=pool, random_seed=rng
             )

@@ -1,11 +1,11 @@
 """Multilevel sampling in one call."""
 
 from collections.abc import Mapping, Sequence
-from concurrent.futures import Executor
 from dataclasses import asdict
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
+import loky
 import numpy as np
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
@@ -18,7 +18,7 @@ from .._storage.plan import Plan
 from .._storage.record import sample_stats
 from .._support.checks import Seed, warn
 from .._support.compat import group
-from .._support.executors import open_executor
+from .._support.workers import Workers
 from .budget import Goal, paper_finest_level
 from .planner import Planner
 from .posterior import MultilevelPosterior, combine_levels
@@ -36,7 +36,7 @@ def sample_multilevel(
     coupling: Literal["mixture", "max"] = "mixture",
     allocation: Literal["measured", "paper"] = "measured",
     chains: int = 2,
-    executor: Executor | None = None,
+    executor: Any = None,
     directory: str | Path | None = None,
     progressbar: bool = True,
     random_seed: Seed = None,
@@ -91,8 +91,9 @@ def sample_multilevel(
         plan, entropy = store.plan, store.entropy
     columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
     progress = Progress(*columns, console=Console(stderr=True), disable=not progressbar)
-    with open_executor(executor, settings.chains) as pool, progress:
-        runner = Runner(build, target.identity, settings, entropy, pool, store, progress)
+    # More local processes than chains would only compile and wait.
+    with Workers(executor, min(settings.chains, loky.cpu_count())) as workers, progress:
+        runner = Runner(build, target.identity, settings, entropy, workers, store, progress)
         periods = structure.problem.grid.periods
         _carry_out(
             plan, Planner(plan, runner.levels, settings, finest, periods, exponent), runner, store

@@ -1,8 +1,8 @@
 """Running a plan's batches on an executor, and keeping each level's chains."""
 
 import uuid
-from concurrent.futures import Executor, as_completed
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import cloudpickle
 import numpy as np
@@ -15,6 +15,7 @@ from .._storage.identity import Identity
 from .._storage.plan import SINGLE, WEIGHTED, Batch, LevelKey, Request
 from .._storage.record import read_record, upgraded
 from .._support.compat import make_trace
+from .._support.workers import Workers
 from . import tuning_cache
 from .settings import Settings
 from .tasks import Build, Stretch, Task, proposal_fingerprint, run_task
@@ -87,14 +88,16 @@ class Runner:
         identity: Identity,
         settings: Settings,
         entropy: int,
-        executor: Executor,
+        workers: Workers,
         directory: Directory | None,
         progress: Progress,
     ) -> None:
         self.levels: dict[LevelKey, Level] = {}
-        self._common = (uuid.uuid4().hex, cloudpickle.dumps(build), identity, entropy)
+        self._run_task = partial(
+            run_task, uuid.uuid4().hex, cloudpickle.dumps(build), identity, entropy
+        )
         self._identity, self._settings = identity, settings
-        self._executor, self._directory, self._progress = executor, directory, progress
+        self._workers, self._directory, self._progress = workers, directory, progress
 
     def run(self, batch: Batch) -> None:
         """Add its results to `levels`. Tasks that the directory holds are only read."""
@@ -142,28 +145,16 @@ class Runner:
     def _run(self, tasks: list[Task], description: str) -> list[Stretch]:
         done = {task.name: found for task in tasks if (found := self._load(task.name))}
         bar = self._progress.add_task(description, total=len(tasks), completed=len(done))
-        futures, failures = {}, []
-        try:
-            for task in tasks:
-                if task.name not in done:
-                    try:
-                        futures[self._executor.submit(run_task, *self._common, task)] = task.name
-                    except Exception as error:
-                        failures.append(error)
-                        break
-            # One failure must not cost the results of the tasks that finish after it.
-            for future in as_completed(futures):
-                name = futures[future]
-                try:
-                    done[name] = self._checked(name, future.result())
-                except Exception as error:
-                    failures.append(error)
-                    continue
-                self._save(name, done[name])
-                self._progress.advance(bar)
-        finally:
-            for future in futures:
-                future.cancel()
+        failures, waiting = [], [task for task in tasks if task.name not in done]
+        # One failure must not cost the results of the tasks that finish after it.
+        for task, future in self._workers.finished(self._run_task, waiting):
+            try:
+                done[task.name] = self._checked(task.name, future.result())
+            except Exception as error:
+                failures.append(error)
+                continue
+            self._save(task.name, done[task.name])
+            self._progress.advance(bar)
         if failures:
             if self._directory:
                 failures[0].add_note("Finished tasks are saved; the same call resumes the run.")

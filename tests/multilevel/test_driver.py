@@ -10,7 +10,7 @@ import sys
 import threading
 import time
 import warnings
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -24,7 +24,7 @@ from pymc.model.transform.optimization import freeze_dims_and_data
 
 from pymc_sve import RoughKernel, diagnose, forecast, sample_multilevel, simulate
 from pymc_sve._multilevel.budget import paper_draws, paper_finest_level
-from pymc_sve._support.executors import open_executor
+from pymc_sve._support.workers import Workers
 
 FIXED = {"V0": 3.0, "lam": 0.8, "nu": 0.5, "rho": -0.5, "r": 0.0}
 CALL = {"levels": 2, "base_level": 0, "target_mcse": 0.03, "random_seed": 7, "progressbar": False}
@@ -113,17 +113,36 @@ def test_a_cluster_with_no_workers_is_warned_of_and_waited_for():
     ):
         told = queue.Queue()
         warnings.showwarning = lambda message, *where: told.put(str(message))
-        with open_executor(client, 2) as pool:
-            future = pool.submit(abs, -1)
+        with Workers(client, 2) as workers, ThreadPoolExecutor(1) as thread:
+            outcome = thread.submit(lambda: next(workers.finished(abs, [-1]))[1].result())
             assert "has no workers" in told.get(timeout=60)
             cluster.scale(1)
-            assert future.result(timeout=60) == 1
+            assert outcome.result(timeout=60) == 1
 
 
 def test_the_local_pool_has_no_more_workers_than_chains(monkeypatch):
     monkeypatch.setattr("loky.cpu_count", lambda: 64)
-    with open_executor(None, 2) as pool:
-        assert len({pool.submit(os.getpid).result() for _ in range(20)}) <= 2
+    sizes = []
+
+    def refuse(size, **options):
+        sizes.append(size)
+        raise InterruptedError
+
+    monkeypatch.setattr("loky.ProcessPoolExecutor", refuse)
+    with pytest.raises(InterruptedError):
+        sample_multilevel(build, chains=3, **CALL)
+    assert sizes == [3]
+
+
+def test_a_task_that_kills_its_process_costs_no_other_task():
+    def square(x):
+        time.sleep(0.1)
+        return os._exit(1) if x == 2 else x * x
+
+    with Workers(None, 2) as workers:
+        outcomes = dict(workers.finished(square, range(5), load=lambda x: x))
+    assert isinstance(outcomes.pop(2).exception(), BrokenExecutor)
+    assert {x: future.result() for x, future in outcomes.items()} == {0: 0, 1: 1, 3: 9, 4: 16}
 
 
 @pytest.mark.lengthy

@@ -20,7 +20,7 @@ from ..._data.calendar import Clock
 from ..._sampler.attempts import Sampling, sample
 from ..._support.checks import warn
 from ..._support.compat import Trace, group
-from ..._support.executors import local_pool
+from ..._support.workers import Workers
 from ..data import Data
 from ..messages import Notes
 from ..sampling import check_drift, check_sizes, cores_of, quieten_pymc, sampled
@@ -115,8 +115,8 @@ def _meanwhile(options: Namespace) -> Iterator[Callable[..., Callable[[], Kernel
     if cores_of(options) == 1:
         yield partial
         return
-    with local_pool(1) as pool:
-        yield lambda *call: pool.submit(*call).result
+    with Workers(None, 1) as workers:
+        yield lambda *call: workers.submit(*call).result
 
 
 def _fit_kernel(
