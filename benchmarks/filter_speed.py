@@ -15,7 +15,7 @@ from pymc_sve._numerics.filter.run import Filter
 from pymc_sve._numerics.filter.sweep import sweep
 from pymc_sve._numerics.grid import Grid
 from pymc_sve._numerics.kernels.power import Power
-from pymc_sve._numerics.measurements.returns import NormalReturns
+from pymc_sve._numerics.measurements.returns import Returns
 from pymc_sve._numerics.noise import INDEPENDENT, fill_normals
 from pymc_sve._numerics.proposals.bootstrap import BootstrapProposal
 from pymc_sve._numerics.simd.jit import compiled
@@ -59,7 +59,7 @@ def peak_bytes(work: Callable[[], object]) -> int:
 
 def print_instruction_mix() -> None:
     # A cached function does not keep its assembly, so compile it afresh.
-    cached = compiled(sweep, SquareRoot, NormalReturns, BootstrapProposal, is_slow=True)
+    cached = compiled(sweep, SquareRoot, Returns, BootstrapProposal, is_slow=True)
     options = {name: value for name, value in cached.targetoptions.items() if name != "nopython"}
     fresh = numba.njit(cached.signatures[0], **options)(sweep)
     assembly = fresh.inspect_asm(fresh.signatures[0])
@@ -73,7 +73,7 @@ def main() -> None:
 
     def ours(periods: int, level: int = LEVEL) -> Callable[[], float]:
         grid = Grid(periods, level, Power())
-        filter_ = Filter(np.resize(y, periods), grid, SquareRoot, NormalReturns, unit=1.0)
+        filter_ = Filter(np.resize(y, periods), grid, SquareRoot, Returns, unit=1.0)
         return lambda: filter_.run(p, PARTICLES, rng, guided=False).log_likelihood
 
     filters = {

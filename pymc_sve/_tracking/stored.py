@@ -11,33 +11,21 @@ import pandas as pd
 from .._data.series import has_zone, without_zone
 from .._data.stale import checked_zeros
 from .._model.parts.domains import FINITE
-from .._model.parts.dynamics.heston import Heston
-from .._model.parts.dynamics.log import Log, LogMeans
-from .._model.parts.dynamics.square_root import SquareRoot
+from .._model.parts.dynamics import Dynamics
 from .._model.parts.kernels import MOST_STEPS
-from .._model.parts.measurements.realized import NormalRealized, StudentRealized
-from .._model.parts.measurements.returns import NormalReturns, StudentReturns
+from .._model.parts.measurements.realized import returns_called
 from .._model.parts.priors import domains_of
 from .._model.parts.regressors import Regressors, Table
 from .._model.problem import Problem
 from .._numerics.cloud import Ensemble
 from .._numerics.filter.online import Progress
 from .._numerics.grid import Grid
+from .._numerics.kernels import Kernel
 from .._numerics.kernels.frozen import WEIGHTS, Frozen
-from .._numerics.kernels.power import Fractional, Power
-from .._numerics.kernels.projection import Projected
 from .._numerics.simd.lanes import WIDTH
 from .._storage.archive import DAMAGE, Archive, DamagedFile
 from .recent import Recent
 
-_DYNAMICS = {"square-root": SquareRoot, "log": Log, "log means": LogMeans, "rough-heston": Heston}
-_MEASUREMENTS = {
-    "normal": NormalReturns,
-    "t": StudentReturns,
-    "normal with a measure": NormalRealized,
-    "t with a measure": StudentRealized,
-}
-_KERNELS = {"power": Power, "rough": Fractional, "own": Projected}
 _TABLE_ARRAYS = ("centres", "deviations", "values")
 _MOST_PARTICLES = 2**12  # for a draw; a tracker has a few hundred
 
@@ -55,10 +43,10 @@ def encoded(state: State) -> Archive:
     family: Any = recent.kernel.family
     zone, times = _without_zone(problem.times)
     header = {
-        "dynamics": _name_of(problem.dynamics, _DYNAMICS),
-        "measurement": _name_of(problem.measurement, _MEASUREMENTS),
+        "dynamics": problem.dynamics.name,
+        "measurement": problem.measurement.name,
         "distorted": problem.measurement.distorted,
-        "kernel": _name_of(family, _KERNELS),
+        "kernel": family.name,
         "kernel_options": {name: int(x) for name, x in asdict(family).items()},
         "kernel_steps": recent.kernel.steps,
         "level": problem.grid.level,
@@ -150,14 +138,14 @@ def _problem(header: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Proble
     if zone is not None:
         zone = zone if isinstance(zone, str) else timezone(pd.Timedelta(seconds=zone))
         times = times.tz_localize("UTC").tz_convert(zone)
-    measurement = _MEASUREMENTS[header["measurement"]]()
+    measurement = returns_called(header["measurement"])
     measurement.distorted = tuple(header["distorted"])
     names = [channel.data_name for channel in measurement.channels]
     mean, variance = (
         Table(role, _labels(columns), *(arrays[f"{role}_{name}"] for name in _TABLE_ARRAYS))
         for role, columns in header["regressors"].items()
     )
-    family = _KERNELS[header["kernel"]](**header["kernel_options"])
+    family = Kernel.called(header["kernel"])(**header["kernel_options"])
     return Problem(
         data=without_zone(pd.DataFrame(arrays["data"], times, names)),
         stale=arrays["stale"],
@@ -165,16 +153,12 @@ def _problem(header: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Proble
         regressors=Regressors((mean, variance)),
         times=times,
         grid=Grid(header["length"], header["level"], Frozen(family, header["kernel_steps"])),
-        dynamics=_DYNAMICS[header["dynamics"]](),  # type: ignore[abstract]
+        dynamics=Dynamics.called(header["dynamics"])(),
         measurement=measurement,
         domains=dict.fromkeys(header["parameters"], FINITE),  # The draws need no checking.
         defaulted=frozenset(header["defaulted"]),
         unit=header["unit"],
     )
-
-
-def _name_of(part: Any, kinds: Mapping[str, type]) -> str:
-    return next(name for name, kind in kinds.items() if type(part) is kind)
 
 
 def _without_zone(times: pd.Index) -> tuple[str | float | None, np.ndarray]:

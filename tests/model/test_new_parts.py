@@ -15,7 +15,8 @@ from pymc_sve._model.graph.build import add_model
 from pymc_sve._model.parts.domains import POSITIVE
 from pymc_sve._model.parts.dynamics import Dynamics
 from pymc_sve._model.parts.kernels import KernelPart
-from pymc_sve._model.parts.measurements.returns import returns_with
+from pymc_sve._model.parts.measurements.returns import Returns
+from pymc_sve._model.parts.measurements.tails import NormalTails
 from pymc_sve._model.parts.priors import log_normal
 from pymc_sve._numerics.filter.run import Filter
 from pymc_sve._numerics.grid import Grid
@@ -120,7 +121,7 @@ class SaturatingPart(Dynamics):
 
 def build(level=1, coupling=None):
     kernel = TwoPowersPart({"blend": None}, {"blend": POSITIVE})
-    parts = (SaturatingPart(), returns_with(np.inf), kernel)
+    parts = (SaturatingPart(), Returns(NormalTails()), kernel)
     with pm.Model() as model:
         add_model(RETURNS, *parts, FIXED | {"pull": None}, level, 1.0, coupling, "wide")
     return model

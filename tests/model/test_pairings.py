@@ -27,8 +27,9 @@ from pymc_sve._model.parts.dynamics.log import Log, LogMeans
 from pymc_sve._model.parts.dynamics.square_root import SquareRoot
 from pymc_sve._model.parts.measurements.direct import Direct
 from pymc_sve._model.parts.measurements.own import Own
-from pymc_sve._model.parts.measurements.realized import NormalRealized, StudentRealized
-from pymc_sve._model.parts.measurements.returns import NormalReturns, StudentReturns
+from pymc_sve._model.parts.measurements.realized import Realized
+from pymc_sve._model.parts.measurements.returns import Returns
+from pymc_sve._model.parts.measurements.tails import NormalTails, StudentTails
 from pymc_sve._multilevel.weighted import weighted_paths
 from pymc_sve._numerics.filter.lineages import rows_to_record
 from pymc_sve._numerics.filter.training import train_twist
@@ -44,12 +45,16 @@ MEASURED = {"rho": -0.6, "r": 0.05, "realized_bias": -0.2, "realized_sd": 0.6}
 # Zeros are stale prices. One span is whole, and the last is still open.
 STALE = np.array([0.4, 0.0, 0.0, -2.9, 0.0])
 MEASUREMENTS = {
-    "normal": (NormalReturns(), {"rho": -0.6, "r": 0.05}, RETURNS),
-    "student": (StudentReturns(), {"rho": -0.6, "r": 0.05, "df": 3.5}, RETURNS),
-    "measured": (NormalRealized(), MEASURED, np.array([RETURNS, MEASURES])),
-    "regressed": (StudentRealized(), MEASURED | {"df": 3.5}, np.array([RETURNS, MEASURES])),
-    "stale": (NormalReturns(), {"rho": -0.6, "r": 0.3}, STALE),
-    "stale regressed": (StudentRealized(), MEASURED | {"df": 3.5}, np.array([STALE, MEASURES])),
+    "normal": (Returns(NormalTails()), {"rho": -0.6, "r": 0.05}, RETURNS),
+    "student": (Returns(StudentTails()), {"rho": -0.6, "r": 0.05, "df": 3.5}, RETURNS),
+    "measured": (Realized(NormalTails()), MEASURED, np.array([RETURNS, MEASURES])),
+    "regressed": (Realized(StudentTails()), MEASURED | {"df": 3.5}, np.array([RETURNS, MEASURES])),
+    "stale": (Returns(NormalTails()), {"rho": -0.6, "r": 0.3}, STALE),
+    "stale regressed": (
+        Realized(StudentTails()),
+        MEASURED | {"df": 3.5},
+        np.array([STALE, MEASURES]),
+    ),
     "direct": (Direct(), {"sigma": 0.5}, OBSERVATIONS),
     "own": (Own({"observations": lambda V: pm.Laplace.dist(V, 0.5)}), {}, OBSERVATIONS),
 }

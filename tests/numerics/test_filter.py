@@ -17,7 +17,7 @@ from pymc_sve._numerics.filter.run import Filter
 from pymc_sve._numerics.filter.training import train_twist
 from pymc_sve._numerics.measurements.direct import Direct
 from pymc_sve._numerics.measurements.own import OBSERVATION, Own
-from pymc_sve._numerics.measurements.returns import NormalReturns
+from pymc_sve._numerics.measurements.returns import Returns
 from pymc_sve._numerics.proposals.twists import UNTRAINED
 from pymc_sve._numerics.proposals.twists.regression import (
     BOUND,
@@ -36,7 +36,7 @@ KERNELS = {"power": (PowerKernel(), oracle.power()), "rough": (RoughKernel(), or
 
 def make_filter(y, values, kernel, level, coupling=None):
     grid = make_grid(len(y), level, kernel)
-    measurement = NormalReturns if "rho" in values else Direct
+    measurement = Returns if "rho" in values else Direct
     filter_ = Filter(y, grid, SquareRoot, measurement, unit=1.0, coupling=coupling)
     return filter_, values | vars(kernel)
 

@@ -13,8 +13,9 @@ from ..parts.dynamics.heston import Heston
 from ..parts.dynamics.log import LogScheme, log_dynamics
 from ..parts.dynamics.square_root import SquareRoot
 from ..parts.kernels import PAPER_KERNEL, Kernel, Parameter, RoughKernel
-from ..parts.measurements.realized import returns_measurement
-from ..parts.measurements.returns import returns_with
+from ..parts.measurements.realized import Realized
+from ..parts.measurements.returns import Returns
+from ..parts.measurements.tails import tails_for
 
 _ESTIMATED_ROUGHNESS = RoughKernel(H=None)
 
@@ -104,7 +105,7 @@ def sve_log_volatility(
     return add_model(
         returns,
         log_dynamics(scheme),
-        returns_measurement(df, realized is not None, has_ranges),
+        Returns(tails_for(df)) if realized is None else Realized(tails_for(df), has_ranges),
         kernel,
         arguments,
         level,
@@ -166,7 +167,7 @@ def sve_stochastic_volatility(
         As in `sve_log_volatility`.
     """
     arguments = {"V0": V0, "kappa": kappa, "lam": lam, "nu": nu, "rho": rho, "r": r, "df": df}
-    parts = (SquareRoot(), returns_with(df), kernel)
+    parts = (SquareRoot(), Returns(tails_for(df)), kernel)
     return add_model(returns, *parts, arguments, level, scale, coupling, priors, zeros=zeros)
 
 
@@ -204,5 +205,5 @@ def sve_rough_heston(
         As in `sve_log_volatility`. For a single stock, pass `df=None`.
     """
     arguments = {"V0": V0, "theta": theta, "lam": lam, "nu": nu, "rho": rho, "r": r, "df": df}
-    parts = (Heston(), returns_with(df), kernel)
+    parts = (Heston(), Returns(tails_for(df)), kernel)
     return add_model(returns, *parts, arguments, level, scale, None, "wide", zeros=zeros)

@@ -23,7 +23,9 @@ from ..parts.kernels import PAPER_KERNEL, Kernel, RoughKernel, kernel_part, make
 from ..parts.measurements import Measurement
 from ..parts.measurements.direct import Direct
 from ..parts.measurements.own import Own
-from ..parts.measurements.realized import returns_measurement
+from ..parts.measurements.realized import Realized
+from ..parts.measurements.returns import Returns
+from ..parts.measurements.tails import tails_for
 from ..parts.priors import domains_of
 from .equation import VolterraEquation, dynamics_of
 
@@ -140,4 +142,4 @@ def _measurement(
         raise TypeError("A realised measure needs its noise too. Give realized_sd.")
     if not has_returns:
         return None
-    return returns_measurement(noise.get("df", np.inf), "realized_sd" in noise)
+    return (Realized if "realized_sd" in noise else Returns)(tails_for(noise.get("df", np.inf)))

@@ -93,7 +93,7 @@ class Filter:
 
     They have a row for each period. `unit` is a typical size of V. Of the periods that have no
     return, the `stale` ones are spanned by the next. The measurement gets what is `known` beside
-    the parameters.
+    the parameters, which includes the class of any part of its own.
     """
 
     def __init__(
@@ -324,5 +324,6 @@ class Filter:
         return for_each(self._compiled(sweep, proposal), calls)
 
     def _compiled(self, function: Any, proposal: Proposal) -> Any:
-        parts = (self._scheme, self.dynamics, self.measurement, type(proposal))
+        further = (x for x in self._known.values() if isinstance(x, type))
+        parts = (self._scheme, self.dynamics, self.measurement, *further, type(proposal))
         return compiled(function, *parts, is_slow=function is sweep)

@@ -8,6 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from ..._support.named import Named
 from ..parameters import Parameters
 
 # How a kernel is laid on the grid. It is taken at each step's far end; or it is averaged over the
@@ -17,7 +18,7 @@ AT_END, AVERAGED, TWICE_AVERAGED, MATCHED = range(4)
 LAGS_WITHIN = 16  # Older steps add little to the state's variance within a step.
 
 
-class Kernel(ABC):
+class Kernel(Named, ABC):
     """A family of kernels. It must be hashable, since weights are cached by it."""
 
     parameters: ClassVar[tuple[str, ...]]  # the names of those that its weights depend on

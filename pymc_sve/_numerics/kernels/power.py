@@ -67,6 +67,7 @@ class _PowerLaw(Kernel):
 class Power(_PowerLaw):
     """K(t) = C t^H."""
 
+    name = "power"
     parameters: ClassVar[tuple[str, ...]] = ("H", "C")
 
     def near_zero(self, p: Parameters) -> tuple[float, float]:
@@ -80,6 +81,7 @@ class Power(_PowerLaw):
 class Fractional(_PowerLaw):
     """K(t) = t^(H - 1/2) / Gamma(H + 1/2), the kernel of a Riemann-Liouville integral."""
 
+    name = "rough"
     parameters: ClassVar[tuple[str, ...]] = ("H",)
 
     def near_zero(self, p: Parameters) -> tuple[float, float]:

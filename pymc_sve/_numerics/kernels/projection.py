@@ -139,6 +139,7 @@ def projection(steps: int, averaged: int, detail: int = 1) -> Projection:
 class Projected(Kernel):
     """The user's K(t), which comes among the parameters as a function of times and a row."""
 
+    name = "own"
     parameters: ClassVar[tuple[str, ...]] = (KERNEL,)
     averaged: int
 

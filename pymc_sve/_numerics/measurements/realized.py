@@ -13,22 +13,18 @@ from ..simd.elementary import log
 from ..simd.lanes import Lanes, broadcast, fma, load
 from ..state import VARIANCE
 from . import LOG_2_PI, close_period, is_observed, log_density
-from .returns import NormalReturns, StudentReturns
+from .returns import Returns
 
 
 class Realized(NamedTuple):
-    returns: Any
+    returns: Returns
     logs: np.ndarray  # of the measures
     centres: np.ndarray  # those, less their bias and any regressors' effect
     sd: float
 
-    @staticmethod
-    def returns_kind() -> Any:
-        raise NotImplementedError
-
     @classmethod
     def of(cls, observations: np.ndarray, p: Parameters) -> Self:
-        returns = cls.returns_kind().of(observations[:, 0], p)
+        returns = Returns.of(observations[:, 0], p)
         logs = np.log(observations[:, 1])
         centres = logs - p["realized_bias"] - 2 * np.log(returns.spans.scales)
         return cls(returns, logs, centres, p["realized_sd"])
@@ -54,15 +50,3 @@ class Realized(NamedTuple):
 @close_period.register(Realized)
 def _close_for_returns(realized: Any, period: int, state: np.ndarray) -> None:
     close_period(realized.returns, period, state)
-
-
-class NormalRealized(Realized):
-    @staticmethod
-    def returns_kind() -> Any:
-        return NormalReturns
-
-
-class StudentRealized(Realized):
-    @staticmethod
-    def returns_kind() -> Any:
-        return StudentReturns

@@ -6,15 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..parameters import Parameters
-from ..simd.elementary import log
 from ..simd.jit import inlined
-from ..simd.lanes import Lanes, broadcast, fma, load, store, where
+from ..simd.lanes import Lanes, broadcast, fma, load, store
 from ..state import LEVERAGE, UNSEEN_MEAN, UNSEEN_VARIANCE, VARIANCE
-from . import LOG_2_PI, close_period
+from . import close_period
 from .spans import Spans
-
-# Beyond this the t is normal to seven digits, and its density's terms start to cancel.
-LARGEST_DF = 1e7
+from .tails import TAILS, NormalTails, log_noise
 
 
 @inlined
@@ -27,62 +24,28 @@ def _moments(returns: Any, period: int, state: np.ndarray) -> tuple[Lanes, Lanes
     )
 
 
-@inlined
-def _has_return(spans: Spans, period: int) -> bool:
-    return spans.waits[period] == 0 and not math.isnan(spans.due[period])
-
-
-class NormalReturns(NamedTuple):
+class Returns(NamedTuple):
     spans: Spans
     rho: float
+    tails: Any
 
     @classmethod
-    def of(cls, observations: np.ndarray, p: Parameters) -> "NormalReturns":
-        return cls(Spans.of(observations, p), p["rho"])
+    def of(cls, observations: np.ndarray, p: Parameters) -> "Returns":
+        return cls(Spans.of(observations, p), p["rho"], p.get(TAILS, NormalTails).of(p))
 
     @staticmethod
     def spans_period() -> bool:
         return True
 
     def is_observed(self, period: int) -> bool:
-        return _has_return(self.spans, period)
+        return self.spans.waits[period] == 0 and not math.isnan(self.spans.due[period])
 
     def log_density(self, period: int, state: np.ndarray) -> Lanes:
         mean, variance = _moments(self, period, state)
-        residual = self.spans.due[period] - mean
-        return -0.5 * (residual * residual / variance + log(variance) + LOG_2_PI)
+        return log_noise(self.tails, self.spans.due[period] - mean, variance)
 
 
-class StudentReturns(NamedTuple):
-    spans: Spans
-    rho: float
-    df: float
-    log_peak: float  # of the t with variance one
-
-    @classmethod
-    def of(cls, observations: np.ndarray, p: Parameters) -> "StudentReturns":
-        df = min(p["df"], LARGEST_DF)
-        gammas = math.lgamma((df + 1) / 2) - math.lgamma(df / 2)
-        log_peak = gammas - math.log(math.pi * (df - 2)) / 2
-        return cls(Spans.of(observations, p), p["rho"], df, log_peak)
-
-    @staticmethod
-    def spans_period() -> bool:
-        return True
-
-    def is_observed(self, period: int) -> bool:
-        return _has_return(self.spans, period)
-
-    def log_density(self, period: int, state: np.ndarray) -> Lanes:
-        mean, variance = _moments(self, period, state)
-        residual = self.spans.due[period] - mean
-        base = 1.0 + residual * residual / ((self.df - 2) * variance)
-        density = self.log_peak - 0.5 * fma(self.df + 1, log(base), log(variance))
-        return where(base < np.inf, density, -np.inf)
-
-
-@close_period.register(NormalReturns)
-@close_period.register(StudentReturns)
+@close_period.register(Returns)
 def _carry_unseen_move(returns: Any, period: int, state: np.ndarray) -> None:
     mean = variance = broadcast(0.0)
     if returns.spans.waits[period]:

@@ -11,6 +11,7 @@ from ...._numerics import dynamics, kernels
 from ...._numerics.parameters import Parameters, Tabulated
 from ...._numerics.schemes import Scheme
 from ...._numerics.state import Path
+from ...._support.named import Named
 from ...functions.covariates import Covariates
 from ..domains import Domains
 from ..kernels import KernelPart
@@ -18,7 +19,7 @@ from ..priors import Priors
 from ..year import Conversions, Figures, Year
 
 
-class Dynamics(ABC):
+class Dynamics(Named, ABC):
     """Only `numerics`, `domains` and `default_prior` are needed to fit it. The rest add checks."""
 
     numerics: ClassVar[type[dynamics.Dynamics]]

@@ -20,7 +20,7 @@ from .square_root import in_hestons_convention
 
 
 class Heston(AffineDynamics):
-    numerics = heston.Heston
+    name, numerics = "rough-heston", heston.Heston
     domains: ClassVar[Domains] = {
         "V0": POSITIVE,
         "theta": POSITIVE,

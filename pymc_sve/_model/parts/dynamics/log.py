@@ -26,7 +26,7 @@ LogScheme: TypeAlias = Literal["means", "euler"]
 class Log(AffineDynamics):
     """Under Euler's scheme."""
 
-    numerics = log.Log
+    name, numerics = "log", log.Log
     domains: ClassVar[Domains] = {
         "V0": POSITIVE,
         "theta": POSITIVE,
@@ -61,6 +61,7 @@ class Log(AffineDynamics):
 class LogMeans(Log):
     """The same equation under the scheme of step means, whose levels agree."""
 
+    name = "log means"
     averages_kernel = TWICE_AVERAGED
     has_euler_scheme = True
     alternative = ""

@@ -23,7 +23,7 @@ _CLEAR_OF_ZERO = 8
 
 
 class SquareRoot(AffineDynamics):
-    numerics = square_root.SquareRoot
+    name, numerics = "square-root", square_root.SquareRoot
     domains: ClassVar[Domains] = {
         "V0": POSITIVE,
         "kappa": NOT_NEGATIVE,

@@ -82,13 +82,18 @@ class Measurement(Channel):
     is_returns: ClassVar[bool] = False  # which have a volatility, and annual figures
     shows_size: ClassVar[bool] = True  # whether the data tell how large V is
     # The arguments that would make it cope with outliers.
-    robust_options: ClassVar[tuple[Setting, ...]] = ()
+    robust_options: tuple[Setting, ...] = ()
     # The parameters that absorb a known fault of these data, and so are not to be reported.
     distorted: tuple[str, ...] = ()
 
     @property
     def channels(self) -> tuple[Channel, ...]:
         return (self, *self.companions)
+
+    @property
+    def name(self) -> str:
+        """In a stored tracker."""
+        raise NotImplementedError
 
     def check(self, series: pd.Series) -> None:
         """Refuse unsuitable data."""

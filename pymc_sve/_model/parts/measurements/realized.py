@@ -14,9 +14,11 @@ from ...._support.checks import warn
 from ..domains import FINITE, POSITIVE, Domains
 from ..priors import Priors, log_normal
 from . import Channel, Values
-from .returns import NormalReturns, StudentReturns, returns_with
+from .returns import Returns
+from .tails import Tails
 
 _DOMAINS: Domains = {"realized_bias": FINITE, "realized_sd": POSITIVE}
+_WITH_A_MEASURE = " with a measure"
 
 
 class _Measure(Channel):
@@ -43,10 +45,19 @@ class _Measure(Channel):
             warn("realized differs over 150-fold in size from the fitted measure. Check its units.")
 
 
-class NormalRealized(NormalReturns):
-    numerics: ClassVar[Any] = realized.NormalRealized
-    domains: Domains = {**NormalReturns.domains, **_DOMAINS}
+class Realized(Returns):
+    numerics: ClassVar[Any] = realized.Realized
     companions = (_Measure(),)
+
+    def __init__(self, tails: Tails, has_ranges: bool = False) -> None:
+        super().__init__(tails)
+        self.domains = {**self.domains, **_DOMAINS}
+        # A day's range is large when its return is, and a fit reads that as short-lived volatility.
+        self.distorted = ("nu", "H") if has_ranges else ()
+
+    @property
+    def name(self) -> str:
+        return super().name + _WITH_A_MEASURE
 
     def check_companions(self, data: pd.DataFrame, defaulted: frozenset[str]) -> None:
         check_measure(
@@ -65,17 +76,7 @@ class NormalRealized(NormalReturns):
         return super().default_prior(name, priors)
 
 
-class StudentRealized(NormalRealized, StudentReturns):
-    numerics: ClassVar[Any] = realized.StudentRealized
-    domains: Domains = {**StudentReturns.domains, **_DOMAINS}
-
-
-def returns_measurement(df: Any, is_measured: bool, has_ranges: bool = False) -> NormalReturns:
-    """The one that a `df` argument asks for, with or without a realised measure."""
-    plain = returns_with(df)
-    if not is_measured:
-        return plain
-    measured = StudentRealized() if isinstance(plain, StudentReturns) else NormalRealized()
-    # A day's range is large when its return is, and a fit reads that as short-lived volatility.
-    measured.distorted = ("nu", "H") if has_ranges else ()
-    return measured
+def returns_called(name: str) -> Returns:
+    """The measurement that has this `name`."""
+    tails = Tails.called(name.removesuffix(_WITH_A_MEASURE))()
+    return Realized(tails) if name.endswith(_WITH_A_MEASURE) else Returns(tails)

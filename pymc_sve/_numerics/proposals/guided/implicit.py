@@ -12,7 +12,8 @@ import numpy as np
 from ...cloud import STATE
 from ...dynamics import variance_at
 from ...dynamics.heston import Heston
-from ...measurements.returns import LARGEST_DF, NormalReturns, StudentReturns
+from ...measurements.returns import Returns
+from ...measurements.tails import LARGEST_DF, degrees_of_freedom
 from ...schemes.euler import Step
 from ...schemes.implicit import growth, increments_behind, make_implicit_advance
 from ...simd.elementary import clip
@@ -23,13 +24,13 @@ from ..rows import JACOBIAN
 from .guide import StepLaw, is_guiding
 from .increments import Context, draw_from, propose_period
 from .proposal import Guided, GuidedProposal
-from .returns import as_normal, degrees_of_freedom, rest_of_span
+from .returns import as_normal, rest_of_span
 
 
 @inlined
 def _law_given_return(now: Step, half: Lanes, context: Context) -> StepLaw:
     guide, _, dynamics, returns, period, block = context
-    steps, rho, df = len(guide.trend), returns.rho, degrees_of_freedom(returns)
+    steps, rho, df = len(guide.trend), returns.rho, degrees_of_freedom(returns.tails)
     later, length, fitted = steps - 1 - now.number, 1 / steps, guide.calibration
     # A step's Z moves the mean of each later U by `carried`. The two lifts are the slopes of the
     # period's summed U, in this step's Z and in that of the later steps together.
@@ -105,7 +106,7 @@ class ImplicitProposal(GuidedProposal):
 
     @staticmethod
     def suits(dynamics: Any, measurement: Any) -> bool:
-        return dynamics is Heston and measurement in (NormalReturns, StudentReturns)
+        return dynamics is Heston and measurement is Returns
 
     def increments(self, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         scores, excess = np.split(rows, 2, axis=1)

@@ -13,7 +13,8 @@ import numpy as np
 from ...cloud import STATE
 from ...dynamics.log import LARGEST_STATE, Log
 from ...measurements.realized import Realized
-from ...measurements.returns import LARGEST_DF, NormalReturns, StudentReturns
+from ...measurements.returns import Returns
+from ...measurements.tails import LARGEST_DF, degrees_of_freedom
 from ...parameters import Parameters
 from ...schemes.euler import Step
 from ...schemes.means import Means, make_means_advance
@@ -24,7 +25,7 @@ from ..twists.quadratic import QuadraticTwist
 from .guide import LARGEST_SHIFT, Guide, Prediction, StepLaw, is_guiding, predict_period
 from .increments import Context, advance_stepwise, draw_from, step_prior
 from .proposal import GuidedProposal
-from .returns import as_normal, degrees_of_freedom, rest_of_span
+from .returns import as_normal, rest_of_span
 
 _NEWTON_STEPS = 2
 _LEAST_PRECISION = 0.5  # of the Gauss-Newton one, which the residual's curvature may lower
@@ -158,7 +159,7 @@ def _odds_of_outlier(df: float, square: Lanes, signal: Lanes, reach: Lanes) -> L
 
 @inlined
 def _given_return(returns: Any, pair: Pair, now: Step, context: Context) -> StepLaw:
-    guide, rho, df = context.guide, returns.rho, degrees_of_freedom(returns)
+    guide, rho, df = context.guide, returns.rho, degrees_of_freedom(returns.tails)
     steps, later, own = len(guide.trend), guide.later_response[now.number], _own_growth(context)
     count, unshared, by_total = steps - 1 - now.number, 1 - rho**2, later[_BY_TOTAL]
     unexplained, others = rest_of_span(returns, context.period, context.block[STATE:], now.size)
@@ -251,8 +252,7 @@ def _given_data(measurement: Any, pair: Pair, now: Step, context: Context) -> St
     return _unguided(pair)
 
 
-@_given_data.register(NormalReturns)
-@_given_data.register(StudentReturns)
+@_given_data.register(Returns)
 def _given_return_alone(returns: Any, pair: Pair, now: Step, context: Context) -> StepLaw:
     return _given_return(returns, pair, now, context)
 

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ...measurements.returns import LARGEST_DF, NormalReturns, StudentReturns
+from ...measurements.returns import Returns
+from ...measurements.tails import LARGEST_DF, degrees_of_freedom
 from ...simd.elementary import clip, inverse_root, log, rough_inverse
-from ...simd.jit import inlined, specialised
+from ...simd.jit import inlined
 from ...simd.lanes import Lanes, broadcast, fabs, fma, load, sqrt, where
 from ...state import EXPLODED, UNSEEN_MEAN, UNSEEN_VARIANCE
 from .calibration import Calibration
@@ -28,16 +29,6 @@ from .guide import (
 _SPAN_DF = 8.0
 
 
-@specialised
-def degrees_of_freedom(returns: Any) -> float:
-    return np.inf
-
-
-@degrees_of_freedom.register(StudentReturns)
-def _student_degrees_of_freedom(returns: Any) -> float:
-    return returns.df
-
-
 @inlined
 def rest_of_span(returns: Any, period: int, state: np.ndarray, size: Lanes) -> tuple[Lanes, Lanes]:
     """The return less its mean, and the variance that its other periods bring, in V's units.
@@ -50,14 +41,12 @@ def rest_of_span(returns: Any, period: int, state: np.ndarray, size: Lanes) -> t
     return residual, fma(spans.waits[period], size, inverse**2 * load(state, UNSEEN_VARIANCE))
 
 
-@is_guiding.register(NormalReturns)
-@is_guiding.register(StudentReturns)
+@is_guiding.register(Returns)
 def _is_due(returns: Any, period: int) -> bool:
     return not math.isnan(returns.spans.due[period])
 
 
-@look_along_span.register(NormalReturns)
-@look_along_span.register(StudentReturns)
+@look_along_span.register(Returns)
 def _look_to_next_price(
     returns: Any, period: int, guide: Guide, state: np.ndarray, dynamics: Any, forecast: Lanes
 ) -> Lanes:
@@ -94,8 +83,7 @@ def as_normal(
     return estimate, clip(widening, 0.0, 2.0)
 
 
-@step_given_data.register(NormalReturns)
-@step_given_data.register(StudentReturns)
+@step_given_data.register(Returns)
 def _step(
     returns: Any, period: int, guide: Guide, state: np.ndarray, dynamics: Any, p: StepPrior
 ) -> StepLaw:
@@ -104,7 +92,7 @@ def _step(
     An earlier increment moves the return's mean, and also its variance, which skews its law.
     """
     now, rho, unshared, fitted = p.now, returns.rho, 1 - returns.rho**2, guide.calibration
-    later_root, later_growth, df = now.root, broadcast(0.0), degrees_of_freedom(returns)
+    later_root, later_growth, df = now.root, broadcast(0.0), degrees_of_freedom(returns.tails)
     if p.later:
         later_root, later_growth = predict_later_steps(dynamics, guide, now, p.mean)
     expected = fma(now.root, p.mean, later_root * p.later_mean)
@@ -146,20 +134,12 @@ def _standardised(returns: Any, period: int, state: np.ndarray, size: Lanes) -> 
     return residual * scale, returns.rho * scale * size * inverse_root(size)
 
 
-@total_given_data.register(NormalReturns)
-def _normal_total(
-    returns: Any, period: int, guide: Guide, state: np.ndarray, expected: Prediction
-) -> Any:
+@total_given_data.register(Returns)
+def _total(returns: Any, period: int, guide: Guide, state: np.ndarray, expected: Prediction) -> Any:
     z, rho = _standardised(returns, period, state, expected.size)
-    return rho * z, sqrt(fma(-guide.narrowing * rho, rho, 1.0))
-
-
-@total_given_data.register(StudentReturns)
-def _student_total(
-    returns: Any, period: int, guide: Guide, state: np.ndarray, expected: Prediction
-) -> Any:
-    z, rho = _standardised(returns, period, state, expected.size)
-    signal = rho * rho
-    noise, widening = as_normal(returns.df, 1.0 - signal, signal, z * z, guide.calibration)
+    signal, df = rho * rho, degrees_of_freedom(returns.tails)
+    if df == np.inf:
+        return rho * z, sqrt(fma(-guide.narrowing * rho, rho, 1.0))
+    noise, widening = as_normal(df, 1.0 - signal, signal, z * z, guide.calibration)
     gain = rho / (signal + noise)
     return gain * z, sqrt(fma(rho * gain, widening - guide.narrowing, 1.0))
