@@ -12,9 +12,9 @@ import QuantLib as ql
 
 import pymc_sve as sve
 from benchmarks import common
-from pymc_sve._model.parts.dynamics.heston import Heston
-from pymc_sve._model.parts.dynamics.log import log_dynamics
-from pymc_sve._model.parts.dynamics.square_root import SquareRoot
+from pymc_sve._equations.heston import Heston
+from pymc_sve._equations.log import log_dynamics
+from pymc_sve._equations.square_root import SquareRoot
 from pymc_sve._model.parts.kernels import make_grid
 from pymc_sve._numerics import options
 from pymc_sve._numerics.schemes import coherence_of, discretise

@@ -13,8 +13,8 @@ import pymc as pm
 
 from .._data.calendar import UnknownClock, clock_of
 from .._data.prices.reader import log_returns
+from .._equations.log import sve_log_volatility
 from .._model.problem import Problem
-from .._model.public.models import sve_log_volatility
 from .._numerics.simd.lanes import WIDTH
 from .._numerics.state import Path
 from .._sampler.attempts import Sampling, converged

@@ -142,6 +142,7 @@ class Problem:
             self.dynamics.numerics,
             self.measurement.numerics,
             unit=self.unit,
+            proposal=self.dynamics.proposal,
             coupling=self.coupling,
             regression=self.regressors.numerics,
             stale=self.stale,

@@ -16,7 +16,7 @@ from rich.table import Column
 
 from .._model.graph.structure import Structure
 from .._model.graph.target import Point, Target, target_at
-from .._model.public.particle_filter import check_proposal
+from .._model.particle_filter import check_proposal
 from .._storage.record import INCREMENTS, PRIOR_DIGESTS, PRIORS
 from .._support.checks import Seed, warn, whole_number
 from .._support.processes import forking_may_crash

@@ -18,13 +18,13 @@ from helpers import MEASURES, OBSERVATIONS, RETURNS, sample
 from scipy import stats
 
 import pymc_sve as sve
+from pymc_sve._equations.equation import Equation
+from pymc_sve._equations.heston import Heston
+from pymc_sve._equations.log import Log, LogMeans
+from pymc_sve._equations.square_root import SquareRoot
 from pymc_sve._model.graph.build import add_model
 from pymc_sve._model.graph.structure import Structure
 from pymc_sve._model.parts import dynamics, measurements
-from pymc_sve._model.parts.dynamics.equation import Equation
-from pymc_sve._model.parts.dynamics.heston import Heston
-from pymc_sve._model.parts.dynamics.log import Log, LogMeans
-from pymc_sve._model.parts.dynamics.square_root import SquareRoot
 from pymc_sve._model.parts.measurements.direct import Direct
 from pymc_sve._model.parts.measurements.own import Own
 from pymc_sve._model.parts.measurements.realized import Realized

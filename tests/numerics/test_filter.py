@@ -18,6 +18,7 @@ from pymc_sve._numerics.filter.training import train_twist
 from pymc_sve._numerics.measurements.direct import Direct
 from pymc_sve._numerics.measurements.own import OBSERVATION, Own
 from pymc_sve._numerics.measurements.returns import Returns
+from pymc_sve._numerics.proposals.guided.proposal import GuidedProposal
 from pymc_sve._numerics.proposals.twists import UNTRAINED
 from pymc_sve._numerics.proposals.twists.regression import (
     BOUND,
@@ -37,7 +38,9 @@ KERNELS = {"power": (PowerKernel(), oracle.power()), "rough": (RoughKernel(), or
 def make_filter(y, values, kernel, level, coupling=None):
     grid = make_grid(len(y), level, kernel)
     measurement = Returns if "rho" in values else Direct
-    filter_ = Filter(y, grid, SquareRoot, measurement, unit=1.0, coupling=coupling)
+    filter_ = Filter(
+        y, grid, SquareRoot, measurement, unit=1.0, proposal=GuidedProposal, coupling=coupling
+    )
     return filter_, values | vars(kernel)
 
 

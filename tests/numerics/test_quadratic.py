@@ -18,6 +18,7 @@ from pymc_sve._numerics.measurements.own import OBSERVATION, Own
 from pymc_sve._numerics.measurements.realized import Realized
 from pymc_sve._numerics.measurements.returns import Returns
 from pymc_sve._numerics.measurements.tails import TAILS, StudentTails
+from pymc_sve._numerics.proposals.guided.log_steps import MeansProposal
 from pymc_sve._numerics.proposals.twists import UNTRAINED, quadratic
 
 VALUES = {"V0": 1.0, "theta": 0.7, "lam": 0.065, "nu": 0.35, "rho": -0.8, "r": 0.0, "df": 20.0}
@@ -25,7 +26,9 @@ VALUES = {"V0": 1.0, "theta": 0.7, "lam": 0.065, "nu": 0.35, "rho": -0.8, "r": 0
 
 def taught(y, kernel, level, values, measurement=Returns, averaged=TWICE_AVERAGED):
     grid, rng = make_grid(len(y), level, kernel, averaged), np.random.default_rng(0)
-    filter_ = Filter(y, grid, Log, measurement, unit=1.0, known={TAILS: StudentTails})
+    filter_ = Filter(
+        y, grid, Log, measurement, unit=1.0, proposal=MeansProposal, known={TAILS: StudentTails}
+    )
     coefficients = UNTRAINED
     for _ in range(4):
         coefficients = train_twist(filter_, [values], coefficients, rng)
@@ -91,7 +94,9 @@ def test_a_spike_in_the_measure_widens_the_increments_and_leaves_the_filter_unbi
     values = VALUES | {"nu": 0.6, "rho": -0.3, "H": 0.05, "realized_bias": 0.0, "realized_sd": 0.2}
     y, rng = np.column_stack([np.full(5, 0.5), np.exp([0, 0, 2.5, 0, 0])]), np.random.default_rng(0)
     grid = make_grid(len(y), 1, RoughKernel(0.05), TWICE_AVERAGED)
-    filter_ = Filter(y, grid, Log, Realized, unit=1.0, known={TAILS: StudentTails})
+    filter_ = Filter(
+        y, grid, Log, Realized, unit=1.0, proposal=MeansProposal, known={TAILS: StudentTails}
+    )
     sites = train_twist(filter_, [values], UNTRAINED, rng, passes=10)
     # Either of the period's two steps may have been the high one.
     assert np.linalg.eigvalsh(sites[2, :, :-1]).min() < -0.2

@@ -6,8 +6,8 @@ from scipy.integrate import quad
 from scipy.signal import lfilter
 
 from pymc_sve import PowerKernel, RoughKernel, simulate
-from pymc_sve._model.parts.dynamics.log import log_dynamics
-from pymc_sve._model.parts.dynamics.square_root import SquareRoot
+from pymc_sve._equations.log import log_dynamics
+from pymc_sve._equations.square_root import SquareRoot
 from pymc_sve._model.parts.kernels import MOST_STEPS, make_grid
 from pymc_sve._numerics.autocorrelation import autocorrelation_time
 from pymc_sve._numerics.kernels.exponentials import (

@@ -12,7 +12,7 @@ from scipy import stats
 
 import pymc_sve as sve
 from benchmarks.smile import BERGOMI_SMILE, STRIKES, bergomi_smile, our_smile, quantlib_smile
-from pymc_sve._model.parts.dynamics.heston import Heston
+from pymc_sve._equations.heston import Heston
 
 # Each return is of a tenth of a year, in percent.
 CLOCK = {"periods_per_year": 10, "units": "percent"}

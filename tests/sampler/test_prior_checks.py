@@ -18,7 +18,7 @@ from pymc_sve import (
     sve_log_volatility,
     sve_stochastic_volatility,
 )
-from pymc_sve._model.parts.dynamics.log import Log
+from pymc_sve._equations.log import Log
 from pymc_sve._model.parts.kernels import make_grid
 from pymc_sve._numerics.schemes import discretise
 from pymc_sve._numerics.schemes.paths import solve

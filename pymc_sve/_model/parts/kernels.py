@@ -85,6 +85,7 @@ class RoughKernel(_Kernel):
 Kernel: TypeAlias = PowerKernel | RoughKernel | KernelFunction
 
 PAPER_KERNEL = PowerKernel()
+ESTIMATED_ROUGHNESS = RoughKernel(H=None)
 
 
 class KernelPart(ABC):

@@ -3,8 +3,11 @@
 from typing import NamedTuple
 
 from ..parameters import Parameters
+from ..proposals.guided.guide import predict_period
+from ..proposals.twists.regression import features
 from ..schemes.implicit import Implicit
 from ..simd.lanes import Lanes, fma, where
+from .square_root import predicted_period, root_features
 
 
 class Heston(NamedTuple):
@@ -35,6 +38,15 @@ class Heston(NamedTuple):
     def scheme() -> type[Implicit]:
         return Implicit
 
+    @staticmethod
+    def takes_size() -> bool:
+        return False
+
     def variance_at(self, x: Lanes) -> Lanes:
         """The mean over the next step. Only rounding can take x below zero."""
         return fma(self.shrinkage, where(x < 0.0, 0.0, x), self.least)
+
+
+# Its noise is the root of V too.
+predict_period.register(Heston)(predicted_period)
+features.register(Heston)(root_features)

@@ -17,9 +17,6 @@ from ..noise import INDEPENDENT, draw_keys, lattice_strides
 from ..parameters import Parameters, in_periods
 from ..proposals import Proposal
 from ..proposals.bootstrap import BootstrapProposal
-from ..proposals.guided.implicit import ImplicitProposal
-from ..proposals.guided.means import MeansProposal
-from ..proposals.guided.proposal import GuidedProposal
 from ..proposals.linearised.fitting import LinearisedProposal
 from ..schemes import Scheme, coherence_of, discretise, scheme_class
 from ..schemes.coarsening import NO_MIRROR, mirror_of
@@ -30,9 +27,8 @@ from .regressors import Regression
 from .resampling import make_scratch
 from .sweep import Record, System, retrace, sweep
 
-# A guided filter takes the first of these that suits its model.
-_FOR_ANY_ROWS = (LinearisedProposal, BootstrapProposal)
-_PROPOSALS = (MeansProposal, GuidedProposal, ImplicitProposal, *_FOR_ANY_ROWS)
+# A guided filter with no proposal of its own takes the first of these that suits its model.
+_GENERAL_PROPOSALS = (LinearisedProposal, BootstrapProposal)
 
 _NO_ROWS = np.zeros(0, dtype=np.int64)
 _BATCH_STEPS, _LARGEST_BATCH = 2**20, 64  # steps of all its particles, and runs
@@ -104,6 +100,7 @@ class Filter:
         measurement: type[Measurement],
         *,
         unit: float,
+        proposal: type[Proposal] | None = None,
         coupling: Coupling = None,
         regression: Regression | None = None,
         stale: np.ndarray | None = None,
@@ -124,7 +121,10 @@ class Filter:
         self._scheme = scheme_class(grid, dynamics)
         self._normals = grid.width * self._scheme.motions()  # in a period
         parts = (self._grids, dynamics, measurement, unit)
-        kinds = _FOR_ANY_ROWS if grid.edges else _PROPOSALS
+        # Only the general ones can follow uneven rows.
+        kinds = (
+            (proposal, *_GENERAL_PROPOSALS) if proposal and not grid.edges else _GENERAL_PROPOSALS
+        )
         best = next(kind for kind in kinds if kind.suits(dynamics, measurement))
         self.proposal, self._bootstrap = best(*parts), BootstrapProposal(*parts)
 

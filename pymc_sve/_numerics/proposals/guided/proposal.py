@@ -8,7 +8,6 @@ import numpy as np
 
 from ...cloud import FINE_SHARE, STATE, UNCOUPLED, Population, coarse_row
 from ...dynamics import Dynamics
-from ...dynamics.square_root import SquareRoot
 from ...grid import Grid
 from ...kernels import TWICE_AVERAGED
 from ...measurements import Measurement
@@ -23,7 +22,7 @@ from ...state import MODES
 from .. import Proposal, twists
 from ..rows import FEATURES, FORECAST, JACOBIAN, LOG_DENSITY_RATIO
 from ..twists.regression import RegressionTwist
-from . import direct, realized, returns, square_root  # noqa: F401  They register what they know.
+from . import given_measure, given_observation, given_return  # noqa: F401  They register.
 from .calibration import Calibration
 from .guide import Guide, is_guiding, look_along_span, pseudo_observations, total_given_data
 from .increments import Context, advance_stepwise, propose_period
@@ -117,7 +116,7 @@ class GuidedProposal(Proposal):
     @staticmethod
     def suits(dynamics: type[Dynamics], measurement: type[Measurement]) -> bool:
         # Under normal noise it costs a third of the linearised proposal, and is quiet enough.
-        return dynamics is SquareRoot and (measurement.spans_period() or measurement is Direct)
+        return measurement.spans_period() or measurement is Direct
 
     def for_run(
         self,

@@ -18,7 +18,6 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from ...cloud import LOG_WEIGHT, STATE
-from ...dynamics.square_root import SquareRoot
 from ...noise import uniform_beside
 from ...parameters import Parameters
 from ...simd.elementary import clip, exp
@@ -70,7 +69,7 @@ class RegressionTwist(NamedTuple):
     def of(
         cls, coefficients: np.ndarray, pseudo_observations: np.ndarray, scheme: Any
     ) -> "RegressionTwist":
-        mirrored = _MIRRORED if isinstance(scheme.dynamics, SquareRoot) else 0.0
+        mirrored = _MIRRORED if scheme.dynamics.takes_size() else 0.0
         return cls(coefficients, mirrored, scheme.steps > 1)
 
     @staticmethod

@@ -1,4 +1,4 @@
-"""Dynamics: how the variance moves. Each is a subclass of `Dynamics`, in a module of its own."""
+"""What an equation must say of itself. Each has a page in `_equations/`, with a subclass."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -7,16 +7,17 @@ from typing import Any, ClassVar
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from ...._numerics import dynamics, kernels
-from ...._numerics.parameters import Parameters, Tabulated
-from ...._numerics.schemes import Scheme
-from ...._numerics.state import Path
-from ...._support.named import Named
-from ...functions.covariates import Covariates
-from ..domains import Domains
-from ..kernels import KernelPart
-from ..priors import Priors
-from ..year import Conversions, Figures, Year
+from ..._numerics import dynamics, kernels
+from ..._numerics.parameters import Parameters, Tabulated
+from ..._numerics.proposals import Proposal
+from ..._numerics.schemes import Scheme
+from ..._numerics.state import Path
+from ..._support.named import Named
+from ..functions.covariates import Covariates
+from .domains import Domains
+from .kernels import KernelPart
+from .priors import Priors
+from .year import Conversions, Figures, Year
 
 
 class Dynamics(Named, ABC):
@@ -24,6 +25,7 @@ class Dynamics(Named, ABC):
 
     numerics: ClassVar[type[dynamics.Dynamics]]
     domains: ClassVar[Domains]
+    proposal: ClassVar[type[Proposal] | None] = None  # its own, for the measurements that it suits
     averages_kernel: int = kernels.AT_END
     reports: ClassVar[tuple[str, ...]] = ("V", "volatility")  # what results give of a path
     can_be_negative: ClassVar[bool] = False  # whether V can

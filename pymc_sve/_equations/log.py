@@ -1,23 +1,45 @@
-"""The models of returns: each picks a dynamics and a measurement."""
+"""The log model. The log variance x is a fractional Ornstein-Uhlenbeck process:
+
+    x(t) = log V0 + integral of K(t - s) [lam (log theta - x(s)) ds + nu dW(s)],    V = exp(x)
+
+A period's return is r, plus the integral of sqrt(V) (rho dW + sqrt(1 - rho^2) dB).
+"""
 
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal, TypeAlias
 
 import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
 
-from ..._data.measure_checks import RANGE_NOISE, RANGES
-from ..._data.stale import Zeros
-from ..._numerics.filter.coupling import Coupling
-from ..graph.build import VolterraVariables, add_model
-from ..parts.dynamics.heston import Heston
-from ..parts.dynamics.log import LogScheme, log_dynamics
-from ..parts.dynamics.square_root import SquareRoot
-from ..parts.kernels import PAPER_KERNEL, Kernel, Parameter, RoughKernel
-from ..parts.measurements.realized import Realized
-from ..parts.measurements.returns import Returns
-from ..parts.measurements.tails import tails_for
+from .._data.measure_checks import RANGE_NOISE, RANGES
+from .._data.stale import Zeros
+from .._model.graph.build import VolterraVariables, add_model
+from .._model.parts.domains import NOT_NEGATIVE, POSITIVE, Domains
+from .._model.parts.johnson import Johnson
+from .._model.parts.kernels import (
+    ESTIMATED_ROUGHNESS,
+    Kernel,
+    Parameter,
+    spread_of_noise,
+    variance_within_a_period,
+)
+from .._model.parts.measurements.realized import Realized
+from .._model.parts.measurements.returns import Returns
+from .._model.parts.measurements.tails import tails_for
+from .._model.parts.priors import Priors, log_normal, log_normal_about
+from .._model.parts.year import IN_YEARS, VARIANCE, Conversions, Year
+from .._numerics.dynamics import log
+from .._numerics.filter.coupling import Coupling
+from .._numerics.kernels import AVERAGED, TWICE_AVERAGED
+from .._numerics.parameters import Parameters
+from .._numerics.proposals.guided.log_steps import MeansProposal
+from .._numerics.schemes import Scheme
+from .._numerics.schemes.affine import Stationary
+from .._numerics.schemes.means import MOST_UNSEEN
+from .affine import AffineDynamics
 
-_ESTIMATED_ROUGHNESS = RoughKernel(H=None)
+LogScheme: TypeAlias = Literal["means", "euler"]
 
 
 def sve_log_volatility(
@@ -28,7 +50,7 @@ def sve_log_volatility(
     variance_regressors: Any = None,
     coefficients: Mapping[str, Parameter] | None = None,
     level: int | None = None,
-    kernel: Kernel = _ESTIMATED_ROUGHNESS,
+    kernel: Kernel = ESTIMATED_ROUGHNESS,
     scale: float | Literal["auto"] = "auto",
     coupling: Coupling = None,
     V0: Parameter = None,
@@ -119,91 +141,60 @@ def sve_log_volatility(
     )
 
 
-def sve_stochastic_volatility(
-    returns: Any,
-    *,
-    level: int = 2,
-    kernel: Kernel = PAPER_KERNEL,
-    scale: float | Literal["auto"] = "auto",
-    coupling: Coupling = None,
-    V0: Parameter = None,
-    kappa: Parameter = None,
-    lam: Parameter = None,
-    nu: Parameter = None,
-    rho: Parameter = None,
-    r: Parameter = None,
-    df: Parameter = np.inf,
-    priors: Literal["paper", "wide"] = "wide",
-    zeros: Zeros = "auto",
-) -> VolterraVariables:
-    """Add the paper's model of `returns`, with a square-root variance, to the current PyMC model.
+class Log(AffineDynamics):
+    """Under Euler's scheme."""
 
-    Its Euler steps let V go below zero, and it then uses |V|. With a rough kernel that does not
-    approach the rough Heston model at any level; `sve_rough_heston` does.
+    name, numerics, proposal = "log", log.Log, MeansProposal
+    domains: ClassVar[Domains] = {
+        "V0": POSITIVE,
+        "theta": POSITIVE,
+        "lam": NOT_NEGATIVE,
+        "nu": NOT_NEGATIVE,
+    }
+    averages_kernel = AVERAGED
+    alternative = " The default scheme never overshoots, and its levels agree."
 
-    Parameters
-    ----------
-    returns : Series, array or list
-        Log returns, oldest first, one per unit of time. NaN means unobserved.
-    level : int
-        Each period takes 2**level Euler steps.
-    kernel : PowerKernel, RoughKernel or function
-        How the variance remembers its past. A function of the lag may use the model's variables.
-    scale : float or "auto"
-        The unit of returns in which the default priors are standard; "auto" is their standard
-        deviation. Results are in the data's own units either way.
-    coupling : None, "mixture" or "max"
-        Couple this level with the one below, to make a trace for `combine_levels`.
-    V0, kappa, lam, nu, rho, r : number, PyMC variable or None
-        Initial variance, inflow, reversion, volatility of variance, leverage and mean return.
-        A number fixes the parameter, a variable is its prior, and None is the default prior.
-        `r` may also have a value for each period, as in `r=b * x`.
-    df : number, PyMC variable or None
-        Degrees of freedom of the returns' Student t noise, above 2. `np.inf` makes it normal.
-    priors : "wide" or "paper"
-        Which default priors. The wide ones suit any speed of reversion. The paper's expect the
-        variance to revert within a few periods, where a market's takes weeks.
-    zeros : "auto", "stale" or "keep"
-        As in `sve_log_volatility`.
-    """
-    arguments = {"V0": V0, "kappa": kappa, "lam": lam, "nu": nu, "rho": rho, "r": r, "df": df}
-    parts = (SquareRoot(), Returns(tails_for(df)), kernel)
-    return add_model(returns, *parts, arguments, level, scale, coupling, priors, zeros=zeros)
+    def default_prior(self, name: str, priors: Priors) -> Variable:
+        if name == "lam":
+            # Below this bound no level's steps overshoot, so no path explodes.
+            return Johnson(name, -3.0, 1.5, 0.0, 1 / priors.kernel.gain(priors))
+        if name == "nu":
+            return log_normal(name, 1 / spread_of_noise(priors), 0.5)
+        # The data's variance is a mean of V, which lies above V's median.
+        return log_normal(name, 0.6 * priors.variance, 1.5)
+
+    def levels(self, p: Mapping[str, Any]) -> dict[str, Any]:
+        return {"V0": p["V0"], "theta": p["theta"]}
+
+    def annual(self, year: Year) -> Conversions:
+        levels = dict.fromkeys(("V0", "theta"), (year.variance, VARIANCE))
+        return levels | {"lam": (year.rate, IN_YEARS), "nu": (year.noise, IN_YEARS)}
+
+    def long_run_variance(
+        self, p: Parameters, scheme: Scheme, law: Stationary, rng: np.random.Generator
+    ) -> float:
+        return np.exp(law.mean + law.variance / 2)
 
 
-def sve_rough_heston(
-    returns: Any,
-    *,
-    level: int = 2,
-    kernel: Kernel = _ESTIMATED_ROUGHNESS,
-    scale: float | Literal["auto"] = "auto",
-    V0: Parameter = None,
-    theta: Parameter = None,
-    lam: Parameter = None,
-    nu: Parameter = None,
-    rho: Parameter = None,
-    r: Parameter = None,
-    df: Parameter = np.inf,
-    zeros: Zeros = "auto",
-) -> VolterraVariables:
-    """Add the rough Heston model of `returns` to the current PyMC model.
+class LogMeans(Log):
+    """The same equation under the scheme of step means, whose levels agree."""
 
-    Its variance has the drift lam (theta - V) and the noise nu sqrt(V) dW, under the kernel. An
-    implicit scheme keeps it positive, and approaches the continuous-time model as the level rises.
-    `V` in the trace is the variance that is expected over the next step.
+    name = "log means"
+    averages_kernel = TWICE_AVERAGED
+    has_euler_scheme = True
+    alternative = ""
+    stored_name = "step means "
 
-    Parameters
-    ----------
-    kernel : RoughKernel or function
-        By default it is rough, with H estimated. `RoughKernel(0.5)` gives Heston's own model. A
-        function must be positive, never rise, and have a convex logarithm.
-    V0, theta, lam, nu, rho, r : number, PyMC variable or None
-        Initial variance, long-run mean variance, reversion, volatility of variance, leverage and
-        mean return. A number fixes the parameter, a variable is its prior, and None is the default
-        prior. `r` may also have a value for each period.
-    returns, level, scale, df, zeros
-        As in `sve_log_volatility`. For a single stock, pass `df=None`.
-    """
-    arguments = {"V0": V0, "theta": theta, "lam": lam, "nu": nu, "rho": rho, "r": r, "df": df}
-    parts = (Heston(), Returns(tails_for(df)), kernel)
-    return add_model(returns, *parts, arguments, level, scale, None, "wide", zeros=zeros)
+    def default_prior(self, name: str, priors: Priors) -> Variable:
+        if name in ("V0", "theta"):
+            # A period's variance lies above V's median, by more the more V varies within it.
+            within = pt.minimum(priors["nu"] ** 2 * variance_within_a_period(priors), MOST_UNSEEN)
+            return log_normal_about(name, np.log(0.6 * priors.variance) - within / 2, 1.5)
+        return super().default_prior(name, priors)
+
+
+def log_dynamics(scheme: Any) -> Log:
+    """The one that a `scheme` argument asks for."""
+    if not isinstance(scheme, str) or scheme not in ("means", "euler"):
+        raise ValueError(f'scheme must be "means" or "euler", not {scheme!r}.')
+    return LogMeans() if scheme == "means" else Log()

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from ..._numerics.schemes.paths import solve
-from ..._support.checks import Seed, whole_number
-from ..graph.structure import Structure
-from ..parts.domains import fixed_value
+from .._numerics.schemes.paths import solve
+from .._support.checks import Seed, whole_number
+from .graph.structure import Structure
+from .parts.domains import fixed_value
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pymc as pm
@@ -10,19 +10,33 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors
 
-from ..._data.regressor_rows import Times
-from ..._numerics.grid import Grid
-from ..._support.checks import whole_number
-from ..._support.memory import check_memory
-from ..functions.covariates import Covariates
-from ..functions.equation import Term, Terms
-from ..graph.build import model_to_add_to
-from ..parts.dynamics.equation import DEFAULT_LEVEL, Equation, EquationScheme, averaging_of
-from ..parts.kernels import Kernel, check_size, kernel_part, make_grid
-from ..prior.arguments import by_series, checked_guess, covariates_of, path_shape, series_weights
-from ..prior.ops import VolterraSolution
-from ..prior.path import Discretised
+from .._data.regressor_rows import Times
+from .._model.functions.covariates import Covariates
+from .._model.functions.equation import Term, Terms, tabulated_equation
+from .._model.graph.build import model_to_add_to
+from .._model.parts.domains import Domains
+from .._model.parts.dynamics import Dynamics
+from .._model.parts.kernels import Kernel, check_size, kernel_part, make_grid
+from .._model.parts.priors import Priors
+from .._model.prior.arguments import (
+    by_series,
+    checked_guess,
+    covariates_of,
+    path_shape,
+    series_weights,
+)
+from .._model.prior.ops import VolterraSolution
+from .._model.prior.path import Discretised
+from .._numerics.dynamics import equation
+from .._numerics.grid import Grid
+from .._numerics.kernels import AVERAGED, MATCHED
+from .._numerics.parameters import Tabulated
+from .._support.checks import whole_number
+from .._support.memory import check_memory
 
+EquationScheme: TypeAlias = Literal["matched", "euler"]
+# Within 5% of the continuous variances where reversion takes some periods; level 1 is within 7%.
+DEFAULT_LEVEL = 2
 _BYTES_A_STEP = 100  # of a path, its noise and their gradients, in one evaluation
 _SMALLER = "Use fewer series or periods, or a lower level."
 
@@ -193,6 +207,31 @@ class VolterraEquation:
         if (name := model.name_for(str(getattr(given, "name", given)))) not in nodes:
             raise ValueError(f"Say which path to continue: given= must be one of {list(nodes)}.")
         return nodes[name]
+
+
+def averaging_of(scheme: Any) -> int:
+    """How a `scheme` argument lays the kernel on the grid."""
+    if not isinstance(scheme, str) or scheme not in ("matched", "euler"):
+        raise ValueError(f'scheme must be "matched" or "euler", not {scheme!r}.')
+    return MATCHED if scheme == "matched" else AVERAGED
+
+
+class Equation(Dynamics):
+    """For the particle step. Its parameters are variables of the user's model, so it adds none."""
+
+    numerics = equation.Equation
+    domains: ClassVar[Domains] = {}
+    has_paper_priors = has_euler_scheme = True
+    reports = ("V",)  # Its state need not be a variance.
+
+    def __init__(self, start: Any, drift: Term, diffusion: Term, scheme: EquationScheme) -> None:
+        self._terms, self.averages_kernel = (start, drift, diffusion), averaging_of(scheme)
+
+    def functions(self, covariates: Covariates) -> dict[str, Tabulated]:
+        return {equation.EQUATION: tabulated_equation(*self._terms, covariates)}
+
+    def default_prior(self, name: str, priors: Priors) -> Variable:
+        raise KeyError(name)
 
 
 def dynamics_of(equation: Any, replaced: dict[str, Any], scheme: Any = None) -> Equation:

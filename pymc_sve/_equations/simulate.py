@@ -6,28 +6,27 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from ..._numerics.schemes import discretise
-from ..._numerics.schemes.paths import solve
-from ..._storage.record import OBSERVATIONS
-from ..._support.checks import Seed, whole_number
-from ..functions.covariates import Covariates
-from ..functions.graphs import evaluated, is_constant
-from ..functions.observation import Observation
-from ..parts.domains import fixed_value
-from ..parts.dynamics import Dynamics
-from ..parts.dynamics.equation import EquationScheme
-from ..parts.dynamics.heston import Heston
-from ..parts.dynamics.log import LogMeans, LogScheme, log_dynamics
-from ..parts.dynamics.square_root import SquareRoot
-from ..parts.kernels import PAPER_KERNEL, Kernel, RoughKernel, kernel_part, make_grid
-from ..parts.measurements import Measurement
-from ..parts.measurements.direct import Direct
-from ..parts.measurements.own import Own
-from ..parts.measurements.realized import Realized
-from ..parts.measurements.returns import Returns
-from ..parts.measurements.tails import tails_for
-from ..parts.priors import domains_of
-from .equation import VolterraEquation, dynamics_of
+from .._model.functions.covariates import Covariates
+from .._model.functions.graphs import evaluated, is_constant
+from .._model.functions.observation import Observation
+from .._model.parts.domains import fixed_value
+from .._model.parts.dynamics import Dynamics
+from .._model.parts.kernels import PAPER_KERNEL, Kernel, RoughKernel, kernel_part, make_grid
+from .._model.parts.measurements import Measurement
+from .._model.parts.measurements.direct import Direct
+from .._model.parts.measurements.own import Own
+from .._model.parts.measurements.realized import Realized
+from .._model.parts.measurements.returns import Returns
+from .._model.parts.measurements.tails import tails_for
+from .._model.parts.priors import domains_of
+from .._numerics.schemes import discretise
+from .._numerics.schemes.paths import solve
+from .._storage.record import OBSERVATIONS
+from .._support.checks import Seed, whole_number
+from .equation import EquationScheme, VolterraEquation, dynamics_of
+from .heston import Heston
+from .log import LogMeans, LogScheme, log_dynamics
+from .square_root import SquareRoot
 
 _DYNAMICS = {"square-root": SquareRoot(), "log": LogMeans(), "rough-heston": Heston()}
 

@@ -7,21 +7,20 @@ import numpy as np
 import pandas as pd
 from pytensor.graph.basic import Variable
 
-from ..._data.real_time import in_real_time
-from ..._numerics.filter.coupling import Coupling
-from ..._numerics.grid import step_counts
-from ..._storage.record import named
-from ..functions.observation import Observation
-from ..graph.build import VolterraVariables, add_model
-from ..graph.data import column_labels, gather_columns
-from ..parts.dynamics import Dynamics
-from ..parts.dynamics.equation import DEFAULT_LEVEL
-from ..parts.dynamics.square_root import SquareRoot
-from ..parts.kernels import PAPER_KERNEL, Kernel, Parameter
-from ..parts.measurements import Measurement
-from ..parts.measurements.direct import Direct
-from ..parts.measurements.own import Own
-from .equation import VolterraEquation, dynamics_of
+from .._data.real_time import in_real_time
+from .._model.functions.observation import Observation
+from .._model.graph.build import VolterraVariables, add_model
+from .._model.graph.data import column_labels, gather_columns
+from .._model.parts.dynamics import Dynamics
+from .._model.parts.kernels import PAPER_KERNEL, Kernel, Parameter
+from .._model.parts.measurements import Measurement
+from .._model.parts.measurements.direct import Direct
+from .._model.parts.measurements.own import Own
+from .._numerics.filter.coupling import Coupling
+from .._numerics.grid import step_counts
+from .._storage.record import named
+from .equation import DEFAULT_LEVEL, VolterraEquation, dynamics_of
+from .square_root import SquareRoot
 
 # Between uneven observations, the default grid has so many steps on average, at least and at most.
 _FEWEST_STEPS, _MOST_STEPS = 3, 96

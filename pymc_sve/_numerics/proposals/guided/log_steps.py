@@ -22,10 +22,10 @@ from ...simd.elementary import clip, exp, inverse_root, log, maximum, rough_inve
 from ...simd.jit import inlined, specialised
 from ...simd.lanes import Lanes, broadcast, fma, in_any, sqrt, where
 from ..twists.quadratic import QuadraticTwist
+from .given_return import as_normal, rest_of_span
 from .guide import LARGEST_SHIFT, Guide, Prediction, StepLaw, is_guiding, predict_period
 from .increments import Context, advance_stepwise, draw_from, step_prior
 from .proposal import GuidedProposal
-from .returns import as_normal, rest_of_span
 
 _NEWTON_STEPS = 2
 _LEAST_PRECISION = 0.5  # of the Gauss-Newton one, which the residual's curvature may lower
@@ -287,7 +287,7 @@ class MeansProposal(GuidedProposal):
 
     @staticmethod
     def suits(dynamics: Any, measurement: Any) -> bool:
-        return dynamics is Log
+        return True
 
     def _responses_of(self, fine: Any, p: Parameters) -> tuple[float, np.ndarray]:
         dynamics, steps = fine.dynamics, fine.steps

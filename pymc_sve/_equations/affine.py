@@ -5,10 +5,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from ...._numerics.kernels import Kernel
-from ...._numerics.parameters import Parameters
-from ...._numerics.schemes import Scheme, affine
-from . import Dynamics
+from .._model.parts.dynamics import Dynamics
+from .._numerics.kernels import Kernel
+from .._numerics.parameters import Parameters
+from .._numerics.schemes import Scheme, affine
 
 
 class AffineDynamics(Dynamics):

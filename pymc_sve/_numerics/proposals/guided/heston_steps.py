@@ -11,7 +11,6 @@ import numpy as np
 
 from ...cloud import STATE
 from ...dynamics import variance_at
-from ...dynamics.heston import Heston
 from ...measurements.returns import Returns
 from ...measurements.tails import LARGEST_DF, degrees_of_freedom
 from ...schemes.euler import Step
@@ -21,10 +20,10 @@ from ...simd.jit import inlined
 from ...simd.lanes import Lanes, broadcast, fma, load, sqrt, store
 from .. import twists
 from ..rows import JACOBIAN
+from .given_return import as_normal, rest_of_span
 from .guide import StepLaw, is_guiding
 from .increments import Context, draw_from, propose_period
 from .proposal import Guided, GuidedProposal
-from .returns import as_normal, rest_of_span
 
 
 @inlined
@@ -106,7 +105,7 @@ class ImplicitProposal(GuidedProposal):
 
     @staticmethod
     def suits(dynamics: Any, measurement: Any) -> bool:
-        return dynamics is Heston and measurement is Returns
+        return measurement is Returns
 
     def increments(self, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         scores, excess = np.split(rows, 2, axis=1)

@@ -1,1 +1,0 @@
-"""The public functions that build, simulate and filter a model."""
