@@ -7,8 +7,8 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from .._model.continuation import continued
 from .._support.checks import Seed, probabilities, whole_number, whole_numbers
-from .continuation import continued
 from .fit import Fit
 from .future import check_kernel_matches
 from .online import Follower
@@ -82,7 +82,7 @@ def backtest(
     main, joint, present = [], [], []
     for at in range(1 - reach, len(new)):
         predictions.add(at, follower)
-        alone = follower.score_of_main_series() if at >= 0 and problem.has_measure else None
+        alone = follower.score_of_main_series() if at >= 0 and problem.measures else None
         scores = follower.advance()
         check_alive(follower.living, new.index, at, "the new data")
         if at >= 0:
@@ -103,7 +103,7 @@ def backtest(
         **predictions.judged(),
     }
     result = xr.Dataset(variables, {"time": new.index, "probability": levels})
-    for name in new.columns[1:] if problem.has_measure else ():
+    for name in problem.measures:
         together = pool(joint, new[name].notna().to_numpy(), particles)[0]
         result[f"{name}_log_density"] = ("time", together - np.where(observed, log_density, 0.0))
         result[f"{name}_log_score"] = result[f"{name}_log_density"].mean()

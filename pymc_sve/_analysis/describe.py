@@ -65,7 +65,7 @@ def describe(
     terms = [] if isinstance(idata, Carried) else posterior_terms(idata)
     fit = latest_draws(idata, model, random_seed=0)
     structure, problem = fit.structure, fit.structure.problem
-    if not problem.measurement.is_returns:
+    if not problem.measurement.moves_price:
         if (periods_per_year, units) != ("auto", "auto"):
             raise ValueError("Only a model of returns has annual figures. Leave them out.")
         fit.require(["V"])

@@ -52,7 +52,7 @@ def filtered(
     predicted, scores, present = [], [], []
     for period, value in enumerate(problem.series):
         predicted.append(_predicted(follower, problem.measurement, value, fit.rng))
-        main = follower.score_of_main_series() if problem.has_measure else None
+        main = follower.score_of_main_series() if problem.measures else None
         joint = follower.advance()
         check_alive(follower.living, index, period, "the data")
         scores.append(main or joint)

@@ -87,7 +87,7 @@ class Predictions:
             **{name: ("probability", values) for name, values in tests[0].items()},
             **{f"predicted_{n}": (_SUMMED[:2], x[:, 1:]) for n, x in self._means.items()},
         }
-        if not self._measurement.is_returns:
+        if not self._measurement.moves_price:
             return found
         found["expected_shortfall"] = (_ONE_STEP, self._shortfalls[:, 0])
         if len(self._horizons):
@@ -112,7 +112,7 @@ class Predictions:
             for one, level in zip(breach.T, self._levels, strict=True)
         ]
         table = np.transpose(p_values) + (0.0 if observed[apart].any() else np.nan)
-        names = [*TESTS, "shortfall_p_value"][: None if self._measurement.is_returns else -1]
+        names = [*TESTS, "shortfall_p_value"][: None if self._measurement.moves_price else -1]
         rate = breach.sum(axis=0) / (observed.sum() or np.nan)
         pairs = zip(breach.T, self._levels, strict=True)
         lights = np.array(

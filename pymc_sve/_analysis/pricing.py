@@ -39,9 +39,9 @@ class _Futures:
         self, fit: Draws, horizons: np.ndarray, regressors: Any, periods_per_year: Any, units: Any
     ) -> None:
         problem, self._fit, self._horizons = fit.structure.problem, fit, horizons
-        if not problem.measurement.is_returns:
+        if not problem.measurement.moves_price:
             raise TypeError("Prices need a model of returns. For this one, use forecast.")
-        if problem.dynamics.can_be_negative:
+        if problem.hides_sign:
             _check_square_root_scheme(fit)
         grid, size = problem.grid, typical_size(problem.per_period)
         whole_number("horizon", int(horizons[-1]), 1, (MOST_STEPS >> grid.level) - grid.periods)

@@ -79,12 +79,17 @@ class Problem:
     @property
     def is_scored(self) -> np.ndarray:
         """The rows that have a log density. A measure beside returns has one of its own."""
-        scored = self.data[[self.data_name]] if self.measurement.is_returns else self.data
-        return scored.notna().any(axis=1).to_numpy()
+        return self.data.drop(columns=self.measures).notna().any(axis=1).to_numpy()
 
     @property
-    def has_measure(self) -> bool:
-        return self.measurement.is_returns and bool(self.measurement.companions)
+    def measures(self) -> list[str]:
+        """The series beside a price's returns, which are scored apart from those."""
+        return list(self.data)[1:] if self.measurement.moves_price else []
+
+    @property
+    def hides_sign(self) -> bool:
+        """Whether V can be negative, and the data then see only its size."""
+        return self.dynamics.can_be_negative and self.measurement.moves_price
 
     @property
     def data_name(self) -> str:

@@ -11,11 +11,11 @@ import pandas as pd
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from .._analysis.continuation import appended
 from .._analysis.fit import Fit
 from .._analysis.future import as_future, check_kernel_matches, later_rows
 from .._data.regressor_rows import Times
 from .._data.series import has_zone, without_zone
+from .._model.continuation import appended
 from .._model.graph.structure import Structure
 from .._model.parts.kernels import MOST_STEPS
 from .._model.problem import Problem
@@ -39,7 +39,7 @@ class Recent:
     def of(cls, fit: Fit, draws: int) -> "Recent":
         """With all the fitted data."""
         structure, problem = fit.structure, fit.structure.problem
-        if not problem.measurement.is_returns:
+        if not problem.measurement.name:
             raise TypeError("A Tracker needs a model of returns. For this one, use backtest.")
         mean_names, rows = _mean_names(structure), fit.spread(draws)
         settings = [structure.setting(row) for row in rows]

@@ -99,7 +99,7 @@ def add_model(
     measurement.check_companions(table.assign(**{measurement.data_name: sizes}), defaulted)
     outside = Regressors.of(*regressors, times)
     coefficients = outside.arguments(coefficients)
-    if measurement.is_returns:
+    if measurement.moves_price:
         check_spacing(series.index, measurement.data_name, is_meant=zeros == "keep")
     scale = _scale(scale, measurement.automatic_scale(sizes))
     kernel = kernel_part(kernel)

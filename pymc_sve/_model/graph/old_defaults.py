@@ -17,7 +17,7 @@ def advice_on_old_defaults(target: Target, stored: Identity) -> str:
         target.structure.problem,
         stored.difference(target.identity, is_strict=True),
     )
-    if difference == "data" and not (problem.has_given_rows or problem.measurement.is_returns):
+    if difference == "data" and not (problem.has_given_rows or problem.measurement.moves_price):
         return (
             "has other data than this model, whose periods follow the index. If it took each row "
             "as one period, as all did before version 0.4, pass the values with .to_numpy()."

@@ -79,7 +79,7 @@ def why_no_start(chain: Chain) -> str:
     paths = step_ahead(
         scheme := problem.scheme(setting), starting_states(scheme), period + 1, chain.rng
     )
-    if np.any(np.abs(paths.V[-1]) < EXPLODED) and not problem.measurement.is_returns:
+    if np.any(np.abs(paths.V[-1]) < EXPLODED) and problem.measurement.has_bounded_support:
         values = " or ".join(f"{value:g}" for value in problem.data.iloc[period].dropna())
         return (
             f"The value {values} at {label(problem.series.index, period)} "

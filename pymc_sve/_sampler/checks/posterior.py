@@ -61,7 +61,7 @@ def check_edge(target: Target, positions: np.ndarray) -> Finding:
 
 def check_sign(problem: Problem, negative_share: float) -> Finding:
     """The share is that of the periods in which V is below zero."""
-    if not (problem.dynamics.can_be_negative and problem.measurement.is_returns):
+    if not problem.hides_sign:
         return Finding(True, "This model does not take a negative V for a variance.")
     finding = f"V is negative in {negative_share:.0%} of periods"
     if negative_share <= OFTEN_NEGATIVE:

@@ -79,7 +79,10 @@ class Measurement(Channel):
     known: Parameters = {}  # what its numerics need besides the parameters
     # Given the path, these are independent of it and of each other.
     companions: tuple[Channel, ...] = ()
-    is_returns: ClassVar[bool] = False  # which have a volatility, and annual figures
+    # Whether the main series sums to a log price, which keeps a market's clock and can go stale.
+    # It then has losses, annual figures and options.
+    moves_price: ClassVar[bool] = False
+    has_bounded_support: ClassVar[bool] = False  # whether no state may explain some value
     shows_size: ClassVar[bool] = True  # whether the data tell how large V is
     # The arguments that would make it cope with outliers.
     robust_options: tuple[Setting, ...] = ()
@@ -92,8 +95,8 @@ class Measurement(Channel):
 
     @property
     def name(self) -> str:
-        """In a stored tracker."""
-        raise NotImplementedError
+        """In a tracker's file. One that has none cannot be tracked."""
+        return ""
 
     def check(self, series: pd.Series) -> None:
         """Refuse unsuitable data."""

@@ -20,7 +20,7 @@ class Own(Measurement):
     """`laws` has the function of each column."""
 
     numerics = own.Own
-    shows_size = False
+    shows_size, has_bounded_support = False, True
 
     def __init__(self, laws: Mapping[str, Observation]) -> None:
         self._laws, (first, *others) = laws, laws

@@ -30,7 +30,7 @@ _DOMAINS: Domains = {
 class Returns(Measurement):
     numerics: ClassVar[Any] = returns.Returns
     data_name = RETURNS
-    is_returns = True
+    moves_price = True
 
     def __init__(self, tails: Tails) -> None:
         self.tail_law, self.known, self.robust_options = (

@@ -16,10 +16,10 @@ from .._data.series import has_zone, moment, repeats_an_hour, without_zone
 from .._data.skipped import skipped_after
 from .._data.spacing import check_spacing
 from .._data.stale import is_shut_after, stale_among
-from .._model.graph.data import gather, gather_columns
-from .._model.parts.kernels import MOST_STEPS, check_size
-from .._model.problem import Problem
 from .._support.checks import warn
+from .graph.data import gather, gather_columns
+from .parts.kernels import MOST_STEPS, check_size
+from .problem import Problem
 
 _OVERLAP = 5
 
@@ -53,7 +53,7 @@ def appended(
     if rows.table.empty:
         return problem, rows.table, rows
     table = np.vstack([problem.data.to_numpy(), rows.table.to_numpy()])
-    is_known = np.append(problem.stale, rows.is_added & measurement.is_returns)
+    is_known = np.append(problem.stale, rows.is_added & measurement.moves_price)
     stale = is_known | stale_among(is_known | (table[:, 0] == 0), problem.zeros)
     fixed = slice(len(problem.data) if settled is None else settled)
     stale[fixed] = problem.stale[fixed]
@@ -64,7 +64,7 @@ def appended(
     sizes = new.assign(**{problem.data_name: whole.per_period[later].to_numpy()})
     _check_values(problem, sizes, is_tracked)
     outside = problem.regressors.continued(regressors, problem.times, rows.times)
-    if realized is None and problem.has_measure:
+    if realized is None and problem.measures:
         warn(
             "The model was fitted with a measure, and the new periods have none, so their "
             "predictions lose by it. Pass theirs as realized=..., with NaN for any that is unknown."
@@ -75,9 +75,9 @@ def appended(
 def _new_rows(problem: Problem, new_data: Any, realized: Any, is_tracked: bool) -> Rows:
     """One for each period that follows."""
     measurement, old = problem.measurement, problem.times
-    if realized is not None and not problem.has_measure:
+    if realized is not None and not problem.measures:
         raise ValueError("The model was fitted without a measure. Leave realized out.")
-    if measurement.is_returns:
+    if measurement.moves_price:
         companions = [realized] * len(measurement.companions)
         rows = gather(measurement, new_data, companions, "new_data", may_be_unobserved=is_tracked)
     else:
@@ -98,10 +98,10 @@ def _new_rows(problem: Problem, new_data: Any, realized: Any, is_tracked: bool) 
         return rows
     if is_tracked and realized is not None:
         _check_measure_is_fresh(rows, realized)
-    if problem.zeros != "keep" or is_tracked or not measurement.is_returns:
+    if problem.zeros != "keep" or is_tracked or not measurement.moves_price:
         rows = rows.adding(skipped_after(old, rows.table.index))
     # A tracker refuses whatever is warned of, unless it is told to accept it.
-    is_meant = is_tracked or (measurement.is_returns and problem.zeros == "keep")
+    is_meant = is_tracked or (measurement.moves_price and problem.zeros == "keep")
     if fault := check_follows(old, rows.table.index, "new_data"):
         message = (
             f"{fault} The parameters are per period, so pass one row for each period that follows, "
