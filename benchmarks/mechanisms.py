@@ -21,10 +21,10 @@ from pymc_sve._numerics.proposals.guided.proposal import GuidedProposal
 from pymc_sve._sampler import (
     chain,
     filter_tuning,
+    gaussian_process,
     importance,
     mixture,
     particles,
-    regression,
     surrogate,
     warmup,
 )
@@ -63,7 +63,7 @@ SWITCHES: dict[str, list[tuple[Any, str, Any]]] = {
     "the surrogate": [(surrogate.Surrogate, "fitted", lambda *given: None)],
     "the envelope's components": [(mixture, "_MOST_COMPONENTS", 1)],
     "the kernel's own length for each axis": [
-        (regression.Regression, "relevance_at", lambda *_: 1.0)
+        (gaussian_process.Regression, "relevance_at", lambda *_: 1.0)
     ],
     "exploring": [(importance.AdaptiveImportanceSampler, "explore", lambda *_: None)],
     "particles by parameters": [(particles.ParticleRule, "fitted", lambda *_: None)],

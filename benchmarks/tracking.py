@@ -26,8 +26,8 @@ from arch.data import nasdaq
 
 import pymc_sve as sve
 from benchmarks import common, release
+from pymc_sve._book.folder import Folder
 from pymc_sve._book.member import Member, Recipe
-from pymc_sve._book.stored import Folder
 
 DAYS = 40
 COMMAND = [sys.executable, "-P", "-c", "import sys, pymc_sve._cli as c; sys.exit(c.main())"]

@@ -5,7 +5,7 @@ import sys as _sys
 import typing as _typing
 
 if _typing.TYPE_CHECKING:
-    from ._analysis.plots.book import plot_contributions, plot_ledger
+    from ._analysis.plots.book_risk import plot_contributions, plot_ledger
     from ._api import *  # noqa: F403
     from ._book.book import Book
     from ._data.prices.books import read_book
@@ -63,8 +63,8 @@ __all__ = [
 
 _LIGHT = {
     "Book": "._book.book",
-    "plot_contributions": "._analysis.plots.book",
-    "plot_ledger": "._analysis.plots.book",
+    "plot_contributions": "._analysis.plots.book_risk",
+    "plot_ledger": "._analysis.plots.book_risk",
     "read_book": "._data.prices.books",
     "read_weights": "._data.prices.weights",
     "log_returns": "._data.prices.reader",

@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 import pymc_sve
-from pymc_sve._cli.arguments import parse
-from pymc_sve._cli.fit import _RECIPES
+from pymc_sve._cli.fit_command import _RECIPES
+from pymc_sve._cli.flags import parse
 
 SIGNATURES = (Path(__file__).parent / "stored/released.txt").read_text().splitlines()
 # The defaults that changed. Each has its upgrade step in CHANGELOG.md.

@@ -10,8 +10,8 @@ import xarray as xr
 from .._model.continuation import continued
 from .._support.checks import Seed, probabilities, whole_number, whole_numbers
 from .fit import Fit
+from .follower import Follower
 from .future import check_kernel_matches
-from .online import Follower
 from .predictions import Predictions
 from .scores import check_alive, check_errors, pool
 

@@ -18,7 +18,7 @@ from .._multilevel.terms import Term, flatten
 from .._numerics.parameters import Parameters
 from .._numerics.schemes.affine import LONG_RUN
 from .._numerics.state import Path
-from .._sampler.checks.posterior import OFTEN_NEGATIVE
+from .._sampler.checks.artefacts import OFTEN_NEGATIVE
 from .._storage.record import read_side
 from .._support.results import each_draw
 from .._support.threads import one_thread

@@ -11,11 +11,11 @@ from .._model.graph.target import Target, target_at
 from .._multilevel.posterior import MultilevelPosterior
 from .._sampler.chain import Chain
 from .._sampler.checks import Finding, easier_model
-from .._sampler.checks.chain import check_noise, check_sticking
+from .._sampler.checks.artefacts import CHECKS, check_posterior
 from .._sampler.checks.convergence import check_convergence, convergence_table
-from .._sampler.checks.grid import check_grid
-from .._sampler.checks.posterior import CHECKS, check_posterior
-from .._sampler.checks.tails import check_tails
+from .._sampler.checks.grid_bias import check_grid
+from .._sampler.checks.missing_tails import check_tails
+from .._sampler.checks.one_chain import check_noise, check_sticking
 from .._sampler.fitted import has_enough_draws, positions_of, tuned_chain
 from .._storage.record import sample_stats
 from .._support.threads import one_thread

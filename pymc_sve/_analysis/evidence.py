@@ -8,7 +8,7 @@ import pymc as pm
 
 from .._model.graph.structure import Structure, present_value
 from .._multilevel.posterior import Estimate
-from .._sampler.checks.posterior import check_edge
+from .._sampler.checks.artefacts import check_edge
 from .._sampler.fitted import has_enough_draws, positions_of, tuned_chain
 from .._sampler.importance import log_mean, log_weights_of
 from .._storage.identity import data_digest, same_data

@@ -13,7 +13,7 @@ from .._numerics.cloud import pick
 from .._numerics.state import Path
 from .._support.checks import Seed, whole_number
 from .fit import Fit
-from .online import Follower
+from .follower import Follower
 from .scores import check_alive, check_errors, pool
 
 _PILOT_BLOCKS, _BLOCKS, _BLOCKS_IN_A_TAIL, _TAIL = 3, 9, 256, 0.03

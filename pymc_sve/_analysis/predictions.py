@@ -12,7 +12,7 @@ from .._numerics.simd.lanes import WIDTH
 from .._numerics.state import Path
 from .._support.memory import check_memory
 from .breaches import TESTS, breach_tests, shortfall_test, traffic_light
-from .online import Follower
+from .follower import Follower
 from .risk import tail_of
 
 _BLOCKS = 16  # of paths, for each draw

@@ -14,7 +14,7 @@ from .._numerics import options
 from .._numerics.options import Sums
 from .._numerics.simd.lanes import WIDTH
 from .._numerics.state import EXPLODED
-from .._sampler.checks.posterior import check_sign
+from .._sampler.checks.artefacts import check_sign
 from .._support.checks import Seed, warn, whole_number, whole_numbers
 from .._support.memory import check_memory
 from .._support.results import evenly_spread

@@ -15,14 +15,14 @@ from .._data.series import as_series, moment, without_zone
 from .._data.stale import Zeros, checked_zeros
 from .._storage.writing import write_whole
 from .._support.checks import Seed, probabilities, some, warn, whole_number, whole_numbers
+from .contents import State
 from .evening import Evening, with_new_rows
+from .evening_table import MEASURES, portfolio_status, status_of, table_of, why_no_risk
+from .folder import Folder, Trackers
 from .intake import MOST_RETURNS
 from .ledger import Ledger, coverage_of
 from .member import DOUBTED, FAILED, MARKET, PORTFOLIO, UNCONVERGED, Recipe
 from .outlook import HORIZONS
-from .state import State
-from .stored import Folder, Trackers
-from .table import MEASURES, portfolio_status, status_of, table_of, why_no_risk
 
 SMALLEST_TAIL = 0.001
 

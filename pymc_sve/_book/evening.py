@@ -12,13 +12,13 @@ import pandas as pd
 from .._data.series import moment
 from .._storage.archive import DamagedFile, read_archive
 from .._support.workers import OtherVersion
+from .contents import State, Waiting
+from .folder import Trackers, member_in
 from .intake import by_day, doubt_about, joined
 from .ledger import Entry, Ledger, entries_of
 from .market import Calendar, market_closes
 from .member import DOUBTED, FAILED, FEWEST_RETURNS, MARKET, PORTFOLIO, Member
 from .series_task import Task, finished
-from .state import State, Waiting
-from .stored import Trackers, member_in
 
 _PATHS_IN_THE_TAIL, _FEWEST_PATHS, _MOST_PATHS = 1300, 2**17, 2**20
 _FOR_THE_MARKET = 4  # times as many paths, since every portfolio shares its error

@@ -22,10 +22,10 @@ from .._storage.archive import DamagedFile, read_archive
 from .._support.checks import doubts
 from .._support.threads import alone
 from .._tracking.tracker import Tracker
+from .folder import member_in, with_members
 from .member import FITTED, REFITTED, UPDATED, Member
 from .outlook import HORIZONS, Outlook
 from .series_task import Task
-from .stored import member_in, with_members
 
 # Of each simulation: its horizon, the draws that it uses, and its share of the task's paths.
 _SIMULATIONS = ((10, 256, 1), (60, 64, 1 / 8), (250, 64, 1 / 32))

@@ -11,12 +11,12 @@ from typing import Any
 
 from .._support.processes import end_forks_with_this_process
 from .._support.remedies import worded_by
-from . import arguments, files
+from . import files, flags
 from .messages import Notes, as_flag, one_line
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    options = arguments.parse(sys.argv[1:] if argv is None else argv)
+    options = flags.parse(sys.argv[1:] if argv is None else argv)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # A heading may be in any script.
     for library in ("OPENBLAS", "MKL", "OMP"):  # The chains use the cores, and matrices are small.
@@ -25,9 +25,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     with worded_by(as_flag), Notes() as notes, _ending_cleanly():
         try:
             if options.command in ("track", "risk", "ledger"):
-                from . import track
+                from . import book_commands
 
-                return int(getattr(track, options.command)(options))
+                return int(getattr(book_commands, options.command)(options))
             if options.command == "fit":
                 _fit(options)
             else:
@@ -69,7 +69,7 @@ def _ending_cleanly() -> Iterator[None]:
 
 
 def _fit(options: Namespace) -> None:
-    from .data import read
+    from .inputs import read
 
     data = read(options, options.ranges)
     files.check_folder(options.out, options.overwrite, options.prices)
@@ -77,14 +77,14 @@ def _fit(options: Namespace) -> None:
         *filter(None, [f"Fitting {data.summary}.", data.stale_note, data.period_note]), flush=True
     )
 
-    from .fit import fit_and_save
+    from .fit_command import fit_and_save
 
     with files.new_results(options.out, options.overwrite) as scratch:
         fit_and_save(data, options, scratch)
 
 
 def _report(options: Namespace, notes: Notes) -> None:
-    from .data import read_with_any_ranges
+    from .inputs import read_with_any_ranges
 
     data = read_with_any_ranges(options)
     clock = data.clock(options.periods_per_year)

@@ -5,7 +5,7 @@ import warnings
 from typing import Any, Self
 
 from .._support.remedies import Setting
-from .arguments import READER_OPTIONS
+from .flags import READER_OPTIONS
 
 _FLAGS = (
     *READER_OPTIONS,

@@ -12,7 +12,7 @@ from pytensor.graph.traversal import ancestors
 
 from .._data.regressor_rows import Times
 from .._model.functions.covariates import Covariates
-from .._model.functions.equation import Term, Terms, tabulated_equation
+from .._model.functions.drift_and_diffusion import Term, Terms, tabulated_equation
 from .._model.graph.build import model_to_add_to
 from .._model.parts.domains import Domains
 from .._model.parts.dynamics import Dynamics

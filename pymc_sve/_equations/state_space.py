@@ -10,7 +10,7 @@ from pytensor.graph.basic import Variable
 from .._data.real_time import in_real_time
 from .._model.functions.observation import Observation
 from .._model.graph.build import VolterraVariables, add_model
-from .._model.graph.data import column_labels, gather_columns
+from .._model.graph.gathering import column_labels, gather_columns
 from .._model.parts.dynamics import Dynamics
 from .._model.parts.kernels import PAPER_KERNEL, Kernel, Parameter
 from .._model.parts.measurements import Measurement

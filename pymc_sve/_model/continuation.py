@@ -17,7 +17,7 @@ from .._data.skipped import skipped_after
 from .._data.spacing import check_spacing
 from .._data.stale import is_shut_after, stale_among
 from .._support.checks import warn
-from .graph.data import gather, gather_columns
+from .graph.gathering import gather, gather_columns
 from .parts.kernels import MOST_STEPS, check_size
 from .problem import Problem
 

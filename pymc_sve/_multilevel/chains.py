@@ -9,8 +9,8 @@ import xarray as xr
 from .._model.graph.structure import Structure
 from .._model.graph.target import Point, Target
 from .._sampler.chain import State
+from .._sampler.chain_run import ChainRun
 from .._sampler.particles import AUTOMATIC
-from .._sampler.run import ChainRun
 from .._support.checks import warn
 from .recording import compile_reader, groups_of, sampled_names
 

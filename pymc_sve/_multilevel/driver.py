@@ -12,7 +12,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedCo
 
 from .._model.graph.old_defaults import advice_on_old_defaults
 from .._model.graph.target import Target
-from .._sampler.checks.posterior import check_posterior
+from .._sampler.checks.artefacts import check_posterior
 from .._storage.directory import Directory, stored_identity
 from .._storage.plan import Plan
 from .._storage.record import sample_stats

@@ -22,12 +22,12 @@ from .._support.checks import Seed, warn, whole_number
 from .._support.processes import forking_may_crash
 from .._support.pymc_internals import SampleCall, running_sample, when_sample_returns
 from .._support.remedies import worded_by, wording
-from .checks.chain import TimeForecast
+from .chain_run import ChainRun
 from .checks.finished import warn_of_faults
+from .checks.one_chain import TimeForecast
 from .checks.trace_size import check_trace_size
 from .fitted import moments_of
 from .particles import Limits
-from .run import ChainRun
 
 _MOST_PARTICLES = 2**20  # With more, even a short series would take days.
 

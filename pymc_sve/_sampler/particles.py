@@ -14,7 +14,7 @@ from .._numerics.filter.run import Filter
 from .._numerics.simd.lanes import WIDTH
 from .approximation import Approximation
 from .evaluations import Evaluations
-from .regression import Regression
+from .gaussian_process import Regression
 
 # An effective draw takes exp(this times the log likelihood's variance) runs. It would be one if the
 # noise were normal, but its tails are heavier, and more so if the twist is not portable.

@@ -14,7 +14,7 @@ import numpy as np
 from .approximation import Approximation
 from .envelope import Envelope
 from .evaluations import Evaluations
-from .regression import Regression
+from .gaussian_process import Regression
 
 _BATCH, _DRAWS_TO_NORMALISE = 256, 1536
 _LEAST_PASSING = 0.08  # the share of the envelope's draws, below which drawing would be slow

@@ -12,7 +12,7 @@ import pymc as pm
 import xarray as xr
 
 from .._analysis.fit import BAND, Carried, Fit
-from .._analysis.online import Follower
+from .._analysis.follower import Follower
 from .._analysis.scores import check_alive
 from .._analysis.simulation import paths_ahead
 from .._model.problem import Problem

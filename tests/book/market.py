@@ -7,9 +7,9 @@ import pandas as pd
 from scipy import stats
 
 import pymc_sve as sve
+from pymc_sve._book.folder import with_members
 from pymc_sve._book.member import Member
 from pymc_sve._book.outlook import HORIZONS, SCORES, Outlook
-from pymc_sve._book.stored import with_members
 from pymc_sve._data.calendar import clock_of
 from pymc_sve._storage.archive import Archive
 

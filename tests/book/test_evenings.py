@@ -13,7 +13,7 @@ from matplotlib import pyplot
 from scipy import stats
 
 import pymc_sve as sve
-from pymc_sve._book.stored import Folder
+from pymc_sve._book.folder import Folder
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 HELD, OTHER = {"A": 0.5, "B": 0.5}, {"C": 1.0, "D": -0.5}

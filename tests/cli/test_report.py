@@ -18,8 +18,9 @@ from scipy import stats
 
 from pymc_sve import sve_log_volatility
 from pymc_sve._analysis.verdicts import Verdict
-from pymc_sve._cli import arguments, main
-from pymc_sve._cli.data import read, read_with_any_ranges
+from pymc_sve._cli import main
+from pymc_sve._cli.flags import parse
+from pymc_sve._cli.inputs import read, read_with_any_ranges
 from pymc_sve._cli.messages import Notes
 from pymc_sve._cli.report import findings
 from pymc_sve._cli.sampling import check_drift
@@ -76,7 +77,7 @@ def test_the_page_stands_alone_and_fits_the_screen(report, browser, width):
 
     assert page.inner_text("h1") == f"Volatility of {NAME}"
     assert HEADING in page.inner_text("#run")
-    repeated = arguments.parse(shlex.split(page.inner_text("#command"))[1:])
+    repeated = parse(shlex.split(page.inner_text("#command"))[1:])
     assert (str(repeated.prices), str(repeated.out), repeated.seed) == (NAME, "report.html", 0)
 
     now, _, losses, roughness, trust = page.locator("#answers dd").all_inner_texts()
@@ -115,7 +116,7 @@ def test_the_losses_sentence_names_gains_and_a_periods_length(tmp_path):
     stale.ffill().dropna().to_csv(tmp_path / "a.csv")
     with Notes(quiet=True):
         command = ["report", str(tmp_path / "a.csv"), "--out", "a", "--zeros", "drop"]
-        data = read(arguments.parse(command), False)
+        data = read(parse(command), False)
     rows = pd.MultiIndex.from_product([[1, 4], [0.01, 0.025, 0.05]])
     at_risk = [0.996, 0.5, -0.000012, 12.3, 5.0, -0.5]
     losses = pd.DataFrame({"value_at_risk": at_risk, "expected_shortfall": -1.0}, rows)
@@ -157,7 +158,7 @@ def test_trust_falls_with_each_kind_of_trouble():
 )
 def test_without_usable_ranges_it_takes_the_closes(tmp_path, table, flags, reason):
     table.to_csv(tmp_path / "a.csv")
-    options = arguments.parse(["report", str(tmp_path / "a.csv"), "--out", "a.html", *flags])
+    options = parse(["report", str(tmp_path / "a.csv"), "--out", "a.html", *flags])
     data = read_with_any_ranges(options)
     assert data.measure is None and reason in data.why_no_ranges
     assert "Cannot read" not in data.why_no_ranges
@@ -203,7 +204,7 @@ def test_a_frozen_price_is_spanned_and_filled_weekends_are_left_out(
         traded = BARS.drop(BARS.index[20 : 20 + frozen]).reindex(dates)
         closes = traded["close"].ffill()
         traded.apply(lambda column: column.fillna(closes)).to_csv(tmp_path / "a.csv")
-        options = arguments.parse([*command.split(), str(tmp_path / "a.csv"), "--out", "out"])
+        options = parse([*command.split(), str(tmp_path / "a.csv"), "--out", "out"])
         with Notes(quiet=True) as notes:
             is_report = options.command == "report"
             data = read_with_any_ranges(options) if is_report else read(options, options.ranges)

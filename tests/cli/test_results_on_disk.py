@@ -58,7 +58,7 @@ def test_new_results_replace_all_of_the_earlier_ones_and_nothing_else(out):
 @pytest.mark.lengthy
 def test_a_full_disk_is_named_and_loses_nothing(command, out):
     code = (
-        "import resource, sys, pymc_sve._cli.fit as fit, pymc_sve._cli as cli\n"
+        "import resource, sys, pymc_sve._cli.fit_command as fit, pymc_sve._cli as cli\n"
         "def sample_then_fill_the_disk(*given, sample=fit.sample):\n"
         "    trace = sample(*given)\n"
         "    resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))\n"

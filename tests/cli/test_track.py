@@ -17,7 +17,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import pymc_sve as sve
-from pymc_sve._book.stored import Folder
+from pymc_sve._book.folder import Folder
 from pymc_sve._cli import main
 from pymc_sve._storage.archive import read_archive
 

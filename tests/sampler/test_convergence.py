@@ -15,7 +15,7 @@ from helpers import TRUTH, build, sample, simulated_returns
 
 import pymc_sve
 from pymc_sve import ParticleMetropolis
-from pymc_sve._sampler.checks.chain import TimeForecast
+from pymc_sve._sampler.checks.one_chain import TimeForecast
 
 FIXED = {name: TRUTH[name] for name in ("V0", "kappa", "lam", "nu")}
 

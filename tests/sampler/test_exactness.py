@@ -25,8 +25,8 @@ from pymc_sve._sampler.approximation import Approximation
 from pymc_sve._sampler.chain import Chain
 from pymc_sve._sampler.envelope import Envelope
 from pymc_sve._sampler.evaluations import Evaluations
+from pymc_sve._sampler.gaussian_process import Regression
 from pymc_sve._sampler.particles import Limits, ParticleRule
-from pymc_sve._sampler.regression import Regression
 from pymc_sve._sampler.surrogate import Surrogate
 from pymc_sve._sampler.warmup import initial_tuning
 

@@ -21,7 +21,7 @@ from ..._sampler.attempts import Sampling, sample
 from ..._support.checks import warn
 from ..._support.compat import Trace, group
 from ..._support.workers import Workers
-from ..data import Data
+from ..inputs import Data
 from ..messages import Notes
 from ..sampling import check_drift, check_sizes, cores_of, quieten_pymc, sampled
 from .pictures import Picture, picture_of_losses, pictures_of

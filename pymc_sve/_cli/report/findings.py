@@ -16,7 +16,7 @@ from ..._analysis.verdicts import (
 )
 from ..._data.series import moment
 from ..._sampler.checks.convergence import falls_short
-from ..data import note_on_last_price
+from ..inputs import note_on_last_price
 from .analysis import CHECKED_BAND, SHORTFALL, Results
 
 # Log Bayes factors.

@@ -11,7 +11,7 @@ import jinja2
 
 from ... import __version__
 from ..._data.series import moment
-from ..data import span
+from ..inputs import span
 from . import findings
 from .analysis import Results
 from .pictures import breaches_of

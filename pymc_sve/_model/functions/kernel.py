@@ -17,7 +17,8 @@ from ..._numerics.parameters import Tabulated
 from ..._support.checks import warn
 from ..._support.graph_function import GraphFunction
 from . import Function
-from .equation import check_shape
+from .coefficients import Layout
+from .drift_and_diffusion import check_shape
 from .graphs import (
     GRAPH_ERRORS,
     MOST_OUTSIDE,
@@ -28,7 +29,6 @@ from .graphs import (
     traced,
     typical_values,
 )
-from .table import Layout
 
 KernelFunction: TypeAlias = Callable[[Variable], Variable]
 

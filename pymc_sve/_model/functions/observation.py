@@ -16,6 +16,7 @@ from pytensor.graph.replace import graph_replace
 from ..._numerics.parameters import Tabulated
 from ..._support.graph_function import GraphFunction
 from . import Function
+from .coefficients import Layout
 from .covariates import Covariates
 from .graphs import (
     GRAPH_ERRORS,
@@ -31,7 +32,6 @@ from .graphs import (
     typical_values,
 )
 from .native import ScalarFunction, TensorFunction
-from .table import Layout
 
 Observation: TypeAlias = Callable[[Variable], Variable]
 

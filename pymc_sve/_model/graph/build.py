@@ -29,7 +29,7 @@ from ..parts.measurements import Measurement
 from ..parts.priors import Priors, checked_argument, domains_of
 from ..parts.regressors import Regressors
 from ..problem import Problem
-from .data import gather
+from .gathering import gather
 from .likelihood import add_paths_and_likelihood
 from .units import check_units
 

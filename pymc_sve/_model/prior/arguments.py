@@ -14,7 +14,7 @@ from ..._data.regressor_rows import Times
 from ..._numerics.grid import Grid
 from ..._support.checks import whole_number
 from ..functions.covariates import Covariates, as_dates
-from ..functions.equation import broadcasts, check_shape
+from ..functions.drift_and_diffusion import broadcasts, check_shape
 from ..functions.graphs import as_tensor, typical_values
 from ..parts.domains import fixed_value
 from ..parts.kernels import Kernel, kernel_part

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from ..._numerics.grid import Grid
-from ..functions.equation import Terms
+from ..functions.drift_and_diffusion import Terms
 from ..functions.native import ScalarFunction
 from .ops import VolterraSolution
 

@@ -11,8 +11,8 @@ from ..._storage.record import PRIORS, sample_stats
 from ..._support.checks import warn
 from ..._support.compat import Trace, group
 from . import Finding, easier_model
+from .artefacts import FEWEST_DRAWS, check_posterior
 from .convergence import FEWEST_JUDGED, check_convergence, convergence_table
-from .posterior import FEWEST_DRAWS, check_posterior
 
 
 def warn_of_faults(model: pm.Model, judges_convergence: bool, result: Any) -> None:

@@ -9,6 +9,7 @@ import pandas as pd
 from .._data.series import moment
 from .._support.checks import some
 from .._support.remedies import Setting
+from .contents import State
 from .ledger import Ledger, losses_of
 from .member import (
     DOUBTED,
@@ -25,7 +26,6 @@ from .member import (
     is_fresh,
 )
 from .outlook import doubt_about_trend
-from .state import State
 
 MEASURES = ("value_at_risk", "expected_shortfall")
 _TREND_HORIZON, _TREND_CHANCES = 10, np.array([0.16, 0.5, 0.84])

@@ -10,10 +10,10 @@ import pandas as pd
 from .._data.series import moment
 from .._storage.archive import BOOK, DAMAGE, Archive, DamagedFile, read_archive
 from .._support.checks import warn
+from .folder import Folder, members_in, with_members
 from .market import Calendar, Rhythm
 from .member import MARKET, Member, Recipe
 from .scenarios import Scenarios
-from .stored import Folder, members_in, with_members
 
 
 class Waiting(NamedTuple):

@@ -21,7 +21,7 @@ from .._data.series import moment
 from .._data.spacing import span_in_words
 from .._data.stale import Zeros
 from .._support.checks import warn
-from .arguments import READER_OPTIONS
+from .flags import READER_OPTIONS
 from .messages import Notes, one_line
 
 FEWEST_RETURNS = 10

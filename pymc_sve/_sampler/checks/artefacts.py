@@ -10,7 +10,7 @@ from ..._support.threads import one_thread
 from ..edge import share_at_edge
 from ..fitted import has_enough_draws, positions_of
 from . import Finding
-from .priors import check_priors
+from .prior_conflict import check_priors
 
 CHECKS = ("edge", "priors", "sign")
 OFTEN_NEGATIVE = 0.05  # of the periods

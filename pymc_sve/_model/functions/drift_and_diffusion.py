@@ -12,6 +12,7 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 from ..._numerics.parameters import Tabulated
 from . import Function
+from .coefficients import Layout
 from .covariates import Covariates
 from .graphs import (
     as_scalar_graph,
@@ -24,7 +25,6 @@ from .graphs import (
     typical_values,
 )
 from .native import ScalarFunction
-from .table import Layout
 
 # A function of the state, or a value that does not depend on it.
 Term: TypeAlias = Callable[[Variable], Any] | Any

@@ -26,7 +26,7 @@ from .._storage.writing import write_whole
 from .._support.checks import warn
 from .._support.compat import groups
 from .._support.workers import Workers
-from .data import Data
+from .inputs import Data
 from .sampling import check_sizes, cores_of, quieten_pymc, sampling_of
 
 _BAND = 0.9

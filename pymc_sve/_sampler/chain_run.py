@@ -10,7 +10,7 @@ from .._storage.record import INCREMENTS, encode_priors
 from .._support.threads import one_thread
 from .approximation import Approximation
 from .chain import Chain, State
-from .checks import chain as checks
+from .checks import one_chain as checks
 from .particles import Limits
 from .warmup import Warmup, about, initial_tuning
 

@@ -12,9 +12,9 @@ from typing import Any
 import pandas as pd
 
 from .._book.book import Book
+from .._book.evening_table import MEASURES, table_of
+from .._book.folder import Folder
 from .._book.member import DOUBTED, FAILED, MARKET, PORTFOLIO, Recipe
-from .._book.stored import Folder
-from .._book.table import MEASURES, table_of
 from .._data.prices.books import Listed, name_of, namesakes, series_in
 from .._data.prices.cells import Hints
 from .._data.prices.weights import listed_weights, weights_in
@@ -97,7 +97,7 @@ def risk(options: Namespace) -> int:
     if options.out:
         write_whole(options.out, as_csv(pd.concat(tables), _DIGITS))
     if options.plot:
-        from .._analysis.plots.book import plot_contributions
+        from .._analysis.plots.book_risk import plot_contributions
 
         _save_plot(options.plot, lambda: plot_contributions(found.isel(probability=0, horizon=0)))
     return int(found.attrs["status"] == DOUBTED)
@@ -110,7 +110,7 @@ def ledger(options: Namespace) -> int:
             f"The ledger in {options.state} has no rows yet. Run pymc-sve track first."
         )
     if options.plot:
-        from .._analysis.plots.book import plot_ledger
+        from .._analysis.plots.book_risk import plot_ledger
 
         _save_plot(options.plot, lambda: plot_ledger(book.ledger, options.series))
     _show(tests.reset_index())
