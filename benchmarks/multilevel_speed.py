@@ -47,9 +47,9 @@ def index_model(function: Any, year: str, level: int, coupling: Any) -> pm.Model
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--seeds", type=int, nargs="*", default=[21, 22, 23], help="of simulated series"
+        "--seeds", type=int, nargs="*", default=[31, 32, 33], help="of simulated series"
     )
-    parser.add_argument("--years", nargs="*", default=["2018"], help="of the S&P 500")
+    parser.add_argument("--years", nargs="*", default=["2013"], help="of the S&P 500")
     options = parser.parse_args()
     seeds = options.seeds
     for name in common.SYNTHETIC_MODELS:

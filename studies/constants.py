@@ -145,7 +145,7 @@ def measure_costs(options: argparse.Namespace) -> None:
 
 
 def updates(chain: Chain, particles: int) -> None:
-    chain.retune(particles=particles)
+    chain.retune(particles=particles, rule=None, multiples=None)
     for _ in range(20):
         chain.update()
 

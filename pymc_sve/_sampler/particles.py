@@ -20,7 +20,7 @@ from .gaussian_process import Regression
 # noise were normal, but its tails are heavier, and more so if the twist is not portable.
 _NOISE_COSTS = {True: 1.4, False: 2.2}
 # A run's fixed costs: the twist's in particles, and Python's in steps of one particle. They are
-# round figures from timed runs; `python -m studies.constants costs` measures them again.
+# rough estimates for the default levels. The best count changes only with their root.
 _OVERHEAD_PARTICLES, _OVERHEAD_STEPS = 4, 4000
 _LEAD, _SHOCK_POWER, _MOST_DOUBLINGS = 0.4, 0.8, 6
 _MOST_ANCESTORS = 2**27  # particles times periods
