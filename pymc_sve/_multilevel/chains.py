@@ -1,4 +1,4 @@
-"""A level's draws from a Markov chain, coupled or not."""
+"""A level's draws from a Markov chain: the paper's Algorithm 3, or if coupled its Algorithm 4."""
 
 from typing import Any
 

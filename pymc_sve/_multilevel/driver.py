@@ -19,7 +19,8 @@ from .._storage.record import sample_stats
 from .._support.checks import Seed, warn
 from .._support.compat import group
 from .._support.workers import Workers
-from .budget import Goal, paper_finest_level
+from .budget import Goal
+from .paper_allocation import paper_finest_level
 from .planner import Planner
 from .posterior import MultilevelPosterior, combine_levels
 from .runner import Runner

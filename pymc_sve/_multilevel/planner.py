@@ -13,8 +13,9 @@ import numpy as np
 
 from .._model.parts.kernels import finest_level
 from .._storage.plan import COUPLED, SINGLE, WEIGHTED, Batch, LevelKey, Plan, Purpose, Request
-from .budget import Measurements, paper_draws
+from .budget import Measurements
 from .costs import finest_cheap_level
+from .paper_allocation import paper_draws
 from .runner import Level
 from .settings import Settings
 from .tasks import COLD_WARMUP

@@ -1,4 +1,8 @@
-"""The Markov chain that moves parameters and path together."""
+"""The Markov chain that moves parameters and path together.
+
+On a filter of one level it is the paper's Algorithm 3, Particle MCMC. On the delta particle filter
+it is Algorithm 4, Coupled MCMC.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence

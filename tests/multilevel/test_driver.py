@@ -23,7 +23,7 @@ from helpers import Inline
 from pymc.model.transform.optimization import freeze_dims_and_data
 
 from pymc_sve import RoughKernel, diagnose, forecast, sample_multilevel, simulate
-from pymc_sve._multilevel.budget import paper_draws, paper_finest_level
+from pymc_sve._multilevel.paper_allocation import paper_draws, paper_finest_level
 from pymc_sve._support.workers import Workers
 
 FIXED = {"V0": 3.0, "lam": 0.8, "nu": 0.5, "rho": -0.5, "r": 0.0}

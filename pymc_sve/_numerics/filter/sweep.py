@@ -1,7 +1,8 @@
 """The compiled particle filter: one sweep through the data, at one level or a coupled pair.
 
-In each period it draws, advances, weighs and perhaps resamples. These are the paper's Algorithms 1
-and 2, for any scheme, measurement and proposal.
+In each period it draws, advances, weighs and perhaps resamples. That is the paper's Algorithm 1,
+the Particle Filter, and for a pair its Algorithm 2, the Delta Particle Filter. It serves any
+scheme, measurement and proposal.
 """
 
 import math
