@@ -18,6 +18,7 @@ from pymc_sve._numerics.kernels.power import Power
 from pymc_sve._numerics.measurements.returns import Returns
 from pymc_sve._numerics.noise import INDEPENDENT, fill_normals
 from pymc_sve._numerics.proposals.bootstrap import BootstrapProposal
+from pymc_sve._numerics.schemes.euler import Euler
 from pymc_sve._numerics.simd.jit import compiled
 from pymc_sve._numerics.simd.lanes import WIDTH, aligned_zeros, fma, load, store
 
@@ -59,7 +60,8 @@ def peak_bytes(work: Callable[[], object]) -> int:
 
 def print_instruction_mix() -> None:
     # A cached function does not keep its assembly, so compile it afresh.
-    cached = compiled(sweep, SquareRoot, Returns, BootstrapProposal, is_slow=True)
+    parts = (Euler, SquareRoot, Returns, BootstrapProposal)
+    cached = compiled(sweep, *parts, is_slow=True)
     options = {name: value for name, value in cached.targetoptions.items() if name != "nopython"}
     fresh = numba.njit(cached.signatures[0], **options)(sweep)
     assembly = fresh.inspect_asm(fresh.signatures[0])
