@@ -1,10 +1,12 @@
 from concurrent.futures import Executor, Future
 from dataclasses import replace
+from importlib.metadata import entry_points
 
 import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
+import xarray as xr
 
 from pymc_sve import ParticleMetropolis, simulate, sve_state_space, sve_stochastic_volatility
 from pymc_sve._model.functions.covariates import Covariates
@@ -53,6 +55,20 @@ def sample(model, draws=200, *, step=None, **options):
     return pm.sample(
         draws, model=model, step=step, compute_convergence_checks=False, **defaults | options
     )
+
+
+def main(arguments):
+    """The command, as it is installed."""
+    return entry_points(group="console_scripts")["pymc-sve"].load()(arguments)
+
+
+def groups(trace):
+    return {name: x if isinstance(x, xr.Dataset) else x.to_dataset() for name, x in trace.items()}
+
+
+def make_trace(datasets):
+    is_old = az.__version__.startswith("0.")
+    return az.InferenceData(**datasets) if is_old else xr.DataTree.from_dict(datasets)
 
 
 def chain_mean(draws):

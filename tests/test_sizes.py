@@ -32,7 +32,7 @@ PROGRAM = """
 import contextlib, resource, sys, psutil
 from helpers import *
 import pymc_sve as sve
-from pymc_sve._cli import main
+from helpers import main
 
 def command(name, *flags):
     main([name, sys.argv[1] + "/a.csv", "--out", f"{sys.argv[1]}/{name}", *map(str, flags)])

@@ -13,7 +13,6 @@ from matplotlib import pyplot
 from scipy import stats
 
 import pymc_sve as sve
-from pymc_sve._book.folder import Folder
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 HELD, OTHER = {"A": 0.5, "B": 0.5}, {"C": 1.0, "D": -0.5}
@@ -211,7 +210,7 @@ def test_a_saved_book_answers_alike_and_a_damaged_one_keeps_its_history(book, fi
     loaded = stored(book, tmp_path / "first")
     assert loaded.risk(OTHER).identical(book.risk(OTHER)) and loaded.table().equals(book.table())
     loaded.save(tmp_path)
-    Folder(tmp_path).book.write_bytes(b"PK")
+    (tmp_path / "book/book.npz").write_bytes(b"PK")
     with pytest.warns(UserWarning, match="rebuilt from its trackers"):
         rebuilt = sve.Book.load(tmp_path)
     for each in (rebuilt, book):

@@ -14,10 +14,9 @@ import pandas as pd
 import psutil
 import pymc as pm
 import pytest
-from helpers import TRUTH, brownian_bars, build, sample, simulated_returns
+from helpers import TRUTH, brownian_bars, build, main, sample, simulated_returns
 
 from pymc_sve import __version__, forecast, log_returns, range_variance, read_prices
-from pymc_sve._cli import main
 
 QUICK = ["--draws", "40", "--tune", "60", "--seed", "1", "--level", "1"]
 

@@ -12,13 +12,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import brownian_bars, build
+from helpers import brownian_bars, build, main
 from playwright.sync_api import sync_playwright
 from scipy import stats
 
 from pymc_sve import sve_log_volatility
 from pymc_sve._analysis.verdicts import Verdict
-from pymc_sve._cli import main
 from pymc_sve._cli.flags import parse
 from pymc_sve._cli.inputs import read, read_with_any_ranges
 from pymc_sve._cli.messages import Notes

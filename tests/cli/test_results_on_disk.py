@@ -11,10 +11,10 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import simulated_returns
+from helpers import main, simulated_returns
 from matplotlib.figure import Figure
 
-from pymc_sve._cli import files, main
+from pymc_sve._cli import files
 from pymc_sve._storage.writing import write_whole
 
 EARLIER = {"levels.csv": b"old levels", "summary.csv": b"old summary", "trace.nc": b"old trace"}

@@ -15,10 +15,10 @@ import pandas as pd
 import psutil
 import pytest
 from distributed import Client, LocalCluster
+from helpers import main
 
 import pymc_sve as sve
 from pymc_sve._book.folder import Folder
-from pymc_sve._cli import main
 from pymc_sve._storage.archive import read_archive
 
 OF_VERSION_3 = Path(__file__).parent.parent / "stored/track"

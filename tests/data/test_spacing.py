@@ -5,7 +5,6 @@ from arch.data import sp500, wti
 from helpers import build
 
 from pymc_sve import log_returns, sve_state_space
-from pymc_sve._model.graph.structure import Structure
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -47,8 +46,8 @@ def test_a_hole_or_a_change_of_frequency_is_named(index, message):
         with pytest.raises(ValueError, match=message):
             build(noise(index))
     else:  # By default, returns span what their dates skip.
-        problem = Structure(build(noise(index))[0]).problem
-        assert problem.times[~problem.stale].equals(index) and problem.stale.any()
+        coords = build(noise(index))[0].coords
+        assert pd.Index(coords["observed_time"]).equals(index) and len(coords["time"]) > len(index)
 
 
 @pytest.mark.parametrize(
@@ -112,5 +111,5 @@ def test_an_early_end_of_the_week_or_a_sessions_short_last_bar_is_a_whole_period
     ],
 )
 def test_observations_of_a_state_keep_their_time_over_a_change_of_frequency(index, step):
-    times = Structure(build(noise(index), sve_state_space)[0]).problem.times
+    times = pd.Index(build(noise(index), sve_state_space)[0].coords["time"])
     assert times.equals(pd.date_range(index[0], index[-1], freq=step))

@@ -9,11 +9,10 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from helpers import LOG_TRUTH, RETURNS, build, chain_mean
+from helpers import LOG_TRUTH, RETURNS, build, chain_mean, groups, make_trace
 from scipy import stats
 
 import pymc_sve as sve
-from pymc_sve._support.compat import group, make_trace
 
 QUIET = {"progressbar": False, "random_seed": 0}
 # These graphs are run a few times only, so compiling them would not pay.
@@ -206,14 +205,14 @@ def test_conditional_goes_on_from_the_fitted_past_or_refuses(mode):
         equation = linear(start=4.0, drift=lambda x: level - x, kernel=sve.RoughKernel(None))
         equation.prior("x", shape=3)
         drawn = pm.sample_prior_predictive(20, **options)
-        groups = {
-            "posterior": group(drawn, "prior"),
-            "constant_data": group(drawn, "constant_data"),
+        stored = {
+            "posterior": groups(drawn)["prior"],
+            "constant_data": groups(drawn)["constant_data"],
         }
         equation.conditional("ahead", 2)
 
         def ahead(*lacking):
-            trace = make_trace(groups | {"posterior": groups["posterior"].drop_vars(lacking)})
+            trace = make_trace(stored | {"posterior": stored["posterior"].drop_vars(lacking)})
             found = pm.sample_posterior_predictive(
                 trace, var_names=["ahead"], progressbar=False, **options
             )
@@ -233,7 +232,7 @@ def test_a_trace_of_another_scheme_or_level_is_not_continued(level):
     options = {"compile_kwargs": {"mode": PYTHON}, "random_seed": 0}
     with pm.Model():
         linear(scheme="euler").prior("x", shape=3, level=level)
-        trace = make_trace({"posterior": group(pm.sample_prior_predictive(2, **options), "prior")})
+        trace = make_trace({"posterior": groups(pm.sample_prior_predictive(2, **options))["prior"]})
 
     def continued(equation, **given):
         with pm.Model():

@@ -7,7 +7,7 @@ import numpy as np
 import oracle
 import pymc as pm
 import pytest
-from helpers import OBSERVATIONS, RETURNS, TRUTH, build, sample
+from helpers import OBSERVATIONS, RETURNS, TRUTH, build, groups, make_trace, sample
 
 from pymc_sve import (
     PowerKernel,
@@ -17,9 +17,6 @@ from pymc_sve import (
     sve_state_space,
     sve_stochastic_volatility,
 )
-from pymc_sve._multilevel.posterior import MultilevelPosterior
-from pymc_sve._multilevel.terms import Term
-from pymc_sve._support.compat import groups, make_trace
 
 COUNT, DRAWS = 300_000, 4800
 # V starts far from its long-run level, so the levels differ by many standard errors.
@@ -110,10 +107,8 @@ def test_standard_errors_cover_the_truth_at_their_nominal_rate():
     truth, scores = brute(2), []
     exact = truth.mean(truth.p["kappa"])[0]
     for start in range(0, DRAWS, 80):
-        parts = [
-            Term(edited(t, lambda d, s=start: d.isel(draw=slice(s, s + 80)))) for t in ladder()
-        ]
-        estimate = MultilevelPosterior(parts).expectation(lambda draws: draws["kappa"])
+        parts = [edited(t, lambda d, s=start: d.isel(draw=slice(s, s + 80))) for t in ladder()]
+        estimate = combine_levels(parts).expectation(lambda draws: draws["kappa"])
         scores.append((estimate.value - exact) / estimate.mcse)
     # Over 60 repeats, these bounds are three standard errors wide.
     assert 0.73 < np.std(scores) < 1.27

@@ -10,7 +10,7 @@ import numpy as np
 import oracle
 import pytest
 import xarray as xr
-from helpers import RETURNS, Inline
+from helpers import RETURNS, Inline, make_trace
 
 from pymc_sve import sample_multilevel
 from pymc_sve._multilevel import tuning_cache
@@ -18,7 +18,6 @@ from pymc_sve._multilevel.chains import ChainSampler
 from pymc_sve._multilevel.terms import Term
 from pymc_sve._multilevel.weighted import PATHS, WeightedSampler
 from pymc_sve._storage.netcdf import load_groups, save_groups
-from pymc_sve._support.compat import make_trace
 
 COUNT = 400_000
 # V starts far from its long-run level, so the levels differ by many standard errors.

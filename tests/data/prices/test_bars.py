@@ -7,7 +7,6 @@ import pytest
 from helpers import brownian_bars
 
 from pymc_sve import log_returns, range_variance, read_ohlc, read_prices
-from pymc_sve._data.measure_checks import RANGE_NOISE
 
 BARS = brownian_bars(30).round(3)
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -155,7 +154,7 @@ def test_named_columns_are_scaled_to_an_adjusted_close_or_warned_of(read):
         read(BARS.assign(x=40 * BARS["close"]).drop(columns="close"), named)
 
 
-@pytest.mark.parametrize("steps, noise", [(2000, 0.51), (78, RANGE_NOISE)])
+@pytest.mark.parametrize("steps, noise", [(2000, 0.51), (78, 0.56)])
 def test_the_documented_noise_is_that_of_brownian_bars(steps, noise):
     logs = np.log(range_variance(brownian_bars(10_000, steps=steps)))
     variance, error = oracle.mean_and_error((logs - logs.mean()) ** 2)
