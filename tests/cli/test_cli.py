@@ -264,9 +264,7 @@ def test_the_readers_options_are_flags(tmp_path, capsys):
 
 
 def test_help_imports_nothing_heavy():
-    script = (
-        "import sys, pymc_sve._cli as c; c.arguments.parser().format_help(); print(*sys.modules)"
-    )
+    script = "import sys, pymc_sve._cli as c; c.flags.parser().format_help(); print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert not {"numpy", "pandas", "pymc"} & set(modules)
 
