@@ -133,7 +133,7 @@ class ParticleMetropolis(BlockedStep):
     def _prepare_for_call(self) -> None:
         if (call := running_sample()) is None:
             return
-        structure, is_new, self._call = self._target.structure, call != self._call, call
+        structure, is_new = self._target.structure, call != self._call
         if is_new and call.is_in_memory:
             check_trace_size(structure.problem, call)
         if is_new and call.forks and forking_may_crash():
@@ -141,6 +141,7 @@ class ParticleMetropolis(BlockedStep):
                 "These chains will run in forked processes, in which Apple's linear algebra can "
                 'crash. Use pm.sample(mp_ctx="spawn"), or cores=1.'
             )
+        self._call = call  # Only now, so that a call that was refused is refused again.
         when_sample_returns(partial(warn_of_faults, structure.model, call.judges_convergence))
 
     def set_rng(self, rng: Any) -> None:

@@ -260,8 +260,9 @@ def test_a_huge_trace_is_warned_of_before_it_is_made_and_a_lean_one_is_not():
     for step in (ParticleMetropolis(model=model), None):
         call = partial(pm.sample, tune=1000, chains=2, cores=1, step=step, model=model, **QUIET)
         with warnings.catch_warnings(action="error", category=UserWarning):
-            with pytest.raises(UserWarning, match=r"2\.6 GB.*sv\.var_names"):
-                call()
+            for _ in range(2):
+                with pytest.raises(UserWarning, match=r"2\.6 GB.*sv\.var_names"):
+                    call(callback=stop)
             with pytest.raises(InterruptedError):
                 call(var_names=sv.var_names, callback=stop)
 
