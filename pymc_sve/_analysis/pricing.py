@@ -64,11 +64,8 @@ class _Futures:
         shape = (len(self._horizons), len(chosen), WIDTH * math.ceil(paths / len(chosen) / WIDTH))
         remedy = "Use fewer horizons, or fewer paths." if tails else "Use fewer horizons."
         check_memory(56 * math.prod(shape), f"Prices at {shape[0]:,} horizon(s)", remedy)
-        (variance, leverage, own), rho, negative = (
-            np.empty((3, *shape)),
-            np.empty((shape[1], 1)),
-            [],
-        )
+        variance, leverage, own = np.empty((3, *shape))
+        rho, negative = np.empty((shape[1], 1)), []
         for draw, source in enumerate(chosen):
             rng = fit.rng if common_seed is None else np.random.default_rng(common_seed)
             for part, path, p in self._simulation.batches(np.full(shape[2], source), rng):

@@ -33,11 +33,9 @@ class Returns(Measurement):
     moves_price = True
 
     def __init__(self, tails: Tails) -> None:
-        self.tail_law, self.known, self.robust_options = (
-            tails,
-            {TAILS: tails.numerics},
-            tails.heavier,
-        )
+        self.tail_law = tails
+        self.known = {TAILS: tails.numerics}
+        self.robust_options = tails.heavier
         self.domains = {**_DOMAINS, **tails.domains}
 
     @property
