@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._data.calendar import Clock, clock_of
-from .._support.checks import positive_number
+from .._support.checks import one_of, positive_number
 
 _UNITS = {"decimal": 1.0, "percent": 0.01}
 # Annual volatilities. Between the two lie both the wildest coins and currencies with a peg.
@@ -28,8 +28,7 @@ class Annual(NamedTuple):
             raise ValueError(
                 f'periods_per_year must be "auto" or a number, not {periods_per_year!r}.'
             )
-        if not isinstance(units, str) or units not in ("auto", *_UNITS):
-            raise ValueError(f'units must be "auto", "decimal" or "percent", not {units!r}.')
+        one_of("units", units, ("auto", *_UNITS))
         return cls(clock, _units_of(size * clock.periods_per_year**0.5, units))
 
     @property

@@ -1,10 +1,12 @@
 """Which returns of zero stand for a price that was not renewed, or for a market that was shut."""
 
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
 from scipy.special import bdtrc
+
+from .._support.checks import one_of
 
 Zeros: TypeAlias = Literal["auto", "stale", "keep"]
 
@@ -17,9 +19,7 @@ _FRIDAY = 4
 
 
 def checked_zeros(zeros: Any) -> Zeros:
-    if not isinstance(zeros, str) or zeros not in ("auto", "stale", "keep"):
-        raise ValueError(f'zeros must be "auto", "stale" or "keep", not {zeros!r}.')
-    return zeros  # type: ignore[return-value]
+    return one_of("zeros", zeros, get_args(Zeros))
 
 
 def beyond_chance(count: Any, periods: Any, chance: float = _BY_CHANCE) -> Any:

@@ -31,7 +31,7 @@ from .._numerics.dynamics import equation
 from .._numerics.grid import Grid
 from .._numerics.kernels import AVERAGED, MATCHED
 from .._numerics.parameters import Tabulated
-from .._support.checks import whole_number
+from .._support.checks import one_of, whole_number
 from .._support.memory import check_memory
 
 EquationScheme: TypeAlias = Literal["matched", "euler"]
@@ -118,8 +118,7 @@ class VolterraEquation:
             Give them if the data are informative and NUTS is slow or diverges.
         """
         model = model_to_add_to()
-        if at not in ("start", "end"):
-            raise ValueError(f'at must be "start" or "end", not {at!r}.')
+        one_of("at", at, ("start", "end"))
         lengths = path_shape(model, name, shape, dims)
         leading = lengths[:-1]
         grid = make_grid(lengths[-1], level, self.kernel, averaging_of(self.scheme))
@@ -211,9 +210,7 @@ class VolterraEquation:
 
 def averaging_of(scheme: Any) -> int:
     """How a `scheme` argument lays the kernel on the grid."""
-    if not isinstance(scheme, str) or scheme not in ("matched", "euler"):
-        raise ValueError(f'scheme must be "matched" or "euler", not {scheme!r}.')
-    return MATCHED if scheme == "matched" else AVERAGED
+    return MATCHED if one_of("scheme", scheme, ("matched", "euler")) == "matched" else AVERAGED
 
 
 class Equation(Dynamics):

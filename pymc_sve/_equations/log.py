@@ -37,6 +37,7 @@ from .._numerics.proposals.guided.log_steps import MeansProposal
 from .._numerics.schemes import Scheme
 from .._numerics.schemes.affine import Stationary
 from .._numerics.schemes.means import MOST_UNSEEN
+from .._support.checks import one_of
 from .affine import AffineDynamics
 
 LogScheme: TypeAlias = Literal["means", "euler"]
@@ -195,6 +196,4 @@ class LogMeans(Log):
 
 def log_dynamics(scheme: Any) -> Log:
     """The one that a `scheme` argument asks for."""
-    if not isinstance(scheme, str) or scheme not in ("means", "euler"):
-        raise ValueError(f'scheme must be "means" or "euler", not {scheme!r}.')
-    return LogMeans() if scheme == "means" else Log()
+    return LogMeans() if one_of("scheme", scheme, ("means", "euler")) == "means" else Log()

@@ -22,7 +22,7 @@ from .._model.parts.priors import domains_of
 from .._numerics.schemes import discretise
 from .._numerics.schemes.paths import solve
 from .._storage.record import OBSERVATIONS
-from .._support.checks import Seed, whole_number
+from .._support.checks import Seed, one_of, whole_number
 from .equation import EquationScheme, VolterraEquation, dynamics_of
 from .heston import Heston
 from .log import LogMeans, LogScheme, log_dynamics
@@ -112,8 +112,7 @@ def simulate(
 
 
 def _ready_dynamics(name: Any, scheme: Any, given: dict[str, Any]) -> Dynamics:
-    if not isinstance(name, str) or name not in _DYNAMICS:
-        raise ValueError(f'dynamics must be "square-root", "log" or "rough-heston", not {name!r}.')
+    one_of("dynamics", name, _DYNAMICS)
     if scheme is not None and name != "log":
         raise ValueError('Only dynamics="log" has a choice of scheme. Leave scheme out.')
     part = _DYNAMICS[name] if scheme is None else log_dynamics(scheme)

@@ -9,7 +9,7 @@ import pandas as pd
 import pymc as pm
 
 from .._numerics.schemes.paths import solve
-from .._support.checks import Seed, whole_number
+from .._support.checks import Seed, one_of, whole_number
 from .graph.structure import Structure
 from .parts.domains import fixed_value
 
@@ -30,9 +30,7 @@ class FilterResult:
 
 def check_proposal(proposal: Any) -> bool:
     """Whether the proposal is guided."""
-    if proposal not in ("guided", "bootstrap"):
-        raise ValueError(f'proposal must be "guided" or "bootstrap", not {proposal!r}.')
-    return bool(proposal == "guided")
+    return one_of("proposal", proposal, ("guided", "bootstrap")) == "guided"
 
 
 class ParticleFilter:

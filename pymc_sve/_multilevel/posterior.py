@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 
 from .._numerics.cloud import pick
 from .._storage.record import PYMC_VERSION, encode_priors, sample_stats, uncoupled_constants
-from .._support.checks import Seed, probabilities, warn, whole_number
+from .._support.checks import Seed, one_of, probabilities, warn, whole_number
 from .._support.compat import Trace, group, make_trace
 from .._support.figures import head, new_axes
 from .._support.memory import check_memory
@@ -147,8 +147,8 @@ class MultilevelPosterior:
         self, name: str | None = None, *, quantiles: Sequence[float] = _QUANTILES
     ) -> pd.DataFrame:
         """The same columns as `summary`, by period, for "V" or by default any "volatility"."""
-        if name not in ("volatility", "V", None):
-            raise ValueError(f'name must be "volatility" or "V", not {name!r}.')
+        if name is not None:
+            one_of("name", name, ("volatility", "V"))
         path = _path_name(self._terms, name)
         return _table(Telescope(self._terms, lambda draws: draws[path]), quantiles)
 

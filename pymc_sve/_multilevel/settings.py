@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._support.checks import Seed, positive_number, whole_number
+from .._support.checks import Seed, one_of, positive_number, whole_number
 from .budget import Goal
 
 
@@ -52,10 +52,8 @@ def checked_settings(
         coarsest = base_level = whole_number("base_level", base_level, coarsest)
         if finest is not None and base_level > finest:
             raise ValueError(f"base_level must be at most the finest level, {finest}.")
-    if coupling not in ("mixture", "max"):
-        raise ValueError(f'coupling must be "mixture" or "max", not {coupling!r}.')
-    if allocation not in ("measured", "paper"):
-        raise ValueError(f'allocation must be "measured" or "paper", not {allocation!r}.')
+    one_of("coupling", coupling, ("mixture", "max"))
+    one_of("allocation", allocation, ("measured", "paper"))
     if allocation == "paper" and not isinstance(goal, float):
         raise ValueError('allocation="paper" needs one number as target_mcse, its epsilon.')
     chains = whole_number("chains", chains, 1)

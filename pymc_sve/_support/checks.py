@@ -52,6 +52,14 @@ def positive_number(name: str, value: Any) -> float:
     return float(value)
 
 
+def one_of(name: str, value: Any, choices: Collection[str]) -> Any:
+    if not isinstance(value, str) or value not in choices:
+        *others, last = (f'"{choice}"' for choice in choices)
+        listed = f"{', '.join(others)} or {last}" if others else last
+        raise ValueError(f"{name} must be {listed}, not {value!r}.")
+    return value
+
+
 def probabilities(name: str, values: Any) -> np.ndarray:
     array = np.atleast_1d(np.asarray(values, dtype=float))
     if array.ndim > 1 or not array.size or not np.all((array > 0) & (array < 1)):

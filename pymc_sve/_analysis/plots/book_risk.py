@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 
 from ..._book.ledger import coverage_of, current_rows
 from ..._book.member import PORTFOLIO
+from ..._support.checks import one_of
 from ..._support.figures import ALERT, COLOURS, DATA, MODEL, along, head, new_axes, new_panels
 
 _MOST_BARS, _LONGEST_NAME = 20, 28
@@ -20,8 +21,7 @@ def plot_contributions(
 
     `measure` may also be "value_at_risk". Past twenty positions, the smallest share one bar.
     """
-    if measure not in _MEASURES:
-        raise ValueError(f"measure must be one of {list(_MEASURES)}, not {measure!r}.")
+    one_of("measure", measure, _MEASURES)
     if not isinstance(risk, xr.Dataset) or f"component_{measure}" not in risk:
         raise TypeError("Pass the result of Book.risk.")
     if several := [name for name in ("horizon", "probability") if risk[name].size > 1]:

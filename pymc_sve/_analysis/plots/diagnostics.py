@@ -10,6 +10,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from scipy import stats
 
 from ..._storage.record import read_record
+from ..._support.checks import one_of
 from ..._support.compat import group
 from ..._support.figures import ALERT, DATA, MODEL, along, head, new_axes, new_panels
 from ..._support.results import CHECKS, HEALTH, expect, require
@@ -29,8 +30,7 @@ def plot_checks(
     """From `predictive_checks`: "leverage", "clustering", "moments", or a measure's "realized"."""
     expect(CHECKS, checks)
     known = ["moments", *(name for name in _CORRELATIONS if name in checks.index)]
-    if statistic not in known:
-        raise ValueError(f"statistic must be one of {known}, not {statistic!r}.")
+    one_of("statistic", statistic, known)
     ax = new_axes(ax)
     if statistic == "moments":
         _plot_moments(ax, checks.xs(0, level="lag"))

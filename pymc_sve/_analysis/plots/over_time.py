@@ -17,7 +17,7 @@ from matplotlib.axes import Axes
 from ..._data.calendar import UnknownClock, clock_of
 from ..._multilevel.posterior import MultilevelPosterior
 from ..._storage.record import RETURNS, columns_in, main_series_in, returns_in
-from ..._support.checks import probabilities
+from ..._support.checks import one_of, probabilities
 from ..._support.compat import group
 from ..._support.figures import ALERT, COLOURS, DATA, MODEL, along, head, new_axes
 from ..._support.results import BACKTEST, FORECAST, expect
@@ -124,9 +124,7 @@ def plot_forecast(
     """
     expect(FORECAST, forecasts)
     name = name or ("volatility" if "volatility" in forecasts else "V")
-    if name not in forecasts:
-        raise ValueError(f"name must be one of {list(forecasts)}, not {name!r}.")
-    variable = forecasts[name]
+    variable = forecasts[one_of("name", name, [*map(str, forecasts)])]
     past, known = past_of(variable), attached_past(variable)
     ahead = pd.Index(forecasts["date" if "date" in forecasts.coords else "horizon"].values)
     times = past.index.append(ahead) if len(past) else ahead

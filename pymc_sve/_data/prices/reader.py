@@ -10,7 +10,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ..._support.checks import warn
+from ..._support.checks import one_of, warn
 from ..._support.remedies import Setting, renamed
 from ..series import as_series, label, with_zone_noted
 from .cells import Hints, Row, Sheet, Symbols
@@ -104,10 +104,10 @@ def read_table(
 
 
 def check_choices(decimal: str | None, repeated: str | None) -> None:
-    if decimal not in (None, ".", ","):
-        raise ValueError(f'decimal must be "." or ",", not {decimal!r}.')
-    if repeated not in (None, "first", "last", "volume"):
-        raise ValueError(f'repeated must be "first", "last" or "volume", not {repeated!r}.')
+    if decimal is not None:
+        one_of("decimal", decimal, (".", ","))
+    if repeated is not None:
+        one_of("repeated", repeated, ("first", "last", "volume"))
 
 
 @contextmanager
