@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numerics.filter.training import train_twist
+from .._numerics.parameters import Parameters
 from .chain import Chain
 from .importance import AdaptiveImportanceSampler
 from .particles import Limits, Needs, ParticleRule, best_multiples, best_particles
@@ -53,11 +54,8 @@ def retune_filter(
         passes = 1 if len(twist) else None
         chain.retune(twist=train_twist(filter_, settings, twist, chain.rng, passes=passes))
     if not limits.particles:
-        # Stratification does little against a shock, so its halving of the variance is undone.
-        made = chain.runs(settings, np.full(len(settings), before))
-        difficulties = 2 * np.mean([run.difficulties() for run in made], axis=0)
-        multiples = best_multiples(difficulties, before, filter_)
-        chain.retune(multiples=multiples if limits.max_particles > before else None)
+        has_room = limits.max_particles > before
+        chain.retune(multiples=_multiples_for(chain, settings) if has_room else None)
     tried = np.arange(min(runs // _RUNS_PER_SETTING, len(settings))).repeat(_RUNS_PER_SETTING)
     made = chain.runs([settings[i] for i in tried], np.full(len(tried), before))
     logs, variances = np.transpose([(run.log_likelihood, run.variance()) for run in made])
@@ -72,6 +70,14 @@ def retune_filter(
     chain.retune(particles=particles)
     chain.jump_to(chain.present.position)
     return found
+
+
+def _multiples_for(chain: Chain, settings: Sequence[Parameters]) -> np.ndarray:
+    particles = chain.tuning.particles
+    made = chain.runs(settings, np.full(len(settings), particles))
+    # Stratification does little against a shock, so its halving of the variance is undone.
+    difficulties = 2 * np.mean([run.difficulties() for run in made], axis=0)
+    return best_multiples(difficulties, particles, chain.target.filter)
 
 
 def explore(sampler: AdaptiveImportanceSampler, limits: Limits, difficulty: Difficulty) -> None:

@@ -75,11 +75,11 @@ class Warmup:
 
     def __init__(self, chain: Chain, limits: Limits, warm: bool) -> None:
         self.chain, self.limits, start = chain, limits, chain.tuning.approximation
-        self.sampler = (
-            AdaptiveImportanceSampler(chain, start)
-            if warm
-            else AdaptiveImportanceSampler.around(chain, start.mean, start.deviations / _FIRST_STEP)
-        )
+        if warm:
+            self.sampler = AdaptiveImportanceSampler(chain, start)
+        else:
+            widths = prior_widths(chain.target, start.mean)
+            self.sampler = AdaptiveImportanceSampler.around(chain, start.mean, widths)
         self._difficulties = [Difficulty(0.0, 0.0)]  # as last measured
         self._log_weights: list[np.ndarray] = []  # of each round, under its own proposal
         self.inefficiency = math.inf  # the proposals that an effective draw has lately taken

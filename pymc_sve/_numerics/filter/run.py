@@ -35,8 +35,8 @@ _BATCH_STEPS, _LARGEST_BATCH = 2**20, 64  # steps of all its particles, and runs
 _MOST_IN_A_PERIOD = 2**14  # particles, that a multiple may come to
 
 
-class _Crowd(NamedTuple):
-    """The particles of a run, as in `System`."""
+class _Particles(NamedTuple):
+    """Those of a run, as in `System`."""
 
     counts: np.ndarray
     most: int
@@ -188,11 +188,11 @@ class Filter:
             rows = np.array(self.twist.training().recorded)
         proposal = self.proposal if guided else self._bootstrap
         counts = np.broadcast_to(particles, len(settings)).tolist()
-        crowds = {count: self._crowd(count, multiples, guided) for count in set(counts)}
+        by_count = {count: self._particles(count, multiples, guided) for count in set(counts)}
 
         def set_up(p: Parameters, count: int, key: np.uint64) -> tuple[System, _Room]:
             twist = self.twist.carried(coefficients, trained_at, p) if trained_at else coefficients
-            system = self._system(p, key, crowds[count], proposal, twist, origin, is_training)
+            system = self._system(p, key, by_count[count], proposal, twist, origin, is_training)
             room = self._room(system.most, rows)
             if origin is not None:
                 origin.fill(room.cloud, count, rng.random())
@@ -222,7 +222,7 @@ class Filter:
         Without twists, `earlier` may keep by draw what the next part need not work out again.
         """
         cloud, noise, weights, scratch, record = self._room(particles)
-        draws, crowd = len(settings), self._crowd(particles, None, is_stratified=True)
+        draws, by_period = len(settings), self._particles(particles, None, is_stratified=True)
         after = Ensemble(
             before.period + len(self.observations),
             np.zeros((draws, len(cloud), *before.states.shape[2:]), before.states.dtype),
@@ -234,7 +234,7 @@ class Filter:
 
         def set_up(draw: int) -> tuple[System, _Room]:
             twist, origin = coefficients[draw] if coefficients else None, before.population(draw)
-            parts = settings[draw], keys[draw], crowd, self.proposal, twist, origin
+            parts = settings[draw], keys[draw], by_period, self.proposal, twist, origin
             system = self._system(*parts, like=earlier.get(draw) if earlier else None)
             if earlier is not None and self.proposal.is_reusable:
                 earlier[draw] = system
@@ -249,18 +249,20 @@ class Filter:
                     after.states[draw], after.ess[draw] = cloud[:, STATE:], min(record.ess.tolist())
         return after
 
-    def _crowd(self, particles: int, multiples: np.ndarray | None, is_stratified: bool) -> _Crowd:
+    def _particles(
+        self, particles: int, multiples: np.ndarray | None, is_stratified: bool
+    ) -> _Particles:
         counts = np.full(len(self.observations), particles)
         if multiples is not None and particles < _MOST_IN_A_PERIOD:
             counts *= multiples.clip(max=1 << (_MOST_IN_A_PERIOD // particles).bit_length() - 1)
         most = int(counts.max())
-        return _Crowd(counts, most, lattice_strides(most) if is_stratified else INDEPENDENT)
+        return _Particles(counts, most, lattice_strides(most) if is_stratified else INDEPENDENT)
 
     def _system(
         self,
         setting: Parameters,
         key: np.uint64,
-        crowd: _Crowd,
+        particles: _Particles,
         proposal: Proposal,
         coefficients: np.ndarray | None,
         origin: Population | None,
@@ -287,8 +289,8 @@ class Filter:
         )
         mirror = mirror_of(self.grid, p) if self.coupling else NO_MIRROR
         levels = (COUPLINGS.index(self.coupling), fine, coarse, mirror, fine.motions())
-        parts = (crowd.counts, crowd.most, measurement, other, *levels, guide)
-        return System(*parts, key, crowd.strides, is_part, like is not None)
+        parts = (particles.counts, particles.most, measurement, other, *levels, guide)
+        return System(*parts, key, particles.strides, is_part, like is not None)
 
     def _measurement(self, p: dict[str, Any], scheme: Scheme) -> Measurement:
         if (coherence := coherence_of(scheme)) != 1:
