@@ -20,6 +20,7 @@ import pymc as pm
 
 import pymc_sve as sve
 from benchmarks import common
+from benchmarks.mechanisms import DEFAULT, SWITCHES, switched_off
 
 MODELS = {
     "log": sve.sve_log_volatility,
@@ -46,9 +47,11 @@ def choose_windows(series: dict[str, pd.Series], count: int, skip: int) -> dict[
     return {label: years[label] for label in [*hard, *(rest[i % len(rest)] for i in spread)]}
 
 
-def measure(model_name: str, seed: int, label: str, returns: pd.Series) -> dict[str, Any]:
+def measure(
+    model_name: str, without: str, seed: int, label: str, returns: pd.Series
+) -> dict[str, Any]:
     started = time.process_time()
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with warnings.catch_warnings(record=True, action="always") as caught, switched_off(without):
         with pm.Model() as model:
             names = MODELS[model_name](returns).parameter_names
         trace = common.fit(model, names, random_seed=seed, compute_convergence_checks=True)
@@ -70,12 +73,13 @@ def measure(model_name: str, seed: int, label: str, returns: pd.Series) -> dict[
     return row
 
 
-if __name__ == "__main__":
+def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("folder", type=Path, nargs="?", help="of price files; by default, arch's")
     parser.add_argument("--model", choices=MODELS, default="log")
+    parser.add_argument("--without", choices=SWITCHES, default=DEFAULT, help="a mechanism")
     parser.add_argument("--windows", type=int, default=40, help="besides the hard ones")
     parser.add_argument("--seed", type=int, default=0, help="also shifts the spread of windows")
     parser.add_argument("--workers", type=int, default=2)
@@ -85,7 +89,7 @@ if __name__ == "__main__":
     series = {name: series[name] for name in options.series or series}
     windows = choose_windows(series, options.windows, options.seed)
     with ProcessPoolExecutor(options.workers) as pool:
-        work = partial(measure, options.model, options.seed)
+        work = partial(measure, options.model, options.without, options.seed)
         table = pd.DataFrame(pool.map(work, windows, windows.values()))
     short = table[~table["converged"]]
     print(
@@ -94,3 +98,7 @@ if __name__ == "__main__":
         f"{table['CPU seconds'].median():.0f}, most {table['CPU seconds'].max()}. "
         f"{table['edge'].sum()} warned of a peak at the edge of the scheme's stability."
     )
+
+
+if __name__ == "__main__":
+    main()

@@ -2,7 +2,6 @@
 
 import argparse
 import time
-import tracemalloc
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -23,6 +22,7 @@ from pymc_sve._model.prior.arguments import series_weights
 
 NAMES = ["H", "lam", "nu", "rho", "mean", "start", "r"]
 STOCKS = ("aapl", "amd", "bby", "jpm", "ko")
+LENGTHS, BACKEND = (3000, 10**4, 10**5), "NUMBA"  # of the gradients
 
 
 def log_model_priors() -> dict[str, Any]:
@@ -80,24 +80,20 @@ def with_leverage(
 
 
 def gradient_of(model: pm.Model) -> Any:
-    function = model.logp_dlogp_function(ravel_inputs=True, mode="NUMBA")
+    function = model.logp_dlogp_function(ravel_inputs=True, mode=BACKEND)
     function.set_extra_values({})
     point = model.initial_point()
     return partial(function, np.concatenate([point[x.name].ravel() for x in model.value_vars]))
 
 
 def gradient(options: argparse.Namespace) -> None:
-    returns = 100 * common.sp500_returns().to_numpy()
-    works = {n: gradient_of(with_leverage(np.resize(returns, n))) for n in (3000, 10**4, 10**5)}
-    works["scan"] = gradient_of(with_leverage(returns[:3000], by_scan=True))
-    np.testing.assert_allclose(works["scan"]()[1], works[3000]()[1], rtol=1e-6, atol=1e-6)
+    returns, shortest = 100 * common.sp500_returns().to_numpy(), LENGTHS[0]
+    works = {n: gradient_of(with_leverage(np.resize(returns, n))) for n in LENGTHS}
+    works["scan"] = gradient_of(with_leverage(returns[:shortest], by_scan=True))
+    np.testing.assert_allclose(works["scan"]()[1], works[shortest]()[1], rtol=1e-6, atol=1e-6)
     seconds = common.interleaved_medians(works, 41)
     for name, work in works.items():
-        tracemalloc.start()
-        work()
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        ratio = seconds[name] / seconds[3000]
+        peak, ratio = common.peak_bytes(work), seconds[name] / seconds[shortest]
         print(f"{name:>7}: {1e3 * seconds[name]:7.2f} ms, {ratio:5.1f} times, {peak / 1e6:.2f} MB")
 
 
@@ -218,7 +214,7 @@ def in_the_filter(options: argparse.Namespace) -> None:
 
 def schemes(options: argparse.Namespace) -> None:
     """Each run has a new H, as in a chain, and so fits its kernel afresh."""
-    returns, rng = 100 * common.sp500_returns().to_numpy()[:3000], np.random.default_rng(0)
+    returns, rng = 100 * common.sp500_returns().to_numpy()[: LENGTHS[0]], np.random.default_rng(0)
     works = {}
     for scheme in ("matched", "euler"):
         works["gradient", scheme] = gradient_of(with_leverage(returns, scheme=scheme))

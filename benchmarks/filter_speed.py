@@ -1,7 +1,6 @@
 """The bootstrap filter beside its rivals, the machine's floor, and ten times the data."""
 
 import re
-import tracemalloc
 from collections.abc import Callable
 
 import numba
@@ -50,14 +49,6 @@ def normals(rows: np.ndarray) -> None:
         fill_normals(rows, len(rows), np.uint64(1), period, 0, INDEPENDENT)
 
 
-def peak_bytes(work: Callable[[], object]) -> int:
-    tracemalloc.start()
-    work()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
-
-
 def print_instruction_mix() -> None:
     # A cached function does not keep its assembly, so compile it afresh.
     parts = (Euler, SquareRoot, Returns, BootstrapProposal)
@@ -104,7 +95,7 @@ def main() -> None:
     print(f"floor: {2 * modes} multiply-adds {arithmetic:.2f} ns + one normal {normal:.2f} ns")
     print(f"NumPy's normal: {1e9 * times['NumPy normals'] / REPEATS:.1f} ns")
     print(f"level 2: {1e9 * times['level 2'] / (steps / 8):.1f} ns a step")
-    memory = peak_bytes(parts["ten times"]) / peak_bytes(filters["pymc_sve"])
+    memory = common.peak_bytes(parts["ten times"]) / common.peak_bytes(filters["pymc_sve"])
     print(
         f"ten times the data: {times['ten times'] / times['pymc_sve']:.1f}x time, "
         f"{memory:.1f}x memory"

@@ -3,7 +3,8 @@
 import argparse
 import threading
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,16 +16,22 @@ import pymc as pm
 import pymc_sve as sve
 from benchmarks import common
 
-memory: list[int] = []
 
-
-def watch_memory() -> None:
+@contextmanager
+def watched_memory() -> Iterator[list[int]]:
     """Proportional set size counts the pages that forked chains share only once."""
-    main = psutil.Process()
-    while True:
-        with suppress(psutil.Error):
-            memory.append(sum(p.memory_full_info().pss for p in [main, *main.children()]))
-        time.sleep(0.5)
+    sizes, process, done = [0], psutil.Process(), threading.Event()
+
+    def watch() -> None:
+        while not done.wait(0.5):
+            with suppress(psutil.Error):
+                sizes.append(sum(p.memory_full_info().pss for p in [process, *process.children()]))
+
+    threading.Thread(target=watch).start()
+    try:
+        yield sizes
+    finally:
+        done.set()
 
 
 def measure(name: str, returns: pd.Series, draws: int = 1000, **options: Any) -> float:
@@ -34,7 +41,7 @@ def measure(name: str, returns: pd.Series, draws: int = 1000, **options: Any) ->
         nonlocal warm
         warm = time.perf_counter() if draw.tuning else warm
 
-    with pm.Model():
+    with watched_memory() as memory, pm.Model():
         sv = sve.sve_log_volatility(returns, **options)
         run = {"chains": 2, "cores": 2, "random_seed": 0, "callback": note_warm_up}
         trace = pm.sample(
@@ -75,9 +82,12 @@ def with_a_measure(file: Path) -> None:
         measure(name, returns[-252 * years :], realized=realized, level=level)
 
 
-if __name__ == "__main__":
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--realized", type=Path, help=f"a file {common.MEASURED_FILE}, instead")
     file = parser.parse_args().realized
-    threading.Thread(target=watch_memory, daemon=True).start()
     with_a_measure(file) if file else returns_alone()
+
+
+if __name__ == "__main__":
+    main()

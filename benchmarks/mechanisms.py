@@ -3,8 +3,9 @@
 import argparse
 import time
 import warnings
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from itertools import product
 from multiprocessing import get_context
 from typing import Any
@@ -73,14 +74,20 @@ SWITCHES: dict[str, list[tuple[Any, str, Any]]] = {
 }
 
 
+@contextmanager
+def switched_off(mechanism: str) -> Iterator[None]:
+    with ExitStack() as stack:
+        for owner, name, replacement in SWITCHES[mechanism]:
+            stack.enter_context(patch.object(owner, name, replacement))
+        yield
+
+
 def measure(case: str, mechanism: str, chains: int, seed: int) -> dict[str, float]:
     function, series, year = CASES[case]
     with pm.Model() as model:
         sv = function(common.read_series(None)[series][year])
     warnings.simplefilter("ignore")
-    with ExitStack() as stack:
-        for owner, name, replacement in SWITCHES[mechanism]:
-            stack.enter_context(patch.object(owner, name, replacement))
+    with switched_off(mechanism):
         common.fit(model, sv.var_names, draws=5, tune=0, chains=1)  # Compiles.
         step = sve.ParticleMetropolis(model=model, **LIMITS)
         start = time.process_time()

@@ -44,17 +44,19 @@ def index_model(function: Any, year: str, level: int, coupling: Any) -> pm.Model
     return model
 
 
-if __name__ == "__main__":
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "--seeds", type=int, nargs="*", default=[31, 32, 33], help="of simulated series"
     )
     parser.add_argument("--years", nargs="*", default=["2013"], help="of the S&P 500")
     options = parser.parse_args()
-    seeds = options.seeds
-    for name in common.SYNTHETIC_MODELS:
-        builds = [partial(common.synthetic_model, common.synthetic(name, x), name) for x in seeds]
-        for seed, build in zip(seeds, builds, strict=True):
-            compare(f"{name}, seed {seed}", build, 8, 0.02)
+    for name, seed in product(common.SYNTHETIC_MODELS, options.seeds):
+        build = partial(common.synthetic_model, common.synthetic(name, seed), name)
+        compare(f"{name}, seed {seed}", build, 8, 0.02)
     for (name, function), year, finest in product(REAL.items(), options.years, (4, 6)):
         compare(f"{name}, S&P 500 in {year}", partial(index_model, function, year), finest, 0.05)
+
+
+if __name__ == "__main__":
+    main()

@@ -95,19 +95,15 @@ def package_at(commit: str) -> Iterator[Path]:
         yield Path(folder)
 
 
-def environment_of(package_folder: Path) -> dict[str, str]:
-    return os.environ | {"PYTHONPATH": f"{package_folder}{os.pathsep}{ROOT}"}
-
-
 def measured(package_folder: Path, work: str, seed: int) -> float:
     """With the package from that folder, and this file from here."""
     program = f"from benchmarks import release; print(release.WORKS[{work!r}]({seed}))"
-    environment = environment_of(package_folder)
+    environment = os.environ | {"PYTHONPATH": f"{package_folder}{os.pathsep}{ROOT}"}
     command = [sys.executable, "-P", "-W", "ignore", "-c", program]
     return float(subprocess.check_output(command, env=environment, text=True).split()[-1])
 
 
-if __name__ == "__main__":
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit")
     parser.add_argument("works", nargs="+", choices=WORKS)
@@ -124,3 +120,7 @@ if __name__ == "__main__":
             print(
                 table.round(2), f"\nGeometric mean: {np.exp(np.log(table['ratio']).mean()):.2f}\n"
             )
+
+
+if __name__ == "__main__":
+    main()

@@ -46,13 +46,14 @@ def time_ours(y: np.ndarray) -> tuple[dict[str, float], np.ndarray]:
             callback=lambda clock=clock, **_: clock.append(time.perf_counter()),
         )
         # PyMC's own work on each draw counts, as well as the step's.
-        stamps = np.reshape(clock, (2, 2000))
+        stamps, draws = np.reshape(clock, (2, -1)), trace["posterior"].sizes["draw"]
+        sampling = draws * np.diff(stamps[:, -draws:]).mean(axis=1).sum()
         ess = common.smallest_ess(trace["posterior"], NAMES)
         whole = trace["posterior"].attrs["sampling_time"]
         particles = float(trace["sample_stats"]["sve_particles"].mean())
-        rows.append([particles, ess / np.sum(stamps[:, -1] - stamps[:, 999]), ess / whole])
-    draws = [trace["posterior"][name].values.ravel() for name in NAMES]
-    posterior = np.column_stack([*np.log(draws[:4]), 2 * np.arctanh(draws[4]), draws[5]])
+        rows.append([particles, ess / sampling, ess / whole])
+    x = [trace["posterior"][name].values.ravel() for name in NAMES]
+    posterior = np.column_stack([*np.log(x[:4]), 2 * np.arctanh(x[4]), x[5]])
     return dict(
         zip(["particles", "after warm-up", "whole fit"], np.median(rows, axis=0), strict=True)
     ), posterior

@@ -23,6 +23,7 @@ from pymc_sve._numerics.schemes.paths import starting_states, step_ahead
 # Richard, Tan and Yang's, in annual decimals (arXiv:2107.07835).
 PUBLISHED = {"V0": 0.02, "theta": 0.02 / 0.3, "lam": 0.3, "nu": 0.3, "rho": -0.7}
 STRIKES = np.array([0.8, 0.9, 1.0, 1.1, 1.2])
+PATHS, STEPS = 2**19, (4, 16, 64, 252, 1008)
 # McCrickerd and Pakkanen's three-month smile (arXiv:1708.02563).
 BERGOMI = {"H": 0.07, "eta": 1.9, "rho": -0.9, "forward": 0.235**2, "days": 63}
 BERGOMI_STRIKES, BERGOMI_SMILE = np.exp([-0.1787, 0, 0.1041]), np.array([0.2961, 0.2061, 0.1576])
@@ -89,7 +90,7 @@ def _smile(
 def bergomi_errors() -> pd.DataFrame:
     rows = {}
     for scheme, level in product(("means", "euler"), (0, 1, 4)):
-        found, error = bergomi_smile(scheme, level, 2**19)
+        found, error = bergomi_smile(scheme, level, PATHS)
         gaps = zip(100 * (found - BERGOMI_SMILE), 100 * error, strict=True)
         rows[scheme, level] = [f"{gap:+.2f} ± {spread:.2f}" for gap, spread in gaps]
     return pd.DataFrame(rows, np.log(BERGOMI_STRIKES)).T
@@ -100,8 +101,8 @@ def errors() -> pd.DataFrame:
     for H in (0.1, 0.3, 0.5):
         exact = quantlib_smile(H, STRIKES)
         for name, part in {"implicit": Heston(), "the paper's": SquareRoot()}.items():
-            for steps in (4, 16, 64, 252, 1008):
-                found, error = our_smile(part, H, steps, 2**19)
+            for steps in STEPS:
+                found, error = our_smile(part, H, steps, PATHS)
                 worst = np.nanargmax(np.abs(found - exact))
                 rows[H, name, steps] = (
                     f"{100 * (found - exact)[worst]:+.2f} ± {100 * error[worst]:.2f}"
@@ -121,7 +122,11 @@ def times() -> None:
     )
 
 
-if __name__ == "__main__":
+def main() -> None:
     print("The largest error in implied volatility, in points:", errors().to_string(), sep="\n")
     print("The same for rough Bergomi, by log strike:", bergomi_errors().to_string(), sep="\n")
     times()
+
+
+if __name__ == "__main__":
+    main()

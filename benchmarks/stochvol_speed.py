@@ -68,7 +68,7 @@ def ours(returns: pd.Series, names: list[str], seed: int) -> tuple[float, float]
     return ess / spent[False], ess / whole
 
 
-if __name__ == "__main__":
+def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
@@ -107,3 +107,7 @@ if __name__ == "__main__":
             print(
                 f"stochvolTMB {laplace:.2f} s, pymc_sve {exact:.1f} s: {exact / laplace:.0f} times"
             )
+
+
+if __name__ == "__main__":
+    main()

@@ -2,7 +2,6 @@
 
 The book's series are the NASDAQ's prices under many names, and its trackers are copies of one. So
 only one fit is needed, and every series does a whole evening's work with random numbers of its own.
-Each evening is set beside that of an earlier commit, which takes up the same copies.
 """
 
 import argparse
@@ -11,7 +10,6 @@ import subprocess
 import sys
 import tempfile
 import time
-import tracemalloc
 import warnings
 from concurrent.futures import Executor, Future
 from dataclasses import replace
@@ -25,11 +23,12 @@ import pymc as pm
 from arch.data import nasdaq
 
 import pymc_sve as sve
-from benchmarks import common, release
+from benchmarks import common
 from pymc_sve._book.folder import Folder
 from pymc_sve._book.member import Member, Recipe
 
-DAYS = 40
+DAYS, FITTED_DAYS, BOOK_SIZES = 40, (250, 4500), (100, 1000)
+FLAGS = ["--cores", "2", "--draws", "200", "--tune", "150"]
 COMMAND = [sys.executable, "-P", "-c", "import sys, pymc_sve._cli as c; sys.exit(c.main())"]
 
 
@@ -50,30 +49,29 @@ def updates(returns: pd.Series, fitted: int, folder: Path) -> dict[str, float]:
     }
 
 
-def timed(package: Path, folder: Path, *arguments: str) -> float:
-    options = {"cwd": folder, "env": release.environment_of(package), "capture_output": True}
-    return common.seconds(lambda: subprocess.run([*COMMAND, *arguments], check=True, **options))
+def timed(*arguments: object) -> float:
+    command = [*COMMAND, *map(str, arguments)]
+    return common.seconds(lambda: subprocess.run(command, check=True, capture_output=True))
 
 
-def evening(package: Path, folder: Path, prices: pd.Series, names: list[str]) -> float:
+def evening(folder: Path, prices: pd.Series, names: list[str]) -> float:
+    folder.mkdir(exist_ok=True)
     pd.DataFrame(dict.fromkeys(names, prices)).to_csv(folder / "prices.csv")
-    flags = ["--state", "state", "--out", "risk.csv", "--cores", "2", "--draws", "200"]
-    return timed(package, folder, "track", "prices.csv", *flags, "--tune", "150")
+    places = ["--state", folder / "state", "--out", folder / "risk.csv"]
+    return timed("track", folder / "prices.csv", *places, *FLAGS)
 
 
-def evenings(earlier: Path, prices: pd.Series, size: int, scratch: Path) -> None:
+def evenings(prices: pd.Series, size: int, scratch: Path) -> None:
     """A first evening makes the copies a book, and fits its market. The second is timed."""
-    names, state, seconds = [f"S{number}" for number in range(size)], Folder(scratch / "state"), []
-    evening(earlier, scratch, prices[:-2], ["Close"])
-    fitted = state.tracker("prices").rename(scratch / "fitted")
-    for package in (earlier, release.ROOT):
-        for name in names:
-            shutil.copy(fitted, state.tracker(name))
-        evening(package, scratch, prices[:-1], names)
-        seconds.append(evening(package, scratch, prices, names))
-        errors = pd.read_csv(scratch / "risk.csv")["relative_mcse"]
-        print(f"{size} series: {seconds[-1]:.1f} s; errors up to {errors.max():.1%}", flush=True)
-    print(f"An evening takes {seconds[1] / seconds[0]:.2f} times as long.")
+    names, state = [f"S{number}" for number in range(size)], Folder(scratch / "state")
+    evening(scratch / "one", prices[:-2], ["Close"])
+    state.path.mkdir()
+    for name in names:
+        shutil.copy(Folder(scratch / "one/state").tracker("prices"), state.tracker(name))
+    evening(scratch, prices[:-1], names)
+    seconds = evening(scratch, prices, names)
+    errors = pd.read_csv(scratch / "risk.csv")["relative_mcse"]
+    print(f"{size} series: {seconds:.1f} s; errors up to {errors.max():.1%}")
 
 
 class Instant(Executor):
@@ -92,7 +90,7 @@ def sizes(prices: pd.Series, scratch: Path) -> pd.DataFrame:
     """In seconds, for books of the NASDAQ times independent noises."""
     (member,) = sve.Book.fit(prices[-100:].to_frame(), draws=20, tune=20)._state.members.values()
     rows, rng, executor = {}, np.random.default_rng(0), Instant(replace(member, recipe=Recipe()))
-    for size in (100, 1000):
+    for size in BOOK_SIZES:
         noise = np.exp(rng.normal(0, 0.01, (len(prices), size)).cumsum(axis=0))
         table = pd.DataFrame(prices.to_numpy()[:, None] * noise, prices.index)
         weights, book = dict.fromkeys(table, 1 / size), sve.Book.fit(table[:-1], executor=executor)
@@ -103,23 +101,20 @@ def sizes(prices: pd.Series, scratch: Path) -> pd.DataFrame:
         }
         book.save(folder := scratch / str(size))
         listed = ",".join(f"{name}={share}" for name, share in weights.items())
-        row["pymc-sve risk"] = timed(release.ROOT, folder, "risk", "--state=.", "--weights", listed)
+        row["pymc-sve risk"] = timed("risk", "--state", folder, "--weights", listed)
         row["loading"] = common.seconds(partial(sve.Book.load, folder))
         book = sve.Book.load(folder)
         row["the first what-if"] = common.seconds(partial(book.risk, weights))
         works = {f"over {h} days": partial(book.risk, weights, horizon=h) for h in (1, 10, 250)}
         row |= common.interleaved_medians(works, 5)
-        tracemalloc.start()
-        sve.Book.load(folder).risk(weights, horizon=10)
-        rows[size] = row | {"MB": tracemalloc.get_traced_memory()[1] / 1e6}
-        tracemalloc.stop()
-    return pd.DataFrame(rows).assign(ratio=lambda x: x[1000] / x[100])
+        peak = common.peak_bytes(lambda f=folder, w=weights: sve.Book.load(f).risk(w, horizon=10))
+        rows[size] = row | {"MB": peak / 1e6}
+    return pd.DataFrame(rows).assign(ratio=lambda x: x.iloc[:, -1] / x.iloc[:, 0])
 
 
-if __name__ == "__main__":
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=["updates", "evening", "sizes"])
-    parser.add_argument("--commit", default="4f0d238")
     parser.add_argument("--series", type=int, default=50)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
@@ -127,10 +122,13 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
         if options.part == "updates":
-            costs = {n: updates(sve.log_returns(closes), n, scratch) for n in (250, 4500)}
+            costs = {n: updates(sve.log_returns(closes), n, scratch) for n in FITTED_DAYS}
             print(pd.DataFrame(costs).rename_axis(columns="days fitted").round(1))
         elif options.part == "evening":
-            with release.package_at(options.commit) as earlier:
-                evenings(earlier, closes[-2500:], options.series, scratch)
+            evenings(closes[-2500:], options.series, scratch)
         else:
             print(sizes(closes[-2500:], scratch).round(3))
+
+
+if __name__ == "__main__":
+    main()

@@ -182,7 +182,7 @@ def bssm(options: argparse.Namespace) -> None:
     print(table.to_string(), f"\nbssm: {table['ESS'].min() / table['seconds'][0]:.1f}")
 
 
-if __name__ == "__main__":
+def main() -> None:
     parts = {part.__name__: part for part in (filters, precise, nutpie, bssm)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
@@ -191,3 +191,7 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     parts[options.part](options)
+
+
+if __name__ == "__main__":
+    main()

@@ -80,7 +80,7 @@ def variants(file: Path | None) -> None:
         print(summarise(trace["posterior"], names).round(4), flush=True)
 
 
-if __name__ == "__main__":
+def main() -> None:
     studies = {study.__name__: study for study in (published, stochvol, variants)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
@@ -91,3 +91,7 @@ if __name__ == "__main__":
     if options.study == "published" and not options.file:
         parser.error("the published fit needs the file of its returns")
     studies[options.study](options.file)
+
+
+if __name__ == "__main__":
+    main()

@@ -127,7 +127,8 @@ STUDIES = {
     "clocks": (clocks, 24),
 }
 
-if __name__ == "__main__":
+
+def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
@@ -140,3 +141,7 @@ if __name__ == "__main__":
     with ProcessPoolExecutor(options.workers) as pool:
         seeds = range(options.seed, options.seed + (options.series or usual))
         print(study(pool, seeds).round(3).to_string())
+
+
+if __name__ == "__main__":
+    main()

@@ -36,10 +36,11 @@ GROUPS = {
     "student": FIELDS[4:7],
     "heston": FIELDS[7:],
 }
+TRIALS, WARMUP_DRAWS = 100, 700
 SURROGATE = ("_DEFENSIVE", "_PRIOR_VARIANCE", "_NUGGET", "_DEEPEST", "_POWER")
 
 
-def refit(shipped: dict[str, float], losses: Sequence[Loss], trials: int) -> pd.DataFrame:
+def refit(shipped: dict[str, float], losses: Sequence[Loss]) -> pd.DataFrame:
     """Fit to every other loss, starting from the shipped constants, and judge on the rest."""
 
     def mean_loss(logs: np.ndarray, chosen: Sequence[Loss]) -> float:
@@ -47,7 +48,7 @@ def refit(shipped: dict[str, float], losses: Sequence[Loss], trials: int) -> pd.
         return float(np.mean([loss(constants) for loss in chosen]))
 
     start = np.log(list(shipped.values()))
-    options = {"maxfev": trials, "initial_simplex": [start, *start + 0.4 * np.eye(len(start))]}
+    options = {"maxfev": TRIALS, "initial_simplex": [start, *start + 0.4 * np.eye(len(start))]}
     best = minimize(mean_loss, start, (losses[::2],), "Nelder-Mead", options=options).x
     table = pd.DataFrame(np.exp([start, best]).T, list(shipped), ["shipped", "refitted"])
     for name, chosen in {"fitted loss": losses[::2], "held-out loss": losses[1::2]}.items():
@@ -87,7 +88,7 @@ def surrogate_misfit(tuned: Chain, positions: np.ndarray) -> Loss:
         target, start, initial_tuning(target, about(target, start), AUTOMATIC), True, tuned.rng
     )
     warmup = Warmup(chain, AUTOMATIC, warm=False)
-    for _ in range(700):
+    for _ in range(WARMUP_DRAWS):
         warmup.draw()
 
     def loss(constants: dict[str, float]) -> float:
@@ -113,17 +114,17 @@ def refit_proposal(options: argparse.Namespace) -> None:
     for group, own in cases.items():
         losses = [filter_noise(*posterior(y, **more)) for y, more in own]
         shipped = {name: getattr(Calibration(), name) for name in GROUPS[group]}
-        print(group, refit(shipped, losses, 100).round(3), sep="\n", flush=True)
+        print(group, refit(shipped, losses).round(3), sep="\n", flush=True)
 
 
 def refit_surrogate(options: argparse.Namespace) -> None:
     series = common.read_series(None)
-    functions = [sve.sve_log_volatility] * 4 + [common.papers_model] * 4
+    functions = np.repeat([sve.sve_log_volatility, common.papers_model], len(YEARS) // 2)
     losses = [
         surrogate_misfit(*posterior(series[name][year], function))
         for (name, year), function in zip(YEARS, functions, strict=True)
     ]
-    print(refit({name: getattr(surrogate, name) for name in SURROGATE}, losses, 100).round(3))
+    print(refit({name: getattr(surrogate, name) for name in SURROGATE}, losses).round(3))
 
 
 def measure_costs(options: argparse.Namespace) -> None:

@@ -24,10 +24,14 @@ def measure(model: str, level: int, coupling: str) -> tuple[float, float]:
     return term.effective_share, float(ratios.mean())
 
 
-if __name__ == "__main__":
+def main() -> None:
     rows = {("the paper's allocation", "variance"): 2 ** (-1.8 * np.array(LEVELS))}
     for name in common.SYNTHETIC_MODELS:
         rows[name, "max, effective share"] = [measure(name, x, "max")[0] for x in LEVELS]
         shares, variances = zip(*(measure(name, x, "mixture") for x in LEVELS), strict=True)
         rows[name, "mixture, effective share"], rows[name, "mixture, variance"] = shares, variances
     print(pd.DataFrame(rows, LEVELS).T.to_string(float_format="{:.2g}".format))
+
+
+if __name__ == "__main__":
+    main()

@@ -40,6 +40,8 @@ FORMS = {
     "varying diffusion": (lambda x: -pt.tanh(x), lambda x: 0.5 + pm.math.sigmoid(x)),
 }
 TRUTH, NOISE, FINE_LEVEL = {"lam": 0.15, "nu": 0.5}, 0.15, 9
+ROUGHNESS, LEVELS = (0.1, 0.3), range(1, 8)
+EXACT_DRAWS = (60_000, 5000)  # for the yearly and the monthly sea temperatures
 
 
 def equation_of(form: str, H: Any, lam: Any, nu: Any) -> sve.VolterraEquation:
@@ -69,7 +71,7 @@ def model_of(
 
 def coverage(options: argparse.Namespace) -> None:
     for form in FORMS:
-        for H in (0.1, 0.3):
+        for H in ROUGHNESS:
             truth, found = pd.Series({"H": H, "nu": TRUTH["nu"]}), []
             for seed in range(options.series):
                 model = model_of(form, simulated(form, H, 200, seed))
@@ -100,10 +102,10 @@ def exact_moments(y: pd.Series, level: int) -> np.ndarray:
 
 
 def levels(options: argparse.Namespace) -> None:
-    for H in (0.1, 0.3):
-        table = pd.DataFrame({form: {x: gap(form, H, x) for x in range(2, 8)} for form in FORMS})
+    for H in ROUGHNESS:
+        table = pd.DataFrame({form: {x: gap(form, H, x) for x in LEVELS[1:]} for form in FORMS})
         y = simulated("linear", H, 100, seed=0)
-        means, sds = np.swapaxes([exact_moments(y, level) for level in range(1, 8)], 0, 1)
+        means, sds = np.swapaxes([exact_moments(y, level) for level in LEVELS], 0, 1)
         table[["correction of H", "of nu"]] = np.diff(means, axis=0) / sds[-1]
         print(f"H = {H}", table.to_string(float_format="%.2g"), sep="\n", flush=True)
         for noise in (NOISE, 0.5):
@@ -171,7 +173,8 @@ def exact_quantiles(
 def elnino(options: argparse.Namespace) -> None:
     months = sea_temperatures.load_pandas().data.drop(columns="YEAR").to_numpy()
     unseasonal = (months - months.mean(axis=0) + months.mean()).ravel()
-    for y, sigma, count in [(months.mean(axis=1), None, 60_000), (unseasonal, 0.1, 5000)]:
+    cases = [(months.mean(axis=1), None), (unseasonal, 0.1)]
+    for (y, sigma), count in zip(cases, EXACT_DRAWS, strict=True):
         model, fits = linear_model(y, sigma), []
         names = [rv.name for rv in model.free_RVs if rv.name != "sve_increments"]
         common.fit(model, names, draws=2, tune=0, chains=1)  # Compiles.
@@ -237,7 +240,7 @@ def nile(options: argparse.Namespace) -> None:
     print(f"H: {quantiles}, with an ESS of {common.smallest_ess(draws, names):.0f}")
 
 
-if __name__ == "__main__":
+def main() -> None:
     studies = {study.__name__: study for study in (coverage, levels, elnino, thalamus, nile)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
@@ -250,3 +253,7 @@ if __name__ == "__main__":
     if options.study in ("thalamus", "nile") and not options.file:
         parser.error("this study needs the file of its data")
     studies[options.study](options)
+
+
+if __name__ == "__main__":
+    main()

@@ -105,7 +105,7 @@ def error(daily: pd.DataFrame) -> pd.Series:
     return ((daily - daily.mean()).groupby(quarters).sum() ** 2).sum() ** 0.5 / len(daily)
 
 
-if __name__ == "__main__":
+def main() -> None:
     parser = rolling.parser_for(__doc__, levels=False)
     parser.add_argument("folder", type=Path, nargs="?", help="of price files; by default, arch's")
     parser.add_argument("--without", choices=MODELS, nargs="+", default=[], help="slow rivals")
@@ -124,3 +124,7 @@ if __name__ == "__main__":
         daily = pd.concat(pool.map(partial(scored, options.cache), *zip(*tasks, strict=True)))
     print(f"{len(tasks) // daily['model'].nunique()} windows. Log scores less {BENCHMARK}'s:")
     print(*(table.round(4).to_string() for table in standings(daily)), sep="\n\n")
+
+
+if __name__ == "__main__":
+    main()

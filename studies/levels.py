@@ -80,7 +80,7 @@ def simulated(pool: ProcessPoolExecutor, options: argparse.Namespace) -> pd.Data
     return rows.groupby(["true H", "name"]).agg(["mean", "sem"]).round(2)
 
 
-if __name__ == "__main__":
+def main() -> None:
     studies = {study.__name__: study for study in (real, simulated)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
@@ -93,3 +93,7 @@ if __name__ == "__main__":
     options = parser.parse_args()
     with ProcessPoolExecutor(options.workers) as pool:
         print(studies[options.study](pool, options).to_string())
+
+
+if __name__ == "__main__":
+    main()

@@ -64,7 +64,7 @@ def report(daily: pd.DataFrame) -> None:
         print(pd.DataFrame({"mean": gaps.mean(), "error": yearly.sem()}).T.round(3).to_string())
 
 
-if __name__ == "__main__":
+def main() -> None:
     parser = rolling.parser_for(__doc__)
     parser.add_argument("files", type=Path, nargs="+", help=common.MEASURED_FILE)
     options, results = parser.parse_args(), {}
@@ -76,3 +76,7 @@ if __name__ == "__main__":
                 pool.map(work, rolling.windows(returns, options.windows))
             )
     report(pd.concat(results))
+
+
+if __name__ == "__main__":
+    main()

@@ -81,7 +81,7 @@ def rolling_gains(options: Namespace, bars: pd.DataFrame) -> pd.DataFrame:
         return pd.concat(pool.map(work, windows))
 
 
-if __name__ == "__main__":
+def main() -> None:
     parser = rolling.parser_for(__doc__)
     parser.add_argument("files", type=Path, nargs="*", help="of bars, besides arch's two indices")
     parser.add_argument("--rolling", action="store_true")
@@ -94,3 +94,7 @@ if __name__ == "__main__":
     study = partial(rolling_gains, options) if options.rolling else gains
     daily = pd.concat({name: study(bars) for name, bars in series.items()})
     print(rolling.mean_and_error(daily).round(4).to_string())
+
+
+if __name__ == "__main__":
+    main()

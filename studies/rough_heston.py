@@ -102,7 +102,7 @@ def levels(pool: ProcessPoolExecutor, indices: dict[str, pd.Series], out: Path) 
         print(label, gaps.round(2).to_dict(), f"± {error:.2f} SD", flush=True)
 
 
-if __name__ == "__main__":
+def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
@@ -118,3 +118,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", FutureWarning)
     with ProcessPoolExecutor(options.workers) as pool:
         {"roughness": roughness, "levels": levels}[options.study](pool, indices, options.out)
+
+
+if __name__ == "__main__":
+    main()

@@ -90,7 +90,7 @@ def draw(table: pd.DataFrame, file: Path) -> None:
     pyplot.savefig(file, dpi=110)
 
 
-if __name__ == "__main__":
+def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
@@ -105,3 +105,7 @@ if __name__ == "__main__":
         table = pd.DataFrame(pool.map(estimate, cases))
     print(table.round(3).to_string(index=False))
     draw(table, options.picture)
+
+
+if __name__ == "__main__":
+    main()

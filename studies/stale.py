@@ -43,7 +43,7 @@ def ratios(returns: pd.Series, shares: list[float], seed: int) -> dict[str, floa
     return found | {f"{share:.0%} dropped": loss(copy[copy != 0], zeros="keep") / fresh}
 
 
-if __name__ == "__main__":
+def main() -> None:
     parser = rolling.parser_for(__doc__, levels=False)
     parser.add_argument("files", type=Path, nargs="+", help="of the prices of liquid stocks")
     parser.add_argument("--ends", nargs="+", default=["2012", "2019"])
@@ -59,3 +59,7 @@ if __name__ == "__main__":
         table = pd.DataFrame({key: run.result() for key, run in runs.items()}).T
     print(table.round(2), "Mean:", table.mean().round(3), sep="\n")
     print("Mean size of the error:", (table - 1).abs().mean().round(3), sep="\n")
+
+
+if __name__ == "__main__":
+    main()

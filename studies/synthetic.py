@@ -25,6 +25,7 @@ from pymc_sve._support.compat import make_trace
 
 TARGETS = np.geomspace(0.05, 0.004, 6)  # in posterior standard deviations
 REPEATS = 3  # Runs at one target differ severalfold in cost, with the tails that they happen on.
+LONG_CHAIN = (1000, 4000)  # its warm-up and draws
 RUNS_BY_LEVEL = {2: 20_000, 3: 40_000, 4: 50_000, 5: 40_000, 6: 16_000, 7: 8000, 8: 4000}
 RUNS_BY_LEVEL |= {9: 2000, 10: 1000}
 DRIVER, SAME_LEVEL, BEST_LEVEL = (
@@ -62,7 +63,7 @@ class Study:
     def __init__(self, model: str) -> None:
         self.data, self.rng = common.synthetic(model), np.random.default_rng(0)
         self.build = partial(common.synthetic_model, self.data, model)
-        groups, self.learned = ChainSampler(self.build(4, None)).run(None, 1000, 4000, self.rng)
+        groups, self.learned = ChainSampler(self.build(4, None)).run(None, *LONG_CHAIN, self.rng)
         result = sve.combine_levels([make_trace(groups)])
         self.sd = result.summary()["sd"]
         self.variances = transformed(groups["posterior"]).var(["chain", "draw"]).to_series()
@@ -141,7 +142,7 @@ def slopes(table: pd.DataFrame) -> pd.DataFrame:
 
 def draw(tables: dict[str, pd.DataFrame], file: Path) -> None:
     figure, axes = plt.subplots(1, len(tables), figsize=(10, 4), sharey=True, layout="constrained")
-    for ax, (model, table) in zip(axes, tables.items(), strict=True):
+    for ax, (model, table) in zip(np.ravel(axes), tables.items(), strict=True):
         for method, style in {SAME_LEVEL: "sC3", DRIVER: "oC0", BEST_LEVEL: ".C7"}.items():
             errors, seconds = table.loc[method, "mean"], table.loc[method, "seconds"]
             line = np.polynomial.Polynomial.fit(np.log(errors), np.log(seconds), 1)
@@ -153,7 +154,7 @@ def draw(tables: dict[str, pd.DataFrame], file: Path) -> None:
     figure.savefig(file, dpi=110)
 
 
-if __name__ == "__main__":
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--picture", type=Path, default=Path("cost.png"))
     options, tables = parser.parse_args(), {}
@@ -161,3 +162,7 @@ if __name__ == "__main__":
         tables[name] = measure(name)
         print(tables[name].to_string(), slopes(tables[name]).to_string(), sep="\n", flush=True)
     draw(tables, options.picture)
+
+
+if __name__ == "__main__":
+    main()

@@ -57,7 +57,7 @@ def leads(daily: pd.DataFrame) -> pd.DataFrame:
     return table.round(4)
 
 
-if __name__ == "__main__":
+def main() -> None:
     parser = rolling.parser_for(__doc__, levels=False)
     parser.add_argument("files", type=Path, nargs="+", help="of prices")
     parser.add_argument("--start", default="2005")
@@ -74,3 +74,7 @@ if __name__ == "__main__":
     print(daily["fits"].groupby(level="series").agg(days="size", fits="sum"))
     print("The tracker's lead:", leads(daily), sep="\n")
     print("From 2007 to 2009:", leads(daily.sort_index().loc[(slice(None), CRISIS), :]), sep="\n")
+
+
+if __name__ == "__main__":
+    main()

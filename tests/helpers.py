@@ -57,6 +57,13 @@ def sample(model, draws=200, *, step=None, **options):
     )
 
 
+def shallow_nuts(model):
+    """For a program that only has to run. Compiling its gradient would take a minute."""
+    return pm.NUTS(
+        model=model, max_treedepth=1, early_max_treedepth=1, compile_kwargs={"mode": "FAST_COMPILE"}
+    )
+
+
 def main(arguments):
     """The command, as it is installed."""
     return entry_points(group="console_scripts")["pymc-sve"].load()(arguments)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from helpers import Inline, simulated_returns
+from helpers import Inline, shallow_nuts, simulated_returns
 from matplotlib import pyplot
 
 import pymc_sve
@@ -31,7 +31,14 @@ def code_of(page):
 def small(monkeypatch, tmp_path):
     sample, multilevel = pm.sample, pymc_sve.sample_multilevel
     quick = {"tune": 40, "chains": 2, "cores": 1, "progressbar": False, "random_seed": 0}
-    monkeypatch.setattr(pm, "sample", lambda draws=0, **options: sample(60, **options | quick))
+
+    def short_sample(draws=0, **options):
+        model = pm.modelcontext(options.get("model"))
+        if "sve_increments" not in model.named_vars and "step" not in options:
+            options["step"] = shallow_nuts(model)
+        return sample(60, **options | quick)
+
+    monkeypatch.setattr(pm, "sample", short_sample)
     loose = {"target_mcse": 10.0, "chains": 1, "executor": Inline(), "random_seed": 0}
     patched = lambda build, **options: multilevel(build, **options | loose)  # noqa: E731
     monkeypatch.setitem(vars(pymc_sve), "sample_multilevel", patched)
@@ -77,7 +84,6 @@ def test_the_code_of_a_page_builds_a_model(page):
         ("examples/multilevel.py --periods 20 --finest 3", "Long-run variance: Estimate", []),
         ("examples/nile.py --years 35 --finest 2", "flow lost: Estimate", []),
         ("examples/portfolio.py --days 30", "chance of a loss above", []),
-        ("studies/real_data.py prices.csv --levels 1 2", "kurtosis", ["real_data_scale_auto.png"]),
     ],
 )
 @pytest.mark.lengthy

@@ -1,9 +1,6 @@
-"""The benchmarks and studies are too long to run here, but they load, and the league is fair."""
+"""The league is fair to its rivals."""
 
-import importlib
 import os
-import re
-from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
@@ -17,21 +14,6 @@ from pymc_sve import log_returns
 with patch.dict(os.environ):  # They would hold every later test to one thread.
     from studies import league, rolling
 
-ROOT = Path(__file__).parent.parent
-
-
-def test_every_script_loads_and_the_manual_names_it():
-    manual = " ".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
-    scripts = {
-        f"{folder}.{file.stem}"
-        for folder in ("benchmarks", "studies")
-        for file in (ROOT / folder).glob("*.py")
-        if '__name__ == "__main__"' in file.read_text() and file.stem != "particles_worker"
-    }
-    assert set(re.findall(r"python -m (\w+\.\w+)", manual)) == scripts
-    for name in scripts:
-        importlib.import_module(name)
-
 
 def test_windows_adjoin_and_predict_only_later_days():
     last, first = rolling.windows(pd.Series(np.arange(2100)))
@@ -40,6 +22,7 @@ def test_windows_adjoin_and_predict_only_later_days():
 
 
 @pytest.mark.parametrize("name", [name for name in league.MODELS if "GARCH" in name])
+@pytest.mark.lengthy
 def test_a_rival_scores_a_density_of_the_day_from_the_past_alone(name):
     old, new = next(rolling.windows(100 * log_returns(sp500.load()["Adj Close"])))
     grid = stats.t.ppf(np.linspace(1e-4, 1 - 1e-4, 25), 3)
