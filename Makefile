@@ -2,6 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 WORKERS ?= 2
 ONLY ?= not lengthy
+# Without fusion, PyTensor compiles each C operation once for all graphs. BACKEND= is its default.
+BACKEND ?= linker=cvm,optimizer_excluding=fusion
+
+# Python then caches the bytecode of what is used, which is quicker than pip compiling it all.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint wheel-check
 
@@ -11,10 +16,10 @@ demo: $(VENV)/examples.installed
 # Much of the tests' time is compiling, which these settings shorten. Their cache is kept apart.
 test: export NUMBA_OPT = 1
 test: export NUMBA_CACHE_DIR = $(abspath $(VENV))/numba-cache
-test: export PYTENSOR_FLAGS = gcc__cxxflags=-O0
+test: export PYTENSOR_FLAGS = gcc__cxxflags=-O0,$(BACKEND)
 test: export OPENBLAS_NUM_THREADS = 1
 test: $(VENV)/dev.installed
-	$(VENV)/bin/python -m pytest -q -n $(WORKERS) --dist loadfile -k '$(ONLY)'
+	$(VENV)/bin/python -m pytest -q -n $(WORKERS) --dist worksteal -k '$(ONLY)'
 
 lint: $(VENV)/dev.installed
 	$(VENV)/bin/ruff check .
@@ -29,5 +34,5 @@ $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/%.installed: pyproject.toml | $(VENV)/bin/python
-	$(VENV)/bin/python -m pip install -q -e '.[$*]'
+	$(VENV)/bin/python -m pip install -q --no-compile -e '.[$*]'
 	touch $@

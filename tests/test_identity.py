@@ -6,6 +6,8 @@ from helpers import build, simulated_returns
 from pymc_sve._model.graph.structure import Structure
 from pymc_sve._model.graph.target import Target
 
+pytestmark = pytest.mark.versioned
+
 # Small units make the log prior at the probes vast, which must not hide a change.
 RETURNS = simulated_returns(2000).to_numpy() * 1e-4
 

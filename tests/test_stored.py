@@ -15,6 +15,8 @@ from stored.models import with_priors
 
 import pymc_sve as sve
 
+pytestmark = pytest.mark.versioned
+
 STORED = Path(__file__).parent / "stored"
 # With nu = 0 the parameters fix the path, so a stored memory has one right continuation.
 FIXED = {"V0": 3.0, "lam": 0.8, "nu": 0.0, "r": 0.0}
@@ -25,6 +27,7 @@ def build(level, coupling):
     return helpers.build(level=level, coupling=coupling, **FIXED)[0]
 
 
+@pytest.mark.lengthy
 def test_format_1_traces_combine_and_forecast():
     base, coupled = (
         az.from_netcdf(str(STORED / f"format1/{name}.nc")) for name in ("base", "coupled")
@@ -56,6 +59,7 @@ def test_a_format_1_directory_opens_without_sampling(tmp_path):
         (3, {0: 250, 1: 640, 2: 640}, 1.0319366411),
     ],
 )
+@pytest.mark.lengthy
 def test_a_run_that_chose_its_levels_opens_as_it_ended(version, draws, kappa, tmp_path):
     executor, stored = helpers.Inline(), STORED / f"format{version}/planned"
     call = CALL | {"levels": 2, "base_level": None, "target_mcse": 0.08, "executor": executor}
@@ -71,6 +75,7 @@ def test_a_run_that_chose_its_levels_opens_as_it_ended(version, draws, kappa, tm
 @pytest.mark.parametrize(
     "version, last", [(1, "level2-single-stretch1-chain0"), (2, "level0-single-stretch1-chain0")]
 )
+@pytest.mark.lengthy
 def test_an_earlier_format_that_was_cut_off_while_sampling_goes_on(version, last, tmp_path):
     directory = shutil.copytree(STORED / f"format{version}/planned", tmp_path / "run")
     (directory / f"{last}.nc").unlink()
@@ -88,6 +93,7 @@ SAMPLES = sorted(str(file.relative_to(STORED)) for file in STORED.glob("*/pymc*/
 
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("file", SAMPLES)
+@pytest.mark.lengthy
 def test_a_trace_from_either_pymc_is_matched_to_its_model_alone(file):
     trace, name = az.from_netcdf(str(STORED / file)), Path(file).stem
     roles = ("mean", "variance") if name == "measured" else ()
@@ -106,6 +112,7 @@ def test_a_trace_from_either_pymc_is_matched_to_its_model_alone(file):
 @pytest.mark.parametrize(
     "run", sorted(STORED.glob("*/pymc*/run")), ids=lambda run: "-".join(run.parts[-3:-1])
 )
+@pytest.mark.lengthy
 def test_a_cut_off_run_from_either_pymc_resumes(run, tmp_path):
     executor, directory = helpers.Inline(), shutil.copytree(run, tmp_path / "run")
     call = CALL | {"directory": directory, "executor": executor}
@@ -155,6 +162,7 @@ def test_a_later_format_is_refused():
 @pytest.mark.parametrize(
     "file", [x for x in SAMPLES if Path(x).stem in ("default", "gamma", "own")]
 )
+@pytest.mark.lengthy
 def test_a_trace_with_the_old_default_priors_is_refused_with_the_one_remedy(file):
     trace, model = az.from_netcdf(str(STORED / file)), with_priors(Path(file).stem, priors="wide")
     with pytest.raises(ValueError, match=r'^The trace was sampled with.* priors="paper"\.$'):
@@ -162,6 +170,7 @@ def test_a_trace_with_the_old_default_priors_is_refused_with_the_one_remedy(file
 
 
 @pytest.mark.parametrize("file", [x for x in SAMPLES if Path(x).stem in ("log", "measured")])
+@pytest.mark.lengthy
 def test_a_trace_of_eulers_log_model_is_refused_with_the_one_remedy(file):
     model = with_priors(Path(file).stem, level=None, scheme="means")
     with pytest.raises(ValueError, match=r'^The trace was sampled with.* scheme="euler"\.$'):

@@ -246,6 +246,7 @@ def test_filter_health_finds_the_hard_day():
     )
 
 
+@pytest.mark.versioned
 def test_plots_draw_the_results_on_the_given_axes():
     trace, model = known()
     axes = iter(Figure().subplots(6))

@@ -188,6 +188,7 @@ def test_dated_regressors_give_a_forecast_their_dates():
         sve.forecast(horizon=2, mean_regressors=table, variance_regressors=table[-2:], **one)
 
 
+@pytest.mark.versioned
 def test_plots_have_titles_and_units():
     trace, model = rough().values()
     new = -NOISE.set_axis(DAYS + pd.offsets.BDay(60))

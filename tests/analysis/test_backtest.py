@@ -65,6 +65,7 @@ def test_the_reported_error_is_the_spread_of_repeats(calm):
     assert 0.7 * scores.std() < errors.mean() < 2 * scores.std()
 
 
+@pytest.mark.lengthy
 def test_a_shock_that_one_draw_explains_is_warned_of():
     model, _ = build(CALM[:60], **TRUTH | {"nu": None})
     trace = sample(model, 30, tune=60)
@@ -75,6 +76,7 @@ def test_a_shock_that_one_draw_explains_is_warned_of():
 @pytest.mark.parametrize("zone", ["Europe/Berlin", "America/New_York"])
 @pytest.mark.parametrize("from_prices", [False, True])
 @pytest.mark.parametrize("split", [20, 40, 41, 42, 60])
+@pytest.mark.lengthy
 def test_hourly_data_continue_across_the_autumn_clock_change(zone, from_prices, split):
     change = pd.Timestamp("2023-10-29 01:00Z" if "Berlin" in zone else "2023-11-05 06:00Z")
     times = pd.date_range(change - pd.Timedelta(hours=41), periods=80, freq="h").tz_convert(zone)

@@ -24,6 +24,7 @@ def sound():
     return sample(model, 1500, tune=1000, var_names=sv.var_names), model
 
 
+@pytest.mark.lengthy
 def test_a_sound_fit_passes_all_and_so_does_its_reloaded_trace(sound, tmp_path):
     trace, model = sound
     with model:
@@ -88,6 +89,7 @@ def shifts_in(finding):
 
 
 @pytest.mark.parametrize("level, is_small", [(0, False), (3, True)])
+@pytest.mark.lengthy
 def test_the_grids_shift_is_that_between_two_exact_posteriors(level, is_small):
     """With no noise in V, the posterior is one integral, over the logarithm of lam."""
     fixed, logs = {"V0": 10.0, "kappa": 0.0, "nu": 0.0, "sigma": 0.5}, np.linspace(-2, 0, 2001)

@@ -25,6 +25,7 @@ def filtered(data, draws=4, **values):
     return sve.filtered(trace, draws=draws, model=model, random_seed=0)
 
 
+@pytest.mark.lengthy
 def test_a_right_model_has_standard_normal_residuals_and_a_wrong_one_is_told():
     data = sve.simulate(1200, **ROUGH, dynamics="log", random_seed=0)
     result = filtered(data["returns"], 2, **ROUGH)

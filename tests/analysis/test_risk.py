@@ -15,6 +15,7 @@ STEADY = {"V0": 4.0, "theta": 4.0, "lam": 0.1, "nu": 0.0, "rho": -0.5, "r": 0.1,
 
 
 @pytest.mark.parametrize("paths_per_draw", [1, 50])
+@pytest.mark.lengthy
 def test_the_standard_errors_are_the_spread_of_repeats(paths_per_draw):
     """With 50 paths for each draw, most of the error comes from the draws."""
     rng, risks = np.random.default_rng(0), []
@@ -29,6 +30,7 @@ def test_the_standard_errors_are_the_spread_of_repeats(paths_per_draw):
         oracle.assert_agree((ratio, (2 * 2000) ** -0.5), (1, 0), name)
 
 
+@pytest.mark.lengthy
 def test_many_paths_follow_the_law_of_brute_force():
     model, _ = build(**TRUTH | {"kappa": None})
     trace, rng = sample(model, 1500), np.random.default_rng(0)

@@ -52,6 +52,7 @@ def moved(name, day, factor, prices=PRICES):
     ],
     ids=["all", "today's alone", "adjusted each day", "rounded, newest first", "filled weekends"],
 )
+@pytest.mark.lengthy
 def test_any_part_of_the_history_will_do(given, book, fits):
     for day in range(1100, 1106):
         book.update(given(day))
@@ -114,6 +115,7 @@ def test_a_correction_adds_rows_and_rewrites_none(book, fits, tmp_path):
     assert book.coverage()["breaches"]["A", 0.01] == breaches - 1 and sorted(fits) == ["", "A"]
 
 
+@pytest.mark.lengthy
 def test_coverage_is_the_exact_test_of_the_ledgers_breaches():
     book = book_of(PRICES[:900], weights=HELD, probability=[0.01, 0.05])
     book.update(PRICES)

@@ -59,6 +59,7 @@ def yesterday(first_evening, tmp_path, monkeypatch):
     return pd.read_csv("risk.csv", index_col="series")
 
 
+@pytest.mark.lengthy
 def test_the_first_evening_gives_each_trackers_risk(yesterday):
     assert list(yesterday.index) == ["KO", "'=../x", "portfolio"]
     assert set(yesterday["date"]) == {"2022-03-25"}
@@ -126,6 +127,7 @@ def test_a_state_is_never_rewound(yesterday, capsys):
     assert files() | {"risk.csv": b""} == before | {"risk.csv": b""}
 
 
+@pytest.mark.lengthy
 def test_a_state_of_version_3_goes_on_with_no_fit_of_its_members(tmp_path, monkeypatch, capsys):
     """It was made by the first evening's command with --draws 10, and had a portfolio's tracker."""
     monkeypatch.chdir(tmp_path)

@@ -191,6 +191,7 @@ def test_no_result_of_an_equation_has_a_volatility(kelvin):
 
 
 @pytest.mark.parametrize("H", [0.1, 0.7])
+@pytest.mark.lengthy
 def test_simulate_draws_an_equation_and_its_observations(H):
     series = [sve.simulate(4, equation=linear(H), sigma=SIGMA, random_seed=s) for s in range(150)]
     assert list(series[0]) == ["observations", "V"]

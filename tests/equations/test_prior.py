@@ -88,6 +88,7 @@ def test_each_series_has_its_own_parameters(own_kernel):
 
 
 @pytest.mark.parametrize("own_kernel, level", [(False, 0), (True, 1)])
+@pytest.mark.lengthy
 def test_gradients_are_the_finite_differences(own_kernel, level):
     rng = np.random.default_rng(0)
     y = rng.normal(size=(2, 7))
@@ -276,6 +277,7 @@ USES = {
 
 
 @pytest.mark.parametrize("use", USES)
+@pytest.mark.lengthy
 def test_a_covariate_goes_by_its_dates(use):
     def densities(given):
         with pm.Model(coords={"day": DAYS}) as model:

@@ -191,6 +191,7 @@ def logs_of(filter_, setting, particles, count=60, **options):
     ],
     ids=["counts", "heavy tails"],
 )
+@pytest.mark.lengthy
 def test_sixteen_particles_beat_a_thousand_on_precise_data(law, draw):
     y = draw(*simulated(lambda x: -0.3 * np.tanh(x), lambda x: 0.4))
     y = np.where(np.arange(len(y)) // 20 == 4, np.nan, y)

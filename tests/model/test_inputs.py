@@ -14,6 +14,8 @@ from pymc_sve import (
     sve_stochastic_volatility,
 )
 
+pytestmark = pytest.mark.versioned
+
 DATES = pd.bdate_range("2020-01-01", periods=40)
 DATED = simulated_returns().set_axis(DATES) / 100
 

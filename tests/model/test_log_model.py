@@ -123,6 +123,8 @@ def test_pymc_reads_the_fit(fitted):
 
 
 @pytest.mark.filterwarnings("ignore:The total log density has")
+@pytest.mark.lengthy
+@pytest.mark.versioned
 def test_the_analyses_take_a_reloaded_fit(fitted, tmp_path):
     fitted[0].to_netcdf(str(tmp_path / "trace.nc"))
     trace, axes = az.from_netcdf(str(tmp_path / "trace.nc")), Figure().subplots(2)

@@ -23,6 +23,8 @@ from pymc_sve import (
     sve_stochastic_volatility,
 )
 
+pytestmark = pytest.mark.versioned
+
 DATES = pd.bdate_range("2021-03-01", periods=30)
 
 

@@ -189,7 +189,7 @@ def test_the_filters_likelihood_and_path_are_unbiased(dynamic, measurement, leve
     assert np.abs(coefficients[1:]).max() > 0.05
     for options in ({"guided": False}, {}, {"coefficients": coefficients}):
         # An odd count leaves lanes empty, and few particles make any bias large.
-        runs = [filter_.run(setting, 7, rng, **options) for _ in range(2500)]
+        runs = list(filter_.runs([setting] * 2500, 7, rng, **options))
         paths = np.array([filter_.draw_increments(run, rng) for run in runs])
         ours = case.moments([run.log_likelihood for run in runs], paths)
         oracle.assert_agree(ours, truth, list(options))

@@ -49,6 +49,7 @@ def assert_same(result, other):
     assert result.path_summary().equals(other.path_summary())
 
 
+@pytest.mark.lengthy
 def test_it_reaches_its_target_and_equals_brute_force(unbroken):
     result, rng = unbroken[0], np.random.default_rng(0)
     p = FIXED | oracle.default_priors(rng, 200_000, ["kappa"])

@@ -77,6 +77,7 @@ def scores(weighted):
 
 
 @pytest.mark.parametrize("has_surrogate", [True, False])
+@pytest.mark.lengthy
 def test_each_side_and_the_correction_equal_brute_force(has_surrogate):
     position, tuning = learned()
     assert tuning.surrogate
@@ -218,6 +219,7 @@ def test_levels_are_added_when_the_pilots_missed_a_bias(tmp_path):
     assert result.summary()[["mcse", "bias"]].max(axis=None) <= CALL["target_mcse"]
 
 
+@pytest.mark.lengthy
 def test_a_finished_plan_is_followed_whatever_the_planner_would_choose(tmp_path):
     call = CALL | {"base_level": None, "target_mcse": 0.02}
     manifest = stopped_before("level1-weighted-stretch0-chain0", tmp_path, **call)

@@ -122,6 +122,7 @@ def test_a_twist_towards_a_shock_also_finds_it_explained_by_a_negative_v():
 
 
 @pytest.mark.parametrize("particles, guided", [(3, True), (16, True), (5, False)])
+@pytest.mark.lengthy
 def test_periods_may_have_particles_of_their_own(particles, guided):
     rng, multiples = np.random.default_rng(0), np.array([2, 16, 1, 4, 8])
     brute = oracle.BruteForce(RETURNS, TRUTH, oracle.power(), 1, rng, 300_000)

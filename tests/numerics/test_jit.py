@@ -63,6 +63,7 @@ def test_of_processes_that_start_together_one_compiles_and_says_so(value_and_cac
 
 
 @pytest.mark.parametrize("suffix, kept", [("nbi", 40), ("nbc", 400), ("nbc", 0)])
+@pytest.mark.lengthy
 def test_a_truncated_cache_is_compiled_again(value_and_cache_hits, tmp_path, suffix, kept):
     value_and_cache_hits(1)
     (file,) = tmp_path.rglob(f"*.{suffix}")

@@ -68,6 +68,7 @@ def test_where_the_model_is_linear_and_normal_it_gives_the_closed_form(monkeypat
         (PowerKernel(), 1, {"nu": 0.1}),
     ],
 )
+@pytest.mark.lengthy
 def test_it_quietens_the_filter_under_any_kernel_and_at_other_values(kernel, level, changes):
     values = VALUES | changes
     options = {"dynamics": "log", "kernel": kernel, "level": level, "random_seed": 0}

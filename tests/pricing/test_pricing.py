@@ -138,6 +138,7 @@ def steady():
     return {"idata": sample(model, 1000), "model": model, **CLOCK}
 
 
+@pytest.mark.lengthy
 def test_bands_are_the_posteriors_and_the_price_is_its_mean(steady):
     volatility = np.sqrt(10e-4 * steady["idata"]["posterior"]["V0"].to_numpy().ravel())
     smile = sve.implied_volatility(

@@ -48,6 +48,7 @@ def states(count, walk_rate=0.1, **tuning):
     "log_mean_weight, most_passed",
     [(0, 200), (-1, 200), (-1.5, 200), (1, 200), (0, 1), (np.nan, 200)],
 )
+@pytest.mark.lengthy
 def test_it_is_exact_with_any_mean_weight_and_however_soon_it_gives_up(
     log_mean_weight, most_passed, monkeypatch
 ):

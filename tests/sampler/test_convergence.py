@@ -17,6 +17,8 @@ import pymc_sve
 from pymc_sve import ParticleMetropolis
 from pymc_sve._sampler.checks.one_chain import TimeForecast
 
+pytestmark = pytest.mark.versioned
+
 FIXED = {name: TRUTH[name] for name in ("V0", "kappa", "lam", "nu")}
 
 
@@ -30,6 +32,7 @@ def run(model, draws, **options):
 @pytest.mark.parametrize(
     "options", [{"cores": 1}, {"cores": 2}, {"cores": 2, "chains": 3}, {"cores": 1, "chains": 1}]
 )
+@pytest.mark.lengthy
 def test_a_short_fit_says_so_once_with_the_figure_of_all_its_chains(options):
     trace, (warning,) = run(build(**FIXED)[0], 60, **options)
     ess = min(float(az.ess(trace["posterior"][name].values)) for name in ("rho", "r"))

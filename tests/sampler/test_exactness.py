@@ -67,6 +67,7 @@ def test_log_volatility_posterior(step):
     assert_matches(sample(build(RETURNS, sve_log_volatility)[0], 1500, step=step), brute, priors)
 
 
+@pytest.mark.lengthy
 def test_a_start_from_a_fit_to_other_data_gives_this_posterior():
     rng, model = np.random.default_rng(6), build(RETURNS, sve_log_volatility)[0]
     priors = oracle.log_model_priors(rng, COUNT)
@@ -101,6 +102,7 @@ def assert_exact(two_parameters, guided, **changes):
         oracle.assert_agree(chain_mean(np.arctan(states[name].values)[None] ** power), truth, name)
 
 
+@pytest.mark.lengthy
 def test_a_wrong_surrogate_leaves_the_chain_exact(two_parameters):
     # It favours a corner where there is little mass, and the particles follow it.
     rng, ones = np.random.default_rng(0), np.ones(200)
@@ -114,6 +116,7 @@ def test_a_wrong_surrogate_leaves_the_chain_exact(two_parameters):
     )
 
 
+@pytest.mark.lengthy
 def test_resampling_onwards_is_exact_with_one_blind_particle(two_parameters):
     assert_exact(two_parameters, False, particles=1, walk_rate=0.1, log_mean_weight=-8.5)
 

@@ -30,6 +30,8 @@ from pymc_sve import (
     sve_stochastic_volatility,
 )
 
+pytestmark = pytest.mark.versioned
+
 QUIET = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 0}
 
 
@@ -127,6 +129,7 @@ def test_it_starts_from_initvals(model):
 
 
 @pytest.mark.parametrize("as_tracker", [False, True])
+@pytest.mark.lengthy
 def test_it_starts_from_an_earlier_fit(model, as_tracker):
     earlier = sample(model, 100, tune=60, chains=1)
     low, high = np.quantile(earlier["posterior"]["r"], [0.01, 0.99])
@@ -252,6 +255,7 @@ def test_a_split_or_many_zeros_give_finite_results(position, value):
     assert all(np.isfinite(values).all() for values in trace["posterior"].data_vars.values())
 
 
+@pytest.mark.lengthy
 def test_a_huge_trace_is_warned_of_before_it_is_made_and_a_lean_one_is_not():
     def stop(trace, draw):
         raise InterruptedError
@@ -269,6 +273,7 @@ def test_a_huge_trace_is_warned_of_before_it_is_made_and_a_lean_one_is_not():
 
 @pytest.mark.skipif(pm.__version__.startswith("5."), reason="PyMC 5's needs an old zarr")
 @pytest.mark.filterwarnings("ignore:The chain of level")
+@pytest.mark.lengthy
 def test_a_zarr_trace_takes_the_draws_and_the_warnings(tmp_path):
     from pymc.backends.zarr import ZarrTrace
 

@@ -60,6 +60,7 @@ def quadrature(y):
 
 
 @pytest.mark.parametrize("start", [60, 65])
+@pytest.mark.lengthy
 def test_through_a_shock_it_has_the_exact_posterior(start, monkeypatch):
     """The second tracker meets the shock at once, and goes back into the fitted periods for it."""
     # The shock moves theta into its old tail, and leaves 13% of the draws effective. A random
@@ -154,6 +155,7 @@ def test_each_draw_has_its_own_effect_of_a_regressor_on_the_volatility():
     "kind",
     [*list(KINDS)[:2], *(pytest.param(x, marks=pytest.mark.lengthy) for x in list(KINDS)[2:])],
 )
+@pytest.mark.lengthy
 def test_any_model_gives_the_same_however_its_data_arrive(kind, tmp_path, monkeypatch):
     warnings.filterwarnings("ignore", ".*refit is due")
     for module in (recent, tracker):
@@ -216,6 +218,7 @@ def untouched():
     return sve.Tracker(**textbook(), random_seed=0)
 
 
+@pytest.mark.lengthy
 def test_before_any_update_it_prices_and_plots_as_its_fit_does():
     annual = {"periods_per_year": 252, "units": "percent"}
     ours, theirs = (
@@ -269,6 +272,7 @@ def test_a_real_crash_can_be_accepted():
 
 
 @pytest.mark.parametrize("skipped", [1, 3, 259])
+@pytest.mark.lengthy
 def test_days_that_the_dates_skip_are_spanned_as_stale_ones_are(skipped):
     days = pd.bdate_range(DAYS[60], periods=skipped + 1)
     zeros = pd.Series(np.append(np.zeros(skipped), 0.7 * skipped**0.5), days)

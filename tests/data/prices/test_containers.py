@@ -163,6 +163,7 @@ HUGE = {
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only there can memory be capped")
 @pytest.mark.parametrize("message", HUGE)
+@pytest.mark.lengthy
 def test_a_small_file_that_would_take_much_memory_is_refused_under_a_cap(tmp_path, message):
     (tmp_path / "prices").write_bytes(HUGE[message]())
     code = (
