@@ -141,8 +141,9 @@ def slopes(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def draw(tables: dict[str, pd.DataFrame], file: Path) -> None:
-    figure, axes = plt.subplots(1, len(tables), figsize=(10, 4), sharey=True, layout="constrained")
-    for ax, (model, table) in zip(np.ravel(axes), tables.items(), strict=True):
+    figure = plt.figure(figsize=(10, 4), layout="constrained")
+    (axes,) = figure.subplots(1, len(tables), sharey=True, squeeze=False)
+    for ax, (model, table) in zip(axes, tables.items(), strict=True):
         for method, style in {SAME_LEVEL: "sC3", DRIVER: "oC0", BEST_LEVEL: ".C7"}.items():
             errors, seconds = table.loc[method, "mean"], table.loc[method, "seconds"]
             line = np.polynomial.Polynomial.fit(np.log(errors), np.log(seconds), 1)
