@@ -32,6 +32,7 @@ def rough():
     return fit(draws=50, **LOG_TRUTH | {"nu": None}, kernel=sve.RoughKernel(0.2))
 
 
+@pytest.mark.lengthy
 def test_the_textbook_model_has_its_closed_forms():
     one = fit(**LOG_TRUTH, kernel=sve.RoughKernel(0.5), level=0, scheme="euler")
     table, phi = sve.describe(**one), 1 - LOG_TRUTH["lam"]

@@ -21,6 +21,8 @@ import pymc_sve as sve
 from pymc_sve._book.folder import Folder
 from pymc_sve._storage.archive import read_archive
 
+pytestmark = pytest.mark.lengthy
+
 OF_VERSION_3 = Path(__file__).parent.parent / "stored/track"
 STATE = Folder(Path("state"))
 DATES = pd.bdate_range("2022-01-03", periods=70, name="date")
@@ -59,7 +61,6 @@ def yesterday(first_evening, tmp_path, monkeypatch):
     return pd.read_csv("risk.csv", index_col="series")
 
 
-@pytest.mark.lengthy
 def test_the_first_evening_gives_each_trackers_risk(yesterday):
     assert list(yesterday.index) == ["KO", "'=../x", "portfolio"]
     assert set(yesterday["date"]) == {"2022-03-25"}
@@ -127,7 +128,6 @@ def test_a_state_is_never_rewound(yesterday, capsys):
     assert files() | {"risk.csv": b""} == before | {"risk.csv": b""}
 
 
-@pytest.mark.lengthy
 def test_a_state_of_version_3_goes_on_with_no_fit_of_its_members(tmp_path, monkeypatch, capsys):
     """It was made by the first evening's command with --draws 10, and had a portfolio's tracker."""
     monkeypatch.chdir(tmp_path)
@@ -147,7 +147,6 @@ def test_a_state_of_version_3_goes_on_with_no_fit_of_its_members(tmp_path, monke
     ]
 
 
-@pytest.mark.lengthy
 def test_an_edited_state_is_refitted_from_its_own_history(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(OF_VERSION_3, "state")
@@ -159,7 +158,6 @@ def test_an_edited_state_is_refitted_from_its_own_history(tmp_path, monkeypatch)
     assert "was changed" in today["note"]["KO"] and "was changed" not in today["note"]["'=../x"]
 
 
-@pytest.mark.lengthy
 def test_it_refits_what_is_restated_due_or_damaged(yesterday):
     prices = PRICES[:60].copy()
     prices.iloc[30, 0] *= 1.02
@@ -175,7 +173,6 @@ def test_it_refits_what_is_restated_due_or_damaged(yesterday):
     assert not sve.Tracker.load(STATE.tracker("KO")).refit_due
 
 
-@pytest.mark.lengthy
 def test_a_bad_series_gets_its_row_and_the_others_finish(yesterday, capsys):
     prices, before = PRICES[:61].assign(short=PRICES["KO"][55:]), files()
     prices.iloc[-1, 1] *= 1e30
@@ -217,7 +214,6 @@ def workers_of(pid):
     return [x for x in psutil.Process(pid).children() if "popen_loky" in " ".join(x.cmdline())]
 
 
-@pytest.mark.lengthy
 def test_runs_that_are_killed_or_meet_end_as_one_alone_does(yesterday, first_evening, tmp_path):
     evening(PRICES[:63])
     alone = files()
@@ -238,7 +234,6 @@ def test_runs_that_are_killed_or_meet_end_as_one_alone_does(yesterday, first_eve
     assert files() == alone
 
 
-@pytest.mark.lengthy
 def test_a_cluster_that_loses_a_worker_gives_the_same(yesterday, first_evening):
     evening(PRICES[:63])
     alone = files()

@@ -11,6 +11,8 @@ from scipy import stats
 
 import pymc_sve as sve
 
+pytestmark = pytest.mark.lengthy
+
 X = np.array([1.0, -2.0, 0.5, 1.5, -0.5, 3.0, -1.0])  # for two periods more than the returns
 STEADY = {"V0": 1.0, "theta": 1.0, "lam": 0.0, "nu": 0.0, "rho": 0.0, "df": np.inf}
 
@@ -51,7 +53,6 @@ def test_any_kernel_gives_the_direct_sum(function, dynamics, p):
         np.testing.assert_allclose(V, oracle.direct_sum(p, hump, w, 1)[0][0], rtol=2e-3)
 
 
-@pytest.mark.lengthy
 def test_the_rough_kernel_as_a_function_has_the_default_models_posterior():
     with pm.Model() as model:
         H = pm.Uniform("roughness", 0, 0.5)
@@ -67,7 +68,6 @@ def test_the_rough_kernel_as_a_function_has_the_default_models_posterior():
     oracle.assert_agree(chain_mean(np.log(ahead) ** 2), brute.mean(np.log(brute.V[:, -1]) ** 2))
 
 
-@pytest.mark.lengthy
 def test_describe_gives_what_it_can_for_any_kernel():
     returns, tables = simulated_returns(30), []
     for kernel in (sve.RoughKernel(0.3), lambda t: t**-0.2 / pt.gamma(0.8)):
@@ -91,7 +91,6 @@ def test_priors_under_which_a_kernel_is_unmatched_are_refused_or_warned_of():
         with_pace(0.025)
 
 
-@pytest.mark.lengthy
 def test_a_posterior_that_is_cut_off_by_the_kernels_fit_is_warned_of():
     with pm.Model() as model:
         pace = pm.Normal("pace", 0.1, 0.02)
@@ -121,7 +120,6 @@ def regression():
     return sample(model, 1500, var_names=sv.var_names), model, law
 
 
-@pytest.mark.lengthy
 def test_a_mean_for_each_period_has_the_closed_form(regression):
     trace, model, law = regression
     oracle.assert_agree(chain_mean(trace["posterior"]["b"]), (law.mean(), 0))
@@ -135,7 +133,6 @@ def test_a_mean_for_each_period_has_the_closed_form(regression):
     np.testing.assert_allclose(again["returns"], ahead["returns"])
 
 
-@pytest.mark.lengthy
 def test_a_backtest_and_residuals_use_each_periods_mean(regression):
     trace, model, law = regression
     options = {"draws": 1000, "particles": 16, "model": model, "random_seed": 0}
@@ -147,7 +144,6 @@ def test_a_backtest_and_residuals_use_each_periods_mean(regression):
     np.testing.assert_allclose(residuals, wanted, atol=4 * 2 * law.std() / 1000**0.5)
 
 
-@pytest.mark.lengthy
 def test_a_future_goes_on_from_the_past():
     model, _ = with_mean(pt.cumsum)
     trace = sample(model, 4, tune=0, initvals={"b": 1e6})

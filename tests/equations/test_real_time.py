@@ -10,6 +10,8 @@ from scipy import special, stats
 
 import pymc_sve as sve
 
+pytestmark = pytest.mark.lengthy
+
 LAM, SIGMA = 0.15, 0.3
 DAY = pd.Timedelta(days=1)
 
@@ -140,7 +142,6 @@ def uneven_fit():
     return times, data, model, sample(model, 1000, tune=50)
 
 
-@pytest.mark.lengthy
 def test_an_uneven_fit_and_its_forecast_have_their_exact_moments(uneven_fit):
     times, data, model, trace = uneven_fit
     later = times[19] + np.arange(1, 4)
@@ -156,7 +157,6 @@ def test_an_uneven_fit_and_its_forecast_have_their_exact_moments(uneven_fit):
     assert np.mean(np.abs(scores) > stats.norm.isf(0.01)) == pytest.approx(0.02, abs=0.004)
 
 
-@pytest.mark.lengthy
 def test_a_backtest_goes_on_at_uneven_times(uneven_fit):
     times, data, model, trace = uneven_fit
     tested = sve.backtest(trace, data[20:], model=model, random_seed=0)

@@ -17,6 +17,8 @@ from pymc_sve._sampler.chain import Chain
 from pymc_sve._sampler.particles import AUTOMATIC
 from pymc_sve._sampler.warmup import Warmup, about, initial_tuning
 
+pytestmark = pytest.mark.lengthy
+
 H, START, MEAN, LAM, NU = 0.2, 296.5, 296.0, 0.4, 0.7
 TEMPERATURES = MEAN + np.random.default_rng(0).normal(0, 0.7, 40)
 TEMPERATURES[[0, 7, 39]] = TEMPERATURES[20:29] = np.nan
@@ -138,7 +140,6 @@ HARD = {
 }
 
 
-@pytest.mark.lengthy
 @pytest.mark.parametrize("name", HARD)
 @pytest.mark.parametrize("level, coupling", [(0, None), (2, None), (1, "max"), (2, "mixture")])
 def test_the_likelihood_and_the_path_are_unbiased(name, level, coupling, request):
@@ -191,7 +192,6 @@ def logs_of(filter_, setting, particles, count=60, **options):
     ],
     ids=["counts", "heavy tails"],
 )
-@pytest.mark.lengthy
 def test_sixteen_particles_beat_a_thousand_on_precise_data(law, draw):
     y = draw(*simulated(lambda x: -0.3 * np.tanh(x), lambda x: 0.4))
     y = np.where(np.arange(len(y)) // 20 == 4, np.nan, y)
@@ -199,7 +199,6 @@ def test_sixteen_particles_beat_a_thousand_on_precise_data(law, draw):
     assert logs_of(*parts, 16, 1000).std() < min(0.5, logs_of(*parts, 1024, guided=False).std())
 
 
-@pytest.mark.lengthy
 def test_training_drops_a_twist_that_does_harm():
     """Squares do not tell the two wells apart."""
     x, rng = simulated(well, lambda x: 0.3)
@@ -213,7 +212,6 @@ def test_training_drops_a_twist_that_does_harm():
     assert trained.mean() > plain.mean() - 1 - 4 * plain.std() / 30**0.5
 
 
-@pytest.mark.lengthy
 def test_warm_up_gives_more_particles_where_the_filter_is_noisier():
     target = Target(Structure(linear(TEMPERATURES[:30], sigma=free_noise, level=1)))
     start = np.log([0.3])
@@ -238,7 +236,6 @@ def noise_posterior():
     return grid, logs
 
 
-@pytest.mark.lengthy
 def test_the_posterior_its_evidence_and_its_predictions_are_the_exact_ones(noise_posterior):
     (grid, logs), y = noise_posterior, TEMPERATURES[:30]
     trace = sample(model := linear(y, sigma=free_noise, level=1), 1500)
@@ -261,7 +258,6 @@ def test_the_posterior_its_evidence_and_its_predictions_are_the_exact_ones(noise
     assert not row["passed"] and "lowest 2% of the draws of sigma" in row["finding"]
 
 
-@pytest.mark.lengthy
 def test_a_backtest_of_precise_data_gives_the_kalman_scores_through_a_shock():
     y = np.append(TEMPERATURES[:30], [296.2, 295.7, 301.0, np.nan, 296.4])
     model = linear(y[:30], sigma=lambda: pm.Uniform("sigma", 0.01, 0.01001), level=1)
@@ -272,7 +268,6 @@ def test_a_backtest_of_precise_data_gives_the_kalman_scores_through_a_shock():
     oracle.assert_agree(found, (kalman_increments(y, 1, 0.01)[[30, 31, 32, 34]], 2e-3))
 
 
-@pytest.mark.lengthy
 def test_the_particles_follow_the_noise_or_the_fit_warns(noise_posterior):
     (grid, logs), model = noise_posterior, linear(TEMPERATURES[:30], sigma=free_noise, level=1)
     trace = sample(model, 1000, tune=500, step={"proposal": "bootstrap"})

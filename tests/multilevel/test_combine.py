@@ -137,6 +137,7 @@ def test_levels_table_draws_and_plot():
     np.testing.assert_array_equal(result.plot_levels().lines[0].get_ydata(), levels["variance"])
 
 
+@pytest.mark.lengthy
 def test_reloaded_traces_give_the_same_result(tmp_path):
     for level, saved in enumerate(ladder()):
         saved.to_netcdf(str(tmp_path / f"{level}.nc"))

@@ -21,6 +21,8 @@ from pymc_sve._numerics.measurements.tails import TAILS, StudentTails
 from pymc_sve._numerics.proposals.guided.log_steps import MeansProposal
 from pymc_sve._numerics.proposals.twists import UNTRAINED, quadratic
 
+pytestmark = pytest.mark.lengthy
+
 VALUES = {"V0": 1.0, "theta": 0.7, "lam": 0.065, "nu": 0.35, "rho": -0.8, "r": 0.0, "df": 20.0}
 
 
@@ -41,7 +43,6 @@ def taught(y, kernel, level, values, measurement=Returns, averaged=TWICE_AVERAGE
     return estimates
 
 
-@pytest.mark.lengthy
 def test_where_the_model_is_linear_and_normal_it_gives_the_closed_form(monkeypatch):
     monkeypatch.setattr(quadratic, "_FLATTENING", 1.0)
     periods, sigma, values = 80, 0.3, VALUES | {"H": 0.2, "nu": 0.6}
@@ -68,7 +69,6 @@ def test_where_the_model_is_linear_and_normal_it_gives_the_closed_form(monkeypat
         (PowerKernel(), 1, {"nu": 0.1}),
     ],
 )
-@pytest.mark.lengthy
 def test_it_quietens_the_filter_under_any_kernel_and_at_other_values(kernel, level, changes):
     values = VALUES | changes
     options = {"dynamics": "log", "kernel": kernel, "level": level, "random_seed": 0}
@@ -79,7 +79,6 @@ def test_it_quietens_the_filter_under_any_kernel_and_at_other_values(kernel, lev
         assert estimates(**moved).var() < estimates(UNTRAINED, **moved).var() / 2
 
 
-@pytest.mark.lengthy
 def test_with_a_sharp_measure_it_follows_a_long_memory_far_from_its_mean():
     values = VALUES | {"V0": 20.0, "lam": 0.015, "nu": 0.5, "rho": -0.3}
     values |= {"realized_bias": 0.0, "realized_sd": 0.15}
@@ -90,7 +89,6 @@ def test_with_a_sharp_measure_it_follows_a_long_memory_far_from_its_mean():
     assert estimates().var() < estimates(UNTRAINED).var() / 4
 
 
-@pytest.mark.lengthy
 def test_a_spike_in_the_measure_widens_the_increments_and_leaves_the_filter_unbiased():
     values = VALUES | {"nu": 0.6, "rho": -0.3, "H": 0.05, "realized_bias": 0.0, "realized_sd": 0.2}
     y, rng = np.column_stack([np.full(5, 0.5), np.exp([0, 0, 2.5, 0, 0])]), np.random.default_rng(0)
