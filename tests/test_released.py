@@ -14,13 +14,18 @@ from pymc_sve._cli.flags import parse
 SIGNATURES = (Path(__file__).parent / "stored/released.txt").read_text().splitlines()
 # The defaults that changed. Each has its upgrade step in CHANGELOG.md.
 CHANGED = {
-    ("priors", "'paper'"): "'wide'",
-    ("level", "1"): "None",
-    ("level", "0"): "2",
-    ("name", "'volatility'"): "None",
+    ("sve_stochastic_volatility", "priors", "'paper'"): "'wide'",
+    ("sve_state_space", "priors", "'paper'"): "'wide'",
+    ("sve_state_space", "level", "2"): "None",
+    ("sve_log_volatility", "level", "1"): "None",
+    ("VolterraEquation.prior", "level", "0"): "2",
+    ("MultilevelPosterior.path_summary", "name", "'volatility'"): "None",
+    ("plot_forecast", "name", "'volatility'"): "None",
 }
 FILES = ["prices.csv", "--out", "results"]
-NEEDED = {"fit": FILES, "report": FILES, "track": [*FILES, "--state", "fits"]}
+STATE = ["--state", "fits"]
+NEEDED = {"fit": FILES, "report": FILES, "track": FILES + STATE}
+NEEDED |= {"risk": [*STATE, "--weights", "KO=1"], "ledger": STATE}
 # A flag's text, and the value that it gives.
 SHARED = {
     "--overwrite": True,
@@ -39,13 +44,16 @@ SHARED = {
     "--tune 0": 0,
     "--symbol KO": ["KO"],
     **{f"--repeated {x}": x for x in ("first", "last", "volume")},
-    **{f"--zeros {x}": x for x in ("keep", "drop")},
+    **{f"--zeros {x}": x for x in ("auto", "stale", "keep", "drop")},
     "--periods-per-year 365": 365,
     "--realized rv5": "rv5",
     "--particles 64": 64,
     "--cores 1": 1,
 }
 RISK = {"--probability 0.025": 0.025, "--zero-mean": True}
+TAILS = {"--probability 0.025": (0.025,), "--probability 0.01,0.05": (0.01, 0.05)}
+TAILS |= {"--horizon 5 20": (5, 20), "--weights AAPL=0.6,KO=0.4": "AAPL=0.6,KO=0.4"}
+QUESTIONS = {"--state kept": Path("kept"), "--plot chart.png": Path("chart.png")}
 NOT_FOR_TRACK = ("--overwrite", "--start", "--horizon", "--symbol", "--realized")
 FLAGS = {
     "fit": SHARED
@@ -58,18 +66,22 @@ FLAGS = {
         **{f"--model {x}": x for x in ("square-root", "log", "heston")},
         **{f"--priors {x}": x for x in ("paper", "wide")},
         **{f"--tails {x}": x for x in ("normal", "t")},
+        **{f"--scheme {x}": x for x in ("means", "euler")},
         "--ranges": True,
     },
     "report": SHARED | RISK | {"--no-ranges": True},
     "track": {text: x for text, x in SHARED.items() if not text.startswith(NOT_FOR_TRACK)}
     | RISK
+    | TAILS
     | {
-        "--probability 0.025": (0.025,),
         "--state kept": Path("kept"),
-        "--weights AAPL=0.6,KO=0.4": "AAPL=0.6,KO=0.4",
+        "--market SPY": "SPY",
+        "--accept KO": ["KO"],
         "--scheduler tcp://localhost:8786": "tcp://localhost:8786",
         "--window 500": 500,
     },
+    "risk": QUESTIONS | TAILS | {"--out risk.csv": Path("risk.csv")},
+    "ledger": QUESTIONS | {"--series KO": "KO"},
 }
 
 
@@ -92,9 +104,8 @@ def test_a_released_call_means_what_it_did(line):
     by_position = [p.name for p in now.values() if p.kind is p.POSITIONAL_OR_KEYWORD]
     assert by_position[: len(positional)] == positional
     for argument, default in defaults.items():
-        today, default = now.pop(argument).default, CHANGED.get((argument, default), default)
-        default = "None" if (name, argument) == ("sve_state_space", "level") else default
-        assert default is None or repr(today) == default, argument
+        today = repr(now.pop(argument).default)
+        assert default is None or today == CHANGED.get((name, argument, default), default), argument
     assert all(x.default is not x.empty or x.kind is x.VAR_POSITIONAL for x in now.values())
 
 
@@ -123,6 +134,9 @@ def test_the_commands_released_defaults_stay():
         0,
         2,
     )
+    options = parse(["risk", *NEEDED["risk"]])
+    assert (options.probability, options.horizon) == ((0.01,), (1, 10))
+    assert parse(["ledger", *STATE]).series == "portfolio"
     options = parse(["fit", *FILES])
     assert (options.model, options.zeros) == ("log", "auto")
     assert parse(["fit", *FILES, "--priors", "paper"]).model == "square-root"
