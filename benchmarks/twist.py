@@ -157,8 +157,9 @@ write.csv(table, row.names = FALSE)
 
 def bssm(options: argparse.Namespace) -> None:
     """bssm runs its default, importance sampling on a chain for its Gaussian approximation."""
+    discrete = {"kernel": sve.RoughKernel(0.5), "scheme": "euler"}  # At level 0, bssm's AR(1).
     ar1 = sve.VolterraEquation(
-        start=1.5, drift=lambda x: 0.1 * (1.5 - x), diffusion=0.3, kernel=sve.RoughKernel(0.5)
+        start=1.5, drift=lambda x: 0.1 * (1.5 - x), diffusion=0.3, **discrete
     )
     with pm.Model():
         y = pm.draw(
@@ -171,7 +172,7 @@ def bssm(options: argparse.Namespace) -> None:
             start=mu,
             drift=lambda x: (1 - rho) * (mu - x),
             diffusion=sigma / pt.sqrt(1 - rho**2 * (np.arange(PERIODS) == 0)),
-            kernel=sve.RoughKernel(0.5),
+            **discrete,
         )
         sve.sve_state_space(y, equation=equation, observation=lambda V: counts(1)(V, 0), level=0)
     ess, cpu, _ = by_particles(model, ["rho", "sigma", "mu"], random_seed=options.seed)
