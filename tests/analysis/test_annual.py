@@ -99,6 +99,7 @@ def test_the_long_run_has_its_closed_form_far_from_zero_and_is_equal_for_equal_d
     "kernel, formula",
     [(sve.RoughKernel(0.2), oracle.rough(0.2)), (sve.PowerKernel(), oracle.power())],
 )
+@pytest.mark.lengthy
 def test_annual_parameters_drive_the_same_path_with_time_in_years(values, kernel, formula):
     # A "year" of 8 periods is one period at a level finer by 3.
     options = {"periods_per_year": 8, "units": "percent"}

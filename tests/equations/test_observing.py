@@ -38,6 +38,7 @@ def exact(values, errors):
         (ERRORS.to_numpy(), ERRORS),
     ],
 )
+@pytest.mark.lengthy
 def test_columns_with_their_own_gaps_and_errors_have_their_exact_likelihood(sigma, errors):
     for data in (TABLE, TABLE.dropna(how="all")) if np.ndim(sigma) < 2 else [TABLE]:
         found = run(data, sigma=sigma, level=6).log_likelihood
@@ -55,6 +56,7 @@ def test_each_observation_of_a_series_with_holes_has_its_own_error():
         run(y, sigma=errors.drop(DAYS[2]))
 
 
+@pytest.mark.lengthy
 def test_each_column_may_have_a_law_of_its_own():
     table = TABLE[:4].assign(ship=[2, np.nan, 0, 5])
     laws = {"ship": lambda V: pm.Poisson.dist(pt.exp(V)), "m/s": lambda V: pm.Laplace.dist(V, 0.5)}

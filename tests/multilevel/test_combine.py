@@ -18,6 +18,8 @@ from pymc_sve import (
     sve_stochastic_volatility,
 )
 
+pytestmark = pytest.mark.lengthy
+
 COUNT, DRAWS = 300_000, 4800
 # V starts far from its long-run level, so the levels differ by many standard errors.
 FIXED = {"V0": 3.0, "lam": 0.8, "nu": 0.5}
@@ -65,7 +67,6 @@ def edited(original, edit):
         ("state space", "rough", "mixture"),
     ],
 )
-@pytest.mark.lengthy
 def test_each_side_reweighted_equals_brute_force(case, kernel, coupling):
     posterior = trace(2, coupling, case, kernel)["posterior"]
     assert "V" not in posterior
@@ -81,7 +82,6 @@ def test_each_side_reweighted_equals_brute_force(case, kernel, coupling):
             oracle.assert_agree((mean, error), truth.mean(theirs), side)
 
 
-@pytest.mark.lengthy
 def test_the_combination_equals_brute_force_at_the_finest_level():
     result, truth = combine_levels(ladder()[::-1]), brute(2)
     path = result.path_summary("V")
@@ -102,7 +102,6 @@ def test_the_combination_equals_brute_force_at_the_finest_level():
     )
 
 
-@pytest.mark.lengthy
 def test_standard_errors_cover_the_truth_at_their_nominal_rate():
     truth, scores = brute(2), []
     exact = truth.mean(truth.p["kappa"])[0]
@@ -115,7 +114,6 @@ def test_standard_errors_cover_the_truth_at_their_nominal_rate():
     assert np.mean(np.abs(scores) < 1.96) > 0.865
 
 
-@pytest.mark.lengthy
 def test_levels_table_draws_and_plot():
     result = combine_levels(ladder())
     levels = result.levels
@@ -137,7 +135,6 @@ def test_levels_table_draws_and_plot():
     np.testing.assert_array_equal(result.plot_levels().lines[0].get_ydata(), levels["variance"])
 
 
-@pytest.mark.lengthy
 def test_reloaded_traces_give_the_same_result(tmp_path):
     for level, saved in enumerate(ladder()):
         saved.to_netcdf(str(tmp_path / f"{level}.nc"))
