@@ -4,6 +4,7 @@ import math
 from functools import partial
 
 import helpers
+import pandas as pd
 import pymc as pm
 
 import pymc_sve as sve
@@ -47,4 +48,13 @@ def with_priors(name, level=1, coupling=None, shape=2, priors="paper", scheme="e
                 scheme="euler" if scheme == "euler" else "matched",
             )
             state_space(COUNTS, equation=equation, sigma=1.0, level=level)
+        elif name == "stale":
+            returns, nu = [0.4, 0.0, 0.0, -1.2, 0.0, 0.0], pm.Gamma("nu", shape, 6)
+            sve.sve_log_volatility(returns, level=level, nu=nu, zeros="stale")
+        elif name == "uneven":
+            lam, counts = pm.Gamma("lam", shape, 6), pd.Series(COUNTS, [0, 1, 2.5, 5])
+            equation = sve.VolterraEquation(
+                start=0.5, drift=lambda x: -lam * x, diffusion=0.3, kernel=sve.RoughKernel(0.2)
+            )
+            sve.sve_state_space(counts, equation=equation, period=1, level=level)
     return model
