@@ -128,6 +128,7 @@ def test_periods_may_have_particles_of_their_own(particles, guided):
     brute = oracle.BruteForce(RETURNS, TRUTH, oracle.power(), 1, rng, 300_000)
     filter_, setting = make_filter(RETURNS, TRUTH, PowerKernel(), 1)
     runs = [*filter_.runs([setting] * 3000, particles, rng, guided=guided, multiples=multiples)]
+    assert runs[0].record.ancestors.size == (16 + 1 + 4 + 8 + 8) * particles  # Not 16 in each.
     scheme = discretise(filter_.grid, SquareRoot, setting)
     paths = np.array([solve(scheme, filter_.draw_increments(run, rng)).V for run in runs])
     ends = (by_particle(run.cloud, STATE + V)[: 8 * particles] for run in runs)

@@ -36,7 +36,7 @@ def lineages(run: FilterRun, particles: np.ndarray) -> tuple[Lineages, Lineages]
     # A period is recorded before it is resampled.
     for period in np.flatnonzero(record.resampled)[::-1]:
         history[period + 1 : end] = record.clouds[period + 1 : end, :, ancestors]
-        ancestors, end = record.ancestors[period, ancestors], period + 1
+        ancestors, end = record.ancestors[record.starts[period] + ancestors], period + 1
     history[:end] = record.clouds[:end, :, ancestors]
 
     final = run.cloud[particles // WIDTH, :, particles % WIDTH]

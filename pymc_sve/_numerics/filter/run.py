@@ -36,11 +36,12 @@ _MOST_IN_A_PERIOD = 2**14  # particles, that a multiple may come to
 
 
 class _Particles(NamedTuple):
-    """Those of a run, as in `System`."""
+    """Those of a run, as in `System` and `Record`."""
 
     counts: np.ndarray
     most: int
     strides: np.ndarray
+    starts: np.ndarray
 
 
 class _Room(NamedTuple):
@@ -193,13 +194,13 @@ class Filter:
         def set_up(p: Parameters, count: int, key: np.uint64) -> tuple[System, _Room]:
             twist = self.twist.carried(coefficients, trained_at, p) if trained_at else coefficients
             system = self._system(p, key, by_count[count], proposal, twist, origin, is_training)
-            room = self._room(system.most, rows)
+            room = self._room(by_count[count], rows)
             if origin is not None:
                 origin.fill(room.cloud, count, rng.random())
             return system, room
 
         keys = draw_keys(len(settings), rng) if key is None else np.full(len(settings), key)
-        size = self.batch_size(min(counts, default=1))
+        size = self.batch_size(math.ceil(np.mean(counts or [1])))
         for first in range(0, len(settings), size):
             batch = list(map(set_up, settings[first : first + size], counts[first:], keys[first:]))
             estimates = list(self._sweeps(proposal, batch))
@@ -221,8 +222,8 @@ class Filter:
 
         Without twists, `earlier` may keep by draw what the next part need not work out again.
         """
-        cloud, noise, weights, scratch, record = self._room(particles)
         draws, by_period = len(settings), self._particles(particles, None, is_stratified=True)
+        cloud, noise, weights, scratch, record = self._room(by_period)
         after = Ensemble(
             before.period + len(self.observations),
             np.zeros((draws, len(cloud), *before.states.shape[2:]), before.states.dtype),
@@ -256,7 +257,10 @@ class Filter:
         if multiples is not None and particles < _MOST_IN_A_PERIOD:
             counts *= multiples.clip(max=1 << (_MOST_IN_A_PERIOD // particles).bit_length() - 1)
         most = int(counts.max())
-        return _Particles(counts, most, lattice_strides(most) if is_stratified else INDEPENDENT)
+        strides = lattice_strides(most) if is_stratified else INDEPENDENT
+        # A period is resampled to the next one's count.
+        starts = np.concatenate([[0], counts[1:], counts[-1:]]).cumsum()
+        return _Particles(counts, most, strides, starts)
 
     def _system(
         self,
@@ -297,19 +301,20 @@ class Filter:
             p["rho"] = coherence * p["rho"]
         return self.measurement.of(self.observations, p)
 
-    def _room(self, particles: int, rows: np.ndarray = _NO_ROWS) -> _Room:
-        periods, blocks = len(self.observations), math.ceil(particles / WIDTH)
+    def _room(self, particles: _Particles, rows: np.ndarray = _NO_ROWS) -> _Room:
+        periods, blocks = len(self.observations), math.ceil(particles.most / WIDTH)
         record = Record(
             increments=np.full(periods, -np.inf),
             ess=np.zeros(periods),
             resampled=np.zeros(periods, dtype=np.bool_),
-            ancestors=np.empty((periods, particles), dtype=np.int32),
+            ancestors=np.empty(particles.starts[-1], dtype=np.int32),
+            starts=particles.starts,
             rows=rows,
             clouds=np.empty((periods, len(rows), blocks * WIDTH), dtype=np.float32),
         )
         lanes = aligned_zeros(self._normals + blocks * self._rows)
         noise, cloud = lanes[: self._normals], lanes[self._normals :].reshape(blocks, -1, WIDTH)
-        return _Room(cloud, noise, np.empty((blocks, WIDTH)), make_scratch(particles), record)
+        return _Room(cloud, noise, np.empty((blocks, WIDTH)), make_scratch(particles.most), record)
 
     def draw_increments(self, run: FilterRun, rng: np.random.Generator) -> np.ndarray:
         """The Brownian increments of one particle, chosen by its final weight."""

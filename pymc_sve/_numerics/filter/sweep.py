@@ -61,7 +61,8 @@ class Record(NamedTuple):
     increments: np.ndarray  # of the log likelihood
     ess: np.ndarray
     resampled: np.ndarray
-    ancestors: np.ndarray  # (periods, particles), filled where `resampled`
+    ancestors: np.ndarray  # end to end, since a shock has many; filled where `resampled`
+    starts: np.ndarray  # of each period's ancestors, and then their end
     rows: np.ndarray  # of the cloud, that are to be kept before resampling ...
     clouds: np.ndarray  # ... in (periods, rows, particles)
 
@@ -204,9 +205,10 @@ def sweep(
         is_uneven = record.ess[period] < _RESAMPLE_BELOW * count
         if (is_uneven and period < periods - 1) or following != count:
             # The normals take the key's positions from zero up, and these take the negative ones.
-            offset, ancestors = uniform(system.key, -1 - period), record.ancestors[period]
+            offset = uniform(system.key, -1 - period)
+            ancestors = record.ancestors[record.starts[period] : record.starts[period + 1]]
             old, cloud = weights.reshape(-1)[:count], room[: _blocks(following)]
-            resample(room, old, following / mass, offset, ancestors[:following], scratch)
+            resample(room, old, following / mass, offset, ancestors, scratch)
             record.resampled[period] = True
             _equalise_weights(cloud, following, normaliser)
     return estimate
@@ -224,7 +226,7 @@ def retrace(
     # Until a row is filled, its first entry holds the number of that period's ancestor.
     for period in range(len(increments) - 1, -1, -1):
         if record.resampled[period]:
-            particle = record.ancestors[period, particle]
+            particle = record.ancestors[record.starts[period] + particle]
         increments[period, 0] = particle
     _start(system, block)
     anticipate(system.proposal, system, 0, block)

@@ -84,7 +84,8 @@ def _record(
     for record in (run.record for run in runs):
         if np.all(record.increments > -1e4):
             columns = slice(kept * particles, (kept + 1) * particles)
-            parents = np.where(record.resampled[:, None], record.ancestors, np.arange(particles))
+            drawn = record.ancestors.reshape(periods, particles)
+            parents = np.where(record.resampled[:, None], drawn, np.arange(particles))
             # Exploded particles have no weight, and their squares must not overflow.
             record.clouds.clip(-1e6, 1e6, out=clouds[:, :, columns])
             ancestors[:, columns] = columns.start + parents
