@@ -106,7 +106,7 @@ class ChainRun:
         runs, warnings = warmup.draw(), []
         if self._time_forecast and runs:
             each = (time.thread_time() - started) / runs
-            if seconds := self._time_forecast.news(each, chain.tuning.updates):
+            if seconds := self._time_forecast.news(each, warmup.likely_updates):
                 warnings.append(checks.long_run_warning(chain, seconds))
         return _Report(runs, 1 / warmup.inefficiency, warnings)
 

@@ -151,6 +151,12 @@ class Warmup:
     def difficulty(self) -> Difficulty:
         return Difficulty.median_of(self._difficulties)
 
+    @property
+    def likely_updates(self) -> int:
+        """In the end. The first rounds' proposals would need ten times as many."""
+        is_settled = self.limits.updates or len(self._log_weights) >= _FEWEST_ROUNDS
+        return self.chain.tuning.updates if is_settled else _FIRST_UPDATES
+
     def _plan_updates(self) -> None:
         latest = self._log_weights[-_JUDGED_ROUNDS:]
         logs = [math.log(len(x) / max(effective_size(x), 1)) for x in latest]

@@ -130,6 +130,20 @@ def test_a_long_run_is_told_again_only_when_the_estimate_doubles():
     assert list(filter(None, news)) == [10 * 2 * 60, 30 * 2 * 60]
 
 
+def test_one_slow_draw_of_warm_up_foretells_nothing():
+    forecast = TimeForecast(draws=1000, tune=1000)
+    assert not any(forecast.news(seconds, 3) for seconds in [0.01, 1.0, 0.01, 1.0])
+
+
+def test_the_forecast_waits_for_the_updates_that_warm_up_settles_on(monkeypatch):
+    foreseen = []
+    monkeypatch.setattr(TimeForecast, "news", lambda _, each, updates: foreseen.append(updates))
+    with pm.Model() as model:
+        pymc_sve.sve_log_volatility(simulated_returns(500))
+    updates = int(sample(model, 1, tune=300, chains=1)["sample_stats"]["sve_updates"][0, 0])
+    assert foreseen[-1] == updates and max(foreseen) <= 2 * updates
+
+
 @pytest.mark.parametrize("wrap", [partial, lambda f: lambda *given, **more: f(*given, **more)])
 def test_a_wrapped_sample_is_judged_too(monkeypatch, wrap):
     monkeypatch.setattr(pm, "sample", wrap(pm.sample))

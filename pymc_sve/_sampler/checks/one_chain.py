@@ -98,11 +98,13 @@ class TimeForecast:
 
     def __init__(self, draws: int, tune: int) -> None:
         self._draws = draws + _SHARE_IN_WARMUP * tune
-        self._told = 0.0
+        self._told, self._latest = 0.0, np.inf
 
     def news(self, update_seconds: float, updates_per_draw: int) -> float | None:
         """The chain's seconds in all, when they first look many and each time that they double."""
-        seconds = update_seconds * updates_per_draw * self._draws
+        # Now and then warm-up trains the twist, which sampling never does.
+        quicker, self._latest = min(update_seconds, self._latest), update_seconds
+        seconds = quicker * updates_per_draw * self._draws
         if seconds < max(_LONG_SECONDS, 2 * self._told):
             return None
         self._told = seconds
