@@ -1,8 +1,8 @@
 """How often does a fit with every default converge, over one-year windows of real series?
 
-A fit has converged if every parameter has a bulk ESS of 400 and an R-hat of at most 1.01. The
-windows are evenly spread over all the calendar years of all the series. Each series' wildest year
-comes first, and the crisis years of an index.
+A fit has converged if every parameter has a bulk ESS of 400 and an R-hat of at most 1.01,
+within four CPU minutes. The windows are evenly spread over all the calendar years of all the
+series. Each series' wildest year comes first, and the crisis years of an index.
 """
 
 import argparse
@@ -31,7 +31,7 @@ MODELS = {
     "heston-t": partial(sve.sve_rough_heston, df=None),
 }
 CRISES = ["sp500 1987", "sp500 2008", "sp500 2020"]
-FEWEST_RETURNS = 200
+FEWEST_RETURNS, MOST_SECONDS = 200, 240
 
 
 def choose_windows(series: dict[str, pd.Series], count: int, skip: int) -> dict[str, pd.Series]:
@@ -51,10 +51,21 @@ def measure(
     model_name: str, without: str, seed: int, label: str, returns: pd.Series
 ) -> dict[str, Any]:
     started = time.process_time()
+
+    def check_time(**draw: Any) -> None:
+        if time.process_time() > started + MOST_SECONDS:
+            raise TimeoutError
+
     with warnings.catch_warnings(record=True, action="always") as caught, switched_off(without):
         with pm.Model() as model:
             names = MODELS[model_name](returns).parameter_names
-        trace = common.fit(model, names, random_seed=seed, compute_convergence_checks=True)
+        options = {"compute_convergence_checks": True, "callback": check_time}
+        try:
+            trace = common.fit(model, names, random_seed=seed, **options)
+        except TimeoutError:
+            warned = any("will take about" in str(warning.message) for warning in caught)
+            print(label, "was stopped", warned, sep="\t", flush=True)
+            return {"converged": False, "warned": warned, "CPU seconds": MOST_SECONDS}
     draws, stats = trace["posterior"], trace["sample_stats"]
     ess = common.smallest_ess(draws, names)
     r_hat = max(float(az.rhat(draws[name].values)) for name in names)
