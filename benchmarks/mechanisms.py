@@ -38,11 +38,12 @@ def two_peaks(returns: pd.Series) -> Any:
 
 
 CASES = {
-    "log, oil": (sve.sve_log_volatility, "wti", "1991"),
-    "log, index": (sve.sve_log_volatility, "sp500", "2018"),
-    "two peaks": (two_peaks, "nasdaq", "2015"),
-    "paper's, 2018": (sve.sve_stochastic_volatility, "sp500", "2018"),
-    "paper's, 2016": (sve.sve_stochastic_volatility, "nasdaq", "2016"),
+    "log, oil": (sve.sve_log_volatility, "wti", "1991", "1991"),
+    "log, index": (sve.sve_log_volatility, "sp500", "2018", "2018"),
+    "two peaks": (two_peaks, "nasdaq", "2015", "2015"),
+    "paper's, 2018": (sve.sve_stochastic_volatility, "sp500", "2018", "2018"),
+    "paper's, 2016": (sve.sve_stochastic_volatility, "nasdaq", "2016", "2016"),
+    "log, decade": (sve.sve_log_volatility, "sp500", "2005", "2014"),
 }
 DEFAULT, REPEAT = "nothing", "nothing, other seeds"
 # Without these limits, a crippled sampler would take hours.
@@ -83,9 +84,9 @@ def switched_off(mechanism: str) -> Iterator[None]:
 
 
 def measure(case: str, mechanism: str, chains: int, seed: int) -> dict[str, float]:
-    function, series, year = CASES[case]
+    function, series, first, last = CASES[case]
     with pm.Model() as model:
-        sv = function(common.read_series(None)[series][year])
+        sv = function(common.read_series(None)[series][first:last])
     warnings.simplefilter("ignore")
     with switched_off(mechanism):
         common.fit(model, sv.var_names, draws=5, tune=0, chains=1)  # Compiles.
@@ -107,15 +108,17 @@ def main() -> None:
     parser.add_argument("--chains", type=int, default=3)
     parser.add_argument("--cores", type=int, default=2)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES)[:-1])
+    parser.add_argument("--without", nargs="+", choices=SWITCHES, default=list(SWITCHES)[2:])
     options = parser.parse_args()
+    switches = [DEFAULT, REPEAT, *options.without]
     with ProcessPoolExecutor(options.cores, mp_context=get_context("spawn")) as pool:
         futures = {
             key: pool.submit(measure, *key, options.chains, options.seed)
-            for key in product(options.cases, SWITCHES)
+            for key in product(options.cases, switches)
         }
         table = pd.DataFrame({key: future.result() for key, future in futures.items()}).T
-    speeds = (table["ESS"] / table["seconds"]).unstack(0).loc[list(SWITCHES), options.cases]
+    speeds = (table["ESS"] / table["seconds"]).unstack(0).loc[switches, options.cases]
     whole = np.sqrt(speeds.loc[DEFAULT] * speeds.loc[REPEAT])
     print("ESS per CPU second, with everything:", whole.round(1).to_dict())
     print((speeds / whole).round(1).to_string())
