@@ -188,7 +188,10 @@ class Planner:
         work_left = float((totals - sizes) @ [level.term.cost_of_draw for level in used])
         if batch := self._cheaper_base(used, measured, work_left):
             return batch
-        _check_memory(used, totals)
+        if not any(earlier.purpose == "draws" for earlier in self._plan.batches):
+            _check_memory(used, totals)
+        elif _bytes(used, totals) > _MOST_BYTES:
+            return None  # One rare run can put the goal out of reach. The work so far is kept.
         return self._grow(used, np.minimum(totals, _MOST_GROWTH * sizes))
 
     def _cheaper_base(
@@ -247,9 +250,13 @@ def _finest_chains(levels: list[Level]) -> LevelKey:
     return [level.key for level in levels if not level.is_weighted][-1]
 
 
-def _check_memory(levels: list[Level], totals: np.ndarray) -> None:
+def _bytes(levels: list[Level], totals: np.ndarray) -> float:
     each = [sum(side.draws.nbytes for side in x.term.sides) / x.term.size for x in levels]
-    if (size := float(totals @ each)) > _MOST_BYTES:
+    return float(totals @ each)
+
+
+def _check_memory(levels: list[Level], totals: np.ndarray) -> None:
+    if (size := _bytes(levels, totals)) > _MOST_BYTES:
         raise ValueError(
             f"This target_mcse needs about {totals.sum():.2g} draws, or {size / 1e9:.3g} GB. "
             "Raise it; it is in each parameter's own units."

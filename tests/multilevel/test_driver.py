@@ -294,3 +294,23 @@ def test_the_papers_allocation():
         progressbar=False,
     )
     np.testing.assert_allclose(result.levels["draws"][:2], [1838, 492], atol=2)
+
+
+def test_a_goal_that_moves_out_of_reach_keeps_the_draws_so_far(monkeypatch):
+    class Shrinking(Inline):
+        def submit(self, *call):
+            if any("stretch1" in name for name in self.names):
+                monkeypatch.setattr("pymc_sve._multilevel.planner._MOST_BYTES", 0)
+            return super().submit(*call)
+
+    with pytest.warns(UserWarning, match="did not reach target_mcse"):
+        result = sample_multilevel(build, executor=Shrinking(), **CALL | {"target_mcse": 0.005})
+    assert 0.005 < result.summary()["mcse"].max() < np.inf
+    assert result.levels["draws"][0] > 2 * 250  # the pilots'
+
+
+def test_a_goal_that_is_out_of_reach_is_refused_after_the_pilots():
+    executor = Inline()
+    with pytest.raises(ValueError, match=r"needs about .* GB\. Raise it"):
+        sample_multilevel(build, executor=executor, **CALL | {"target_mcse": 1e-6})
+    assert all("stretch0" in name for name in executor.names)
