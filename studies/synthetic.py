@@ -6,6 +6,7 @@ corrections up to level 10 measure. One chain's time is scaled to the same error
 """
 
 import argparse
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -127,7 +128,9 @@ def measure(model: str) -> pd.DataFrame:
     drivers = [study.driver(target) for target in np.tile(TARGETS, REPEATS)]
     chains = [study.one_chain(level) for level in range(1, max(x.level for x in drivers) + 1)]
     print(f"{model}: actual squared errors are {misses(biases, drivers):.2f} of those used")
-    return tabulate(study.variances, biases, drivers, chains)
+    table = tabulate(study.variances, biases, drivers, chains)
+    print(table.to_string(), slopes(table).to_string(), sep="\n", flush=True)
+    return table
 
 
 def slopes(table: pd.DataFrame) -> pd.DataFrame:
@@ -158,10 +161,10 @@ def draw(tables: dict[str, pd.DataFrame], file: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--picture", type=Path, default=Path("cost.png"))
-    options, tables = parser.parse_args(), {}
-    for name in common.SYNTHETIC_MODELS:
-        tables[name] = measure(name)
-        print(tables[name].to_string(), slopes(tables[name]).to_string(), sep="\n", flush=True)
+    parser.add_argument("--workers", type=int, default=2)
+    options, models = parser.parse_args(), common.SYNTHETIC_MODELS
+    with ProcessPoolExecutor(options.workers) as pool:
+        tables = dict(zip(models, pool.map(measure, models), strict=True))
     draw(tables, options.picture)
 
 
