@@ -25,6 +25,8 @@ YEAR, HOURS = 250, 8
 # Ranks are uniform only among independent draws, so every fifth is kept.
 RANKED_DRAWS, THINNING, RANKED_PERIODS = 39, 5, 125
 SLOW = {"V0": 1.0, "kappa": 0.03, "lam": 0.03, "nu": 0.2, "rho": -0.6}
+HOURLY = {"V0": 1e-5, "theta": 1e-5, "lam": 0.02, "nu": 0.4, "rho": -0.6, "df": np.inf}
+HOURLY_H = 0.3
 ANNUAL_FIGURES = ["volatility_long_run", "half_life_days", "theta", "lam", "nu", "rho", "H"]
 
 
@@ -98,26 +100,37 @@ def coverage(pool: ProcessPoolExecutor, seeds: range) -> pd.DataFrame:
 
 
 def clocks_of(seed: int) -> pd.DataFrame:
-    values = {"V0": 1e-5, "theta": 1e-5, "lam": 0.02, "nu": 0.4, "rho": -0.6, "df": np.inf}
-    scheme = {"dynamics": "log", "kernel": sve.RoughKernel(0.3), "level": 0, "scheme": "euler"}
-    hourly = sve.simulate(2 * YEAR * HOURS, **values, **scheme, random_seed=seed)["returns"]
+    scheme = {"dynamics": "log", "kernel": sve.RoughKernel(HOURLY_H), "level": 3}
+    hourly = sve.simulate(2 * YEAR * HOURS, **HOURLY, **scheme, random_seed=seed)["returns"]
     tables = {}
     for name, hours in {"hourly": 1, "daily": HOURS}.items():
         returns = hourly.to_numpy().reshape(-1, hours).sum(axis=1)
         with pm.Model() as model:
-            # Both grids step by the hour. Normal returns add up to normal ones, and t's do not.
-            grid = {"scheme": "euler", "level": int(np.log2(hours))}
-            sv = sve.sve_log_volatility(returns, df=np.inf, **grid)
-        step = sve.ParticleMetropolis(particles=48 if hours > 1 else "auto", model=model)
+            # Normal returns add up to normal ones, and t's do not.
+            sv = sve.sve_log_volatility(returns, df=np.inf)
         run = {"draws": 200, "tune": 300, "chains": 1, "random_seed": seed}
-        trace = common.fit(model, sv.var_names, step, **run)
+        trace = common.fit(model, sv.var_names, **run)
         table = sve.describe(trace, periods_per_year=YEAR * HOURS / hours, model=model)
         tables[name] = table.loc[ANNUAL_FIGURES, ["5%", "median", "95%"]]
     return pd.concat(tables, axis=1)
 
 
 def clocks(pool: ProcessPoolExecutor, seeds: range) -> pd.DataFrame:
-    return pd.concat(pool.map(clocks_of, seeds), keys=seeds)
+    paths = pd.concat(pool.map(clocks_of, seeds), keys=seeds)
+    # Time in years multiplies each parameter by a power of the hours in a year.
+    hours, H = YEAR * HOURS, HOURLY_H
+    powers = pd.Series({"theta": 1, "lam": H + 0.5, "nu": H, "rho": 0})
+    truth = pd.concat([(pd.Series(HOURLY) * hours**powers).dropna(), pd.Series({"H": H})])
+    truths = truth.reindex(paths.index.get_level_values(1)).to_numpy()
+    rows = {"truth": truth}
+    for name in ("hourly", "daily"):
+        low, median, high = (paths[name, x] for x in ("5%", "median", "95%"))
+        rows[name] = median.groupby(level=1).median()
+        holds = (low < truths) & (truths < high)
+        rows[f"{name} holds the truth"] = holds.groupby(level=1).sum()[truth.index]
+    agrees = paths["hourly", "median"].between(paths["daily", "5%"], paths["daily", "95%"])
+    rows["daily holds the hourly median"] = agrees.groupby(level=1).sum()
+    return pd.DataFrame(rows).loc[ANNUAL_FIGURES].T
 
 
 STUDIES = {
