@@ -29,7 +29,8 @@ def scores(returns: pd.Series, start: str, end: str) -> pd.DataFrame:
     for day in range(first, len(returns)):
         if tracker is None or tracker.refit_due:
             with pm.Model() as model:
-                sv = sve.sve_log_volatility(returns[day - rolling.FITTED : day])
+                # Zeros are kept, so that each row is scored as the rival scores it.
+                sv = sve.sve_log_volatility(returns[day - rolling.FITTED : day], zeros="keep")
                 trace = common.fit(
                     model, sv.var_names, chains=1, tune=200, draws=400, random_seed=rng
                 )
@@ -37,7 +38,8 @@ def scores(returns: pd.Series, start: str, end: str) -> pd.DataFrame:
                 if not fits:
                     fixed = sve.backtest(trace, returns[first:], particles=512, random_seed=rng)
             fits.append(day)
-        tracked.append(tracker.update(returns[day : day + 1])["log_density"].item())
+        # After a closure, the days that were skipped have rows too.
+        tracked.append(tracker.update(returns[day : day + 1], accept=True)["log_density"].iloc[-1])
     windows = [
         rolling.Window(returns[day - rolling.FITTED : day], returns[day:later])
         for day, later in pairwise([*fits, len(returns)])
