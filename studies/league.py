@@ -106,7 +106,7 @@ def error(daily: pd.DataFrame) -> pd.Series:
 
 
 def main() -> None:
-    parser = rolling.parser_for(__doc__, levels=False)
+    parser = rolling.parser_for(__doc__)
     parser.add_argument("folder", type=Path, nargs="?", help="of price files; by default, arch's")
     parser.add_argument("--without", choices=MODELS, nargs="+", default=[], help="slow rivals")
     parser.add_argument("--cache", type=Path, help="a folder that lets a run be resumed")

@@ -36,9 +36,9 @@ def har(logs: pd.Series, window: rolling.Window) -> dict[str, np.ndarray]:
     }
 
 
-def compare(level: int, measure: pd.Series, window: rolling.Window) -> pd.DataFrame:
-    alone = rolling.backtested(window, None, level=level)
-    joint = rolling.backtested(window, measure, HORIZONS, level=level)
+def compare(measure: pd.Series, window: rolling.Window) -> pd.DataFrame:
+    alone = rolling.backtested(window, None)
+    joint = rolling.backtested(window, measure, HORIZONS)
     logs = np.log(measure)
     # HAR takes no gaps.
     forecasts = {"pymc_sve": joint["predicted_log_realized"].values}
@@ -71,7 +71,7 @@ def main() -> None:
     with ProcessPoolExecutor(options.workers) as pool:
         for file in options.files:
             returns, measure = common.read_measured(file)
-            work = partial(compare, options.level, measure)
+            work = partial(compare, measure)
             results[file.stem] = pd.concat(
                 pool.map(work, rolling.windows(returns, options.windows))
             )

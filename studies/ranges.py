@@ -68,15 +68,15 @@ def gains(bars: pd.DataFrame) -> pd.DataFrame:
     return scores.sub(scores["range_variance"], axis=0)
 
 
-def gain_in_the_model(level: int, measure: pd.Series, window: rolling.Window) -> pd.DataFrame:
-    joint = rolling.backtested(window, measure, level=level)
-    alone = rolling.backtested(window, None, level=level)
+def gain_in_the_model(measure: pd.Series, window: rolling.Window) -> pd.DataFrame:
+    joint = rolling.backtested(window, measure)
+    alone = rolling.backtested(window, None)
     return (joint["log_density"] - alone["log_density"]).to_series().to_frame("gain")
 
 
 def rolling_gains(options: Namespace, bars: pd.DataFrame) -> pd.DataFrame:
     windows = rolling.windows(sve.log_returns(bars["close"]), options.windows)
-    work = partial(gain_in_the_model, options.level, sve.range_variance(bars))
+    work = partial(gain_in_the_model, sve.range_variance(bars))
     with ProcessPoolExecutor(options.workers) as pool:
         return pd.concat(pool.map(work, windows))
 

@@ -47,12 +47,10 @@ def backtested(
         )
 
 
-def parser_for(description: str | None, levels: bool = True) -> argparse.ArgumentParser:
+def parser_for(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawTextHelpFormatter
     )
-    if levels:
-        parser.add_argument("--level", type=int, default=1)
     parser.add_argument("--windows", type=int, help="the latest so many of each series")
     parser.add_argument("--workers", type=int, default=2)
     return parser

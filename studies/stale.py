@@ -44,7 +44,7 @@ def ratios(returns: pd.Series, shares: list[float], seed: int) -> dict[str, floa
 
 
 def main() -> None:
-    parser = rolling.parser_for(__doc__, levels=False)
+    parser = rolling.parser_for(__doc__)
     parser.add_argument("files", type=Path, nargs="+", help="of the prices of liquid stocks")
     parser.add_argument("--ends", nargs="+", default=["2012", "2019"])
     parser.add_argument("--shares", type=float, nargs="+", default=[0.3, 0.72])

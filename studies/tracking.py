@@ -60,7 +60,7 @@ def leads(daily: pd.DataFrame) -> pd.DataFrame:
 
 
 def main() -> None:
-    parser = rolling.parser_for(__doc__, levels=False)
+    parser = rolling.parser_for(__doc__)
     parser.add_argument("files", type=Path, nargs="+", help="of prices")
     parser.add_argument("--start", default="2005")
     parser.add_argument("--end", default="2014")
