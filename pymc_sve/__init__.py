@@ -14,7 +14,7 @@ if _typing.TYPE_CHECKING:
     from ._data.prices.reader import log_returns, read_prices
     from ._data.prices.weights import read_weights
 
-__version__ = "0.4.0.dev0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Book",
